@@ -1,0 +1,1 @@
+"""Reading and writing users' tables. Nothing here knows about power systems."""

@@ -1,0 +1,177 @@
+"""A text file or a worksheet as a rectangle of text cells, and the table inside that rectangle."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from python_calamine import CalamineError, CalamineWorkbook
+
+from cosim.arrays import Array, Ints
+from cosim.errors import InputError
+
+TEXT = np.dtypes.StringDType()
+_PADDING = " \t\n\u00a0\u202f\u200b"
+_DELIMITERS = "\t;|,"  # on a tie the comma loses, for it may be a decimal mark
+_HEAD_ROWS = 200
+_FOOTER = re.compile(r"(grand )?(totals?|sum|mean|average)\b|[^\d\s].*[\s:]", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(]?([kM]?(W|var|VAr|VA|V|A)|%|-|deg|pu)[\])]?")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Trimmed cells, without empty rows, empty columns or comments."""
+
+    cells: Array
+    lines: Ints
+    delimiter: str = ""
+
+    def rows(self, which: slice | Array) -> "Grid":
+        return Grid(self.cells[which], self.lines[which], self.delimiter)
+
+
+def text_grid(text: str, name: str) -> Grid:
+    """Split delimited text, finding the delimiter from the text itself."""
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    if declared:
+        text = text[declared.end() - 1 :]
+    delimiter = declared[1] if declared else _find_delimiter(text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
+    try:
+        return _gather(((reader.line_num, row) for row in reader), delimiter)
+    except csv.Error as error:
+        raise InputError(f"{name}, line {reader.line_num}: not a table ({error}).") from None
+
+
+def sheet_grids(data: bytes, name: str) -> dict[str, Grid]:
+    """Every worksheet that holds something."""
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = {
+            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in book.sheet_names
+        }
+    except CalamineError as error:
+        raise InputError(f"{name} is not a workbook that can be read ({error}).") from None
+    grids = {
+        title: _gather(enumerate(([cell_text(cell) for cell in row] for row in rows), 1), "")
+        for title, rows in sheets.items()
+    }
+    return {title: grid for title, grid in grids.items() if len(grid.cells)}
+
+
+def cell_text(cell: object) -> str:
+    """A typed cell as its author saw it: bus 671 is not '671.0'."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell)
+
+
+def column_name(cell: object) -> str:
+    return re.sub(r"\s+", " ", cell_text(cell)).strip().lower()
+
+
+def field_name(name: str) -> str:
+    """'error pct' and 'error-pct' both mean the column `error_pct`."""
+    return re.sub(r"[ -]+", "_", name)
+
+
+def split_header(grid: Grid, required: Collection[str]) -> tuple[list[str], Grid, Grid]:
+    """The column names, the rows of data, and the footer below them."""
+    top = _find_header(grid.cells, required)
+    body = grid.rows(slice(top + 1, None))
+    if len(body.cells) and _is_units(body.cells[0]):
+        body = body.rows(slice(1, None))
+    repeats_header = (body.cells[:, 0] == grid.cells[top, 0]) & (
+        body.cells[:, -1] == grid.cells[top, -1]
+    )
+    repeats_header[repeats_header] = (body.cells[repeats_header] == grid.cells[top]).all(axis=1)
+    if repeats_header.any():
+        body = body.rows(~repeats_header)
+    end = len(body.cells)
+    while end and _is_footer(body.cells[end - 1]):
+        end -= 1
+    names = [column_name(cell) for cell in grid.cells[top]]
+    return names, body.rows(slice(end)), body.rows(slice(end, None))
+
+
+def _find_delimiter(text: str) -> str:
+    lines = [line for line in islice(io.StringIO(text), _HEAD_ROWS) if line.strip(' "\n')]
+    lines = [line for line in lines if not line.lstrip(' "').startswith("#")]
+
+    def score(delimiter: str) -> int:
+        try:
+            return sum(len(row) > 1 for row in csv.reader(lines, delimiter=delimiter))
+        except csv.Error:
+            return 0
+
+    best = max(_DELIMITERS, key=score)
+    # One column of decimal commas: the rows hold commas, but the header holds none.
+    if best == "," and score(",") < len(lines) and _is_one_column(lines):
+        return ";"
+    return best
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    return "," not in lines[0] and all(re.fullmatch(r"-?[\d.]+(,\d+)?\s*", x) for x in lines[1:])
+
+
+def _gather(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> Grid:
+    lines: list[int] = []
+    kept: list[Array] = []
+    for line, row in _without_comments(rows):
+        lines.append(line)
+        kept.append(np.array(row, dtype=TEXT))
+    cells = np.full((len(kept), max(map(len, kept), default=0)), "", dtype=TEXT)
+    for index, cells_of_row in enumerate(kept):
+        cells[index, : len(cells_of_row)] = cells_of_row
+    cells = np.strings.strip(cells, _PADDING)
+    return Grid(cells[:, (cells != "").any(axis=0)], np.array(lines, dtype=int), delimiter)
+
+
+def _without_comments(rows: Iterable[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
+    for line, row in rows:
+        first = next((cell for cell in row if cell.strip(_PADDING)), "").strip(_PADDING)
+        is_spreadsheet_error = re.fullmatch(r"#[A-Z/0]+[!?]?", first)
+        if first and (is_spreadsheet_error or not first.startswith(("#", "//"))):
+            yield line, row
+
+
+def _find_header(cells: Array, required: Collection[str]) -> int:
+    head = cells[:_HEAD_ROWS]
+    if required:
+        found = [len({field_name(column_name(c)) for c in row} & set(required)) for row in head]
+        return int(np.argmax(found))
+    widths = (head != "").sum(axis=1)
+    usual = Counter(widths[::-1].tolist()).most_common(1)[0][0]
+    # An index column may have no name, so a header can be one cell short.
+    wide = (widths >= usual) | ((widths == usual - 1) & (head[:, 0] == ""))
+    top = int(np.argmax(wide))
+    while top + 2 < len(head) and wide[top + 1] and _is_names(head[top + 1]):
+        top += 1
+    return top
+
+
+def _is_names(row: Array) -> bool:
+    filled = [cell for cell in row if cell]
+    return not _is_units(row) and all(re.match(r"[^\W\d]", cell) for cell in filled)
+
+
+def _is_units(row: Array) -> bool:
+    filled = [cell for cell in row[1:] if cell]
+    has_number = re.search(r"\d", row[0])
+    return bool(filled) and not has_number and all(_UNIT.fullmatch(cell) for cell in filled)
+
+
+def _is_footer(row: Array) -> bool:
+    filled = [cell for cell in row if cell]
+    match = _FOOTER.match(filled[0])
+    if match is None:
+        return False
+    is_summary = match[2] is not None and match.end() == len(filled[0].rstrip(":"))
+    is_prose = len(filled) == 1 or (len(filled) == 2 and not re.fullmatch(r"[\d.,-]+", filled[1]))
+    return is_summary or (is_prose and (len(filled) == 1 or len(row) > 3))

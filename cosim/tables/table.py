@@ -1,0 +1,206 @@
+"""The one reader of users' tables: CSV, TSV, workbooks, Parquet and DataFrames."""
+
+import hashlib
+import io
+import os
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Array, Floats, Ints
+from cosim.errors import InputError, nearest, some
+from cosim.tables.grid import (
+    TEXT,
+    Grid,
+    cell_text,
+    column_name,
+    field_name,
+    sheet_grids,
+    split_header,
+    text_grid,
+)
+from cosim.tables.numbers import decimal_mark, parse_number
+from cosim.tables.text import decode, read_bytes
+from cosim.tables.times import TimeError, Times, parse_times
+from cosim.tables.writing import unguard
+
+TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns under lower-case names. Every complaint names the file and the line."""
+
+    name: str
+    checksum: str
+    columns: dict[str, Array]
+    lines: Ints
+    line_word: str = "line"
+    decimal: str | None = "."
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, {self.line_word} {self.lines[row]}"
+
+    def error(self, row: int, reason: str) -> InputError:
+        return InputError(f"{self.place(row)}: {reason}")
+
+    def text(self, column: str) -> list[str]:
+        """Lower-case cells; all empty when the column is absent."""
+        if column not in self.columns:
+            return [""] * len(self)
+        return [unguard(cell).lower() for cell in self._cells(column).tolist()]
+
+    def numbers(self, column: str) -> Floats:
+        """Finite values, with NaN for an empty cell or an absent column."""
+        cells = self.columns.get(column)
+        if cells is None:
+            return np.full(len(self), np.nan)
+        if cells.dtype != TEXT:
+            values = cells.astype(float)
+        elif self.decimal == ",":
+            values = self._parse_each(column)
+        else:
+            try:
+                values = cells.astype(float)
+            except ValueError:
+                values = self._parse_each(column)
+        for row in np.flatnonzero(np.isinf(values)):
+            raise self.error(row, f"{column} '{cells[row]}' is not a finite number.")
+        return values
+
+    def times(self, column: str) -> Times:
+        cells = self._cells(column)
+        try:
+            return parse_times(cells)
+        except TimeError as error:
+            raise self.error(error.row, f"'{cells[error.row]}' {error}.") from None
+
+    def _cells(self, column: str) -> Array:
+        cells = self.columns[column]
+        return cells if cells.dtype == TEXT else _as_text(pd.Series(cells))
+
+    def _parse_each(self, column: str) -> Floats:
+        values = np.empty(len(self))
+        suffix = "%" if column.endswith("_pct") else ""
+        for row, cell in enumerate(self.columns[column].tolist()):
+            try:
+                values[row] = parse_number(cell.removesuffix(suffix), self.decimal)
+            except ValueError as error:
+                raise self.error(row, f"{column} '{cell}' {error}.") from None
+        return values
+
+
+def read_table(
+    source: TableSource,
+    role: str,
+    required: Collection[str] = (),
+    optional: Collection[str] = (),
+) -> Table:
+    """Read a table. `role` names it in messages when it is a DataFrame.
+
+    With `required`, the columns are known fields. Without, they are the user's own names.
+    """
+    if isinstance(source, pd.DataFrame):
+        table = _from_frame(source, f"the {role} DataFrame")
+    else:
+        table = _from_file(Path(source), required)
+    if not len(table):
+        raise InputError(f"{table.name} has no rows of data.")
+    return _with_fields(table, required, optional) if required else table
+
+
+def _from_file(path: Path, required: Collection[str]) -> Table:
+    data, name = read_bytes(path), str(path)
+    checksum = hashlib.sha256(data).hexdigest()
+    if data.startswith(b"PAR1"):
+        try:
+            return _from_frame(pd.read_parquet(io.BytesIO(data)), name, checksum)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{name} is a damaged Parquet file ({error}).") from None
+    if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _from_grid(text_grid(decode(data), name), name, checksum, required)
+    sheets = sheet_grids(data, name)
+    tables = {
+        title: grid
+        for title, grid in sheets.items()
+        if min(grid.cells.shape) > 1
+        and set(required) <= set(map(field_name, split_header(grid, required)[0]))
+    } or sheets
+    if len(tables) != 1:
+        raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
+    return _from_grid(*tables.values(), name, checksum, required)
+
+
+def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:
+    if not len(grid.cells):
+        raise InputError(f"{name} is empty.")
+    names, body, footer = split_header(grid, required)
+    word = "line" if grid.delimiter else "row"
+    columns = {}
+    for index, column in enumerate(_distinct(names, name)):
+        filled = np.flatnonzero(body.cells[:, index] != "")
+        if column or (index == 0 and len(filled)):
+            columns[column] = body.cells[:, index]
+        elif len(filled):
+            raise InputError(
+                f"{name}, {word} {body.lines[filled[0]]}: '{body.cells[filled[0], index]}' is "
+                f"under no column name. Name the column, or quote values that hold a comma."
+            )
+    notes = [f"{name}: read as a footer from {word} {line} on." for line in footer.lines[:1]]
+    mark = decimal_mark(body.cells, grid.delimiter)
+    return Table(name, checksum, columns, body.lines, word, mark, notes)
+
+
+def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
+    if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
+        frame = frame.reset_index(names=[level or "time" for level in frame.index.names])
+    names = _distinct([column_name(column) for column in frame.columns], name)
+    columns = {
+        column: values.to_numpy(dtype=float, na_value=np.nan)
+        if pd.api.types.is_numeric_dtype(values)
+        else _as_text(values)
+        for column, (_, values) in zip(names, frame.items(), strict=True)
+    }
+    if not checksum:
+        rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+        checksum = hashlib.sha256(repr(names).encode() + rows.tobytes()).hexdigest()
+    return Table(name, checksum, columns, np.arange(1, len(frame) + 1), "row")
+
+
+def _as_text(values: pd.Series) -> Array:
+    cells = values.astype(object).where(values.notna(), "")
+    return np.array([cell_text(cell).strip() for cell in cells], dtype=TEXT)
+
+
+def _distinct(names: list[str], file: str) -> list[str]:
+    for column, count in Counter(names).items():
+        if column and count > 1:
+            raise InputError(f"{file} has {count} columns named '{column}'. Rename or remove one.")
+    return names
+
+
+def _with_fields(table: Table, required: Collection[str], optional: Collection[str]) -> Table:
+    columns = {field_name(name): cells for name, cells in table.columns.items()}
+    others = [name for name in columns if name and name not in (*required, *optional)]
+    for name in required:
+        if name not in columns:
+            raise InputError(
+                f"{table.name} has no column '{name}'. It needs {', '.join(required)}, "
+                f"and has {some(table.columns)}."
+            )
+    absent = [name for name in optional if name not in columns]
+    notes = table.notes + [
+        f"{table.name}: the column '{name}' is not used.{nearest(name, absent)}" for name in others
+    ]
+    return Table(
+        table.name, table.checksum, columns, table.lines, table.line_word, table.decimal, notes
+    )

@@ -1,0 +1,53 @@
+"""Bytes on disk to text, whichever program saved them."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from charset_normalizer import from_bytes
+
+from cosim.errors import InputError, nearest
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, or an error that says why it cannot be had."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file inside it.")
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        siblings = [entry.name for entry in path.parent.glob("*")]
+        raise InputError(f"{path}: no such file.{nearest(path.name, siblings)}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def decode(data: bytes) -> str:
+    """Text with Unix line ends, composed accents and no byte-order mark."""
+    text = data.decode(_encoding(data), errors="replace")
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return unicodedata.normalize("NFC", text.replace("\r", "\n").rstrip("\x1a\x00"))
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:400]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Detection is unreliable on the odd accent, but sound on whole words of another script.
+        guess = from_bytes(data).best() if re.search(rb"[\x80-\xff]{4}", data) else None
+        return guess.encoding if guess else "cp1252"
+    return "utf-8"

@@ -1,0 +1,117 @@
+"""Dates and times as people write them."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Array
+
+_STAMP = re.compile(
+    r"(?P<a>\d{1,4})[-/. ](?P<b>\d\d?|[a-z]{3,9})[-/. ](?P<c>\d{1,4})\.?"
+    r"(?:(?:t|,?\s+)(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d))?"
+    r"(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap])?(?:\.?m\.?)?)?"
+    r"\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?"
+)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[t: ]?(\d\d):?(\d\d):?(\d\d)?(z?)")
+_MONTH_FIRST = re.compile(r"([a-z]{3,9})\.? (\d\d?),? (\d{4})")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+class TimeError(ValueError):
+    """A cell that is not a time, or a column whose dates can be read in two ways."""
+
+    def __init__(self, row: int, reason: str) -> None:
+        super().__init__(reason)
+        self.row = row
+
+
+@dataclass(frozen=True)
+class Times:
+    """Clock times as written, with their offsets from UTC where the cells state them."""
+
+    clock: pd.DatetimeIndex
+    utc_offset: pd.TimedeltaIndex | None = None
+
+
+def looks_like_time(cell: str) -> bool:
+    return _match(cell) is not None
+
+
+def parse_times(cells: Array) -> Times:
+    """Read a column of stamps, settling day-first or month-first from the whole column."""
+    distinct, first_row, position = np.unique(cells, return_index=True, return_inverse=True)
+    matches = []
+    for cell, row in zip(distinct, first_row, strict=True):
+        match = _match(cell)
+        if match is None:
+            raise TimeError(row, "is not a date and time such as 2024-01-31 13:00")
+        matches.append(match)
+    clock = _settle_order(matches, first_row)
+    offsets = [_offset(match["zone"]) for match in matches]
+    if all(offset is None for offset in offsets):
+        return Times(clock[position])
+    if None in offsets:
+        raise TimeError(first_row[offsets.index(None)], "has no time zone, but other rows do")
+    return Times(clock[position], pd.TimedeltaIndex(offsets)[position])
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    text = cell.lower().replace("\u202f", " ").replace("\u00a0", " ")
+    if compact := _COMPACT.fullmatch(text):
+        text = "{}-{}-{} {}:{}:{}{}".format(*compact.groups("00"))
+    return _STAMP.fullmatch(_MONTH_FIRST.sub(r"\2 \1 \3", text))
+
+
+def _settle_order(matches: list[re.Match[str]], rows: Array) -> pd.DatetimeIndex:
+    readings: list[pd.DatetimeIndex] = []
+    refusals: list[int] = []
+    for day_first in (True, False):
+        stamps = [_stamp(match, day_first) for match in matches]
+        impossible = [row for row, stamp in zip(rows, stamps, strict=True) if stamp is None]
+        if impossible:
+            refusals.append(min(impossible))
+        else:
+            readings.append(pd.DatetimeIndex(stamps))
+    if not readings:
+        raise TimeError(max(refusals), "is not a date in the same order as the other rows")
+    if len(readings) == 1 or readings[0].equals(readings[1]):
+        return readings[0]
+    # Several readings a day on the 1st, 2nd and 3rd are days in a row, not one day a month.
+    spans = [reading.max() - reading.min() for reading in readings]
+    if 10 * min(spans) < max(spans) and len(matches) > readings[0].normalize().nunique():
+        return readings[int(spans[1] < spans[0])]
+    row = rows[readings[0] != readings[1]].min()
+    raise TimeError(row, "could be day first or month first; write dates as 2024-01-31")
+
+
+def _stamp(match: re.Match[str], day_first: bool) -> datetime | None:
+    year, month, day = match["a"], match["b"], match["c"]
+    if len(year) < 3:
+        year, day = day, year
+        if not day_first and month.isdigit() and "." not in match[0][:3]:
+            month, day = day, month
+    hour = int(match["hour"] or 0)
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"] == "p")
+    minute, second = int(match["minute"] or 0), float((match["second"] or "0").replace(",", "."))
+    try:
+        number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+        full_year = int(year) if len(year) > 2 else datetime.strptime(year, "%y").year
+        midnight = datetime(full_year, number, int(day))
+    except ValueError:
+        return None
+    if hour > 24 or minute > 59 or second > 60 or not 1700 < midnight.year < 2200:
+        return None
+    # Spreadsheets store times as fractions of a day, which leaves 12:59:59.99998 for 13:00.
+    return midnight + timedelta(hours=hour, minutes=minute, seconds=round(second, 3))
+
+
+def _offset(zone: str | None) -> timedelta | None:
+    if zone is None:
+        return None
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    size = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
+    return -size if "-" in zone else size
