@@ -1,0 +1,1 @@
+"""The electrical network, node by node, as plain arrays."""

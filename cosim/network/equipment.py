@@ -1,0 +1,78 @@
+"""What moves during a study: devices that switch, and elements that follow a series."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cosim.arrays import Bools, Complexes, Floats
+
+NOT_CONVERGED = "the power flow did not converge"
+NOT_SETTLED = "the controls did not settle"
+
+
+@dataclass(frozen=True)
+class Device:
+    """A transformer winding whose setting is its tap ratio, or a bank and its closed steps."""
+
+    kind: Literal["tap", "steps"]
+    branch: str
+    winding: int = 0
+    low: float = 0.0
+    high: float = 1.0
+    step: float = 1.0
+
+    def position(self, settings: Floats) -> Floats:
+        """The tap number, zero at neutral, or the number of closed steps."""
+        neutral = (self.low + self.high) / 2 if self.kind == "tap" else 0.0
+        return np.round((settings - neutral) / self.step) + 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """One of the feeder's own loadshapes, averaged to hours. It repeats when it runs out."""
+
+    name: str
+    active: Floats
+    reactive: Floats | None
+    is_actual: bool
+    """Whether it holds kW and kvar, not multipliers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A load, generator or PV system: something that a series can drive."""
+
+    name: str
+    bus: str
+    kw: float
+    kvar: float
+    is_fixed: bool = False
+    yearly: Shape | None = None
+    daily: Shape | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """Consecutive solved hours. An hour that failed is NaN throughout."""
+
+    voltages: Complexes
+    """Per unit, hours by nodes."""
+    settings: Floats
+    """Hours by devices."""
+    source_kva: Complexes
+    der_kva: Complexes
+    """Generation, hours by generators, PV systems and batteries."""
+    der_available_kw: Floats
+    """What each could have given: more than it gave, where a PV inverter curtailed."""
+    port_currents: Complexes | None
+    """Per unit, hours by ports, where they were asked for."""
+    failures: dict[int, str]
+
+    @property
+    def solved(self) -> Bools:
+        return ~np.isnan(self.source_kva)

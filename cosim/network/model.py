@@ -1,0 +1,215 @@
+"""The one network model. A node is one conductor of one bus.
+
+Admittances are the engine's own primitive matrices, so no element is modelled a second time.
+Per unit means: of each node's base voltage to ground, and of `BASE_KVA` on each conductor.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+
+BASE_KVA = 1000.0
+GROUND = -1
+"""The node index of a conductor that is grounded, or that ends on a dead node."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The energised nodes, bus by bus."""
+
+    buses: tuple[str, ...]
+    bus: Ints
+    """Each node's place in `buses`."""
+    phase: Ints
+    """The OpenDSS node number."""
+    base_kv: Floats
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+    @cached_property
+    def bus_names(self) -> list[str]:
+        return [self.buses[bus] for bus in self.bus]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"{bus}.{phase}" for bus, phase in zip(self.bus_names, self.phase, strict=True)]
+
+    @cached_property
+    def at(self) -> dict[str, dict[int, int]]:
+        """`at[bus][phase]` is the node's index."""
+        found: dict[str, dict[int, int]] = {bus: {} for bus in self.buses}
+        for node, (bus, phase) in enumerate(zip(self.bus_names, self.phase.tolist(), strict=True)):
+            found[bus][phase] = node
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A line, transformer, capacitor or reactor."""
+
+    name: str
+    buses: tuple[str, ...]
+    nodes: Ints
+    """Node indices, terminals by conductors."""
+    base_kv: Floats
+    """One for each terminal."""
+    phase_count: int
+    is_shunt: bool
+    rated_amps: float
+    """The normal rating at terminal 1."""
+    length_km: float
+    """NaN for a line whose length has no unit."""
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    def per_unit(self, siemens: Complexes) -> Complexes:
+        base_kv = np.repeat(self.base_kv, self.nodes.shape[1])
+        return siemens * np.outer(base_kv, base_kv) * (1000 / BASE_KVA)
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """All branches, with one *row* for each conductor of each terminal."""
+
+    items: tuple[Branch, ...]
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {branch.name: index for index, branch in enumerate(self.items)}
+
+    @cached_property
+    def first_row(self) -> Ints:
+        return np.cumsum([0] + [branch.nodes.size for branch in self.items])
+
+    @cached_property
+    def first_entry(self) -> Ints:
+        return np.cumsum([0] + [branch.nodes.size**2 for branch in self.items])
+
+    @cached_property
+    def row_node(self) -> Ints:
+        return np.concatenate([branch.nodes.ravel() for branch in self.items])
+
+    @cached_property
+    def row_branch(self) -> Ints:
+        return np.repeat(np.arange(len(self.items)), np.diff(self.first_row))
+
+    @cached_property
+    def row_base_kv(self) -> Floats:
+        return np.concatenate([np.repeat(b.base_kv, b.nodes.shape[1]) for b in self.items])
+
+    @cached_property
+    def entry_places(self) -> tuple[Ints, Ints]:
+        """The row and the node of every entry of every primitive matrix."""
+        size = np.diff(self.first_row)[self.row_branch]
+        rows = np.repeat(np.arange(len(size)), size)
+        within = np.arange(len(rows)) - np.repeat(np.cumsum(size) - size, size)
+        return rows, self.row_node[self.first_row[self.row_branch[rows]] + within]
+
+    def rows(self, name: str) -> Ints:
+        """A branch's rows, terminals by conductors."""
+        index = self.index[name]
+        rows = np.arange(self.first_row[index], self.first_row[index + 1])
+        return rows.reshape(self.items[index].nodes.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Injector:
+    """A load, generator, PV system, battery or source.
+
+    It injects current through *ports*, each between two nodes or a node and ground: three for a
+    three-phase load, whether wye or delta.
+    """
+
+    name: str
+    bus: str
+    ports: Ints
+    """Node indices, ports by two. Current enters the network at the first."""
+    rated_kva: complex | None
+    """The nominal injection, negative for a load. None where there is no such thing."""
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Injector):
+    """The feeder's own source: an EMF behind an impedance."""
+
+    impedance: Complexes
+    emf: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The network at one setting of its taps and capacitor steps."""
+
+    nodes: Nodes
+    branches: Branches
+    entries: Complexes
+    """The per-unit primitive matrices of the branches, flattened and joined."""
+    injectors: tuple[Injector, ...]
+    """The feeder's own source comes first."""
+
+    @property
+    def source(self) -> Source:
+        assert isinstance(self.injectors[0], Source)
+        return self.injectors[0]
+
+    def with_primitives(self, primitives: Mapping[str, Complexes]) -> "Network":
+        """The same network, with new per-unit primitive matrices for some branches."""
+        entries = self.entries.copy()
+        for name, primitive in primitives.items():
+            start = self.branches.first_entry[self.branches.index[name]]
+            entries[start : start + primitive.size] = primitive.ravel()
+        return replace(self, entries=entries)
+
+    def primitive(self, index: int) -> Complexes:
+        start, stop = self.branches.first_entry[index : index + 2]
+        return self.entries[start:stop].reshape(self.branches.items[index].nodes.size, -1)
+
+    @cached_property
+    def y_rows(self) -> Sparse:
+        """Node voltages to the current that flows into each branch row."""
+        rows, nodes = self.branches.entry_places
+        kept: Bools = (nodes != GROUND) & (self.entries != 0)
+        shape = (len(self.branches.row_node), len(self.nodes))
+        return sparse.csr_array((self.entries[kept], (rows[kept], nodes[kept])), shape=shape)
+
+    @cached_property
+    def y(self) -> Sparse:
+        """The nodal admittance matrix of the branches alone: no loads and no sources."""
+        return sparse.csr_array(selection(self.branches.row_node, len(self.nodes)).T @ self.y_rows)
+
+    @property
+    def ders(self) -> list[Injector]:
+        return [i for i in self.injectors if i.kind in ("generator", "pvsystem", "storage")]
+
+    @cached_property
+    def ports(self) -> Ints:
+        """Every injector's ports, one after another."""
+        return np.concatenate([injector.ports for injector in self.injectors])
+
+    @cached_property
+    def port_injector(self) -> Ints:
+        counts = [len(injector.ports) for injector in self.injectors]
+        return np.repeat(np.arange(len(counts)), counts)
+
+
+def selection(nodes: Ints, count: int) -> Sparse:
+    """The matrix that picks `nodes` out of `count` voltages, giving zero for ground."""
+    rows = np.flatnonzero(nodes != GROUND)
+    return sparse.csr_array((np.ones(len(rows)), (rows, nodes[rows])), shape=(len(nodes), count))
+
+
+def across(pairs: Ints, count: int) -> Sparse:
+    """The matrix that gives the voltage across each pair of nodes."""
+    return selection(pairs[:, 0], count) - selection(pairs[:, 1], count)

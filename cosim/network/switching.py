@@ -1,0 +1,60 @@
+"""The network at each hour's taps and capacitor steps, and the flows in it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.network.equipment import Device
+from cosim.network.model import BASE_KVA, GROUND, Network, selection
+
+Key: TypeAlias = tuple[str, tuple[float, ...]]
+"""A branch, and the settings of the devices on it."""
+
+
+class SwitchedNetwork:
+    """A base network, and the primitive matrix of each device at each setting met so far."""
+
+    def __init__(self, base: Network, devices: Sequence[Device]) -> None:
+        self.base = base
+        self.primitives: dict[Key, Complexes] = {}
+        self._columns: dict[str, list[int]] = {}
+        for column, device in enumerate(devices):
+            self._columns.setdefault(device.branch, []).append(column)
+        branches = base.branches
+        in_series = np.array([not branch.is_shunt for branch in branches.items])
+        self._series_rows = selection(
+            np.where(in_series[branches.row_branch], branches.row_node, GROUND), len(base.nodes)
+        ).T.tocsr()
+
+    def unknown(self, settings: Floats | list[float]) -> list[Key]:
+        return [key for key in self._keys(settings) if key not in self.primitives]
+
+    def at(self, settings: Floats) -> Network:
+        keys: Iterable[Key] = self._keys(settings)
+        return self.base.with_primitives({key[0]: self.primitives[key] for key in keys})
+
+    def currents(self, voltages: Complexes, settings: Floats) -> Complexes:
+        """The per-unit current into each branch row: hours by nodes in, hours by rows out."""
+        branches = self.base.branches
+        currents: Complexes = (self.base.y_rows @ voltages.T).T
+        for name, columns in self._columns.items():
+            rows = branches.rows(name).ravel()
+            nodes = branches.row_node[rows]
+            hourly = list(map(tuple, settings[:, columns].tolist()))
+            matrices = np.array([self.primitives[name, setting] for setting in hourly])
+            matrices = matrices.reshape(len(hourly), len(rows), len(rows))
+            at_rows = voltages[:, nodes] * (nodes != GROUND)
+            currents[:, rows] = np.einsum("hij,hj->hi", matrices, at_rows)
+        return currents
+
+    def loss_kw(self, voltages: Complexes, currents: Complexes) -> Floats:
+        """Each hour's losses. As in OpenDSS, shunt capacitors and reactors are left out."""
+        drawn = (self._series_rows @ currents.T).T
+        loss: Floats = np.einsum("hn,hn->h", voltages, drawn.conj()).real * BASE_KVA
+        return loss
+
+    def _keys(self, settings: Floats | list[float]) -> Iterator[Key]:
+        for name, columns in self._columns.items():
+            yield name, tuple([settings[column] for column in columns])

@@ -1,0 +1,1 @@
+"""The truth engine. No other package imports opendssdirect."""

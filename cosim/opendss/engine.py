@@ -1,0 +1,75 @@
+"""Engine contexts of our own, so that a caller's use of opendssdirect is left alone."""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import opendssdirect
+
+from cosim.arrays import Complexes
+
+Engine: TypeAlias = Any
+EngineError: type[Exception] = opendssdirect.DSSException
+
+# The library never frees a context, so they are reused.
+_idle: list[Engine] = []
+
+
+def borrow_engine(owner: object) -> Engine:
+    """A context that is the owner's alone for as long as the owner lives."""
+    if _idle:
+        engine = _idle.pop()
+    else:
+        with directory_kept():
+            engine = opendssdirect.NewContext()
+    weakref.finalize(owner, _idle.append, engine)
+    return engine
+
+
+@contextmanager
+def directory_kept() -> Iterator[None]:
+    """Stop the engine from changing the working directory. The flag is process-wide."""
+    allowed = opendssdirect.Basic.AllowChangeDir()
+    opendssdirect.Basic.AllowChangeDir(False)
+    try:
+        yield
+    finally:
+        opendssdirect.Basic.AllowChangeDir(allowed)
+
+
+@cache
+def command_names() -> tuple[str, ...]:
+    executive = opendssdirect.Executive
+    return tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands()))
+
+
+@cache
+def option_names() -> tuple[str, ...]:
+    executive = opendssdirect.Executive
+    return tuple(executive.Option(i + 1).lower() for i in range(executive.NumOptions()))
+
+
+def engine_version() -> str:
+    return str(opendssdirect.Basic.Version()).partition(" revision")[0]
+
+
+def as_complex(pairs: Any) -> Complexes:
+    """The engine's interleaved real and imaginary parts."""
+    return np.asarray(pairs, dtype=float).view(complex)
+
+
+def voltage_vector(engine: Engine) -> Complexes:
+    """The engine's own solution vector in volts, not a copy. Entry 0 is ground."""
+    size = 16 * (engine.Circuit.NumNodes() + 1)
+    return np.frombuffer(engine.dss_ffi.buffer(engine.YMatrix.VVector(), size), dtype=complex)
+
+
+def each(collection: Any) -> Iterator[str]:
+    """Activate each enabled element of a collection in turn, and yield its name."""
+    more = collection.First()
+    while more:
+        yield collection.Name().lower()
+        more = collection.Next()

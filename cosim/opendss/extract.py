@@ -1,0 +1,215 @@
+"""Read the network out of a solved circuit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.errors import InputError
+from cosim.network.model import (
+    BASE_KVA,
+    GROUND,
+    Branch,
+    Branches,
+    Injector,
+    Network,
+    Nodes,
+    Source,
+)
+from cosim.opendss.engine import Engine, as_complex, each, voltage_vector
+
+_BRANCH_KINDS = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+_WYE_OR_DELTA_KINDS = ("load", "generator", "pvsystem", "storage", "indmach012")
+_OTHER_INJECTOR_KINDS = ("vsource", "isource", "vccs", "upfc", "vsconverter")
+_KM_PER_UNIT = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
+_OPEN_BELOW_SIEMENS = 1e-11  # the engine leaves 1e-12 on an open conductor
+
+
+@dataclass(frozen=True, eq=False)
+class Extraction:
+    """The network, and how to read its quantities from the engine again."""
+
+    network: Network
+    node_refs: Ints
+    """Each node's place in the engine's voltage vector."""
+    port_readers: tuple[Floats, ...]
+    """For each injector, the matrix from its conductors' amperes to its per-unit port currents."""
+    dead_nodes: tuple[str, ...]
+    dead_injectors: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Raw:
+    name: str
+    buses: tuple[str, ...]
+    refs: Ints
+    phase_count: int
+    rated_amps: float
+    siemens: Complexes
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+def read_primitive(engine: Engine) -> Complexes:
+    """The active element's primitive admittance matrix, in siemens."""
+    flat = as_complex(engine.CktElement.YPrim())
+    return flat.reshape(round(len(flat) ** 0.5), -1).T
+
+
+def extract(engine: Engine, name: str) -> Extraction:
+    raws = _read_elements(engine)
+    sources = [raw for raw in raws if raw.kind == "vsource"]
+    raw_branches = [raw for raw in raws if raw.kind in _BRANCH_KINDS]
+    if not sources or not raw_branches:
+        raise InputError(f"{name} needs an enabled Vsource and at least one line or transformer.")
+    engine_names = [node.lower() for node in engine.Circuit.YNodeOrder()]
+    live = _energised(raw_branches, sources, len(engine_names))
+    base_kv = _bus_bases(engine)
+    nodes, node_refs = _nodes(engine_names, live, base_kv)
+    index = np.full(len(live), GROUND)
+    index[node_refs] = np.arange(len(nodes))
+
+    shunts = {element for element in each(engine.PDElements) if engine.PDElements.IsShunt()}
+    lengths = {f"line.{line}": _length_km(engine) for line in each(engine.Lines)}
+    branches, entries = [], []
+    for raw in raw_branches:
+        if live[raw.refs].any():
+            bases = np.array([base_kv[bus] for bus in raw.buses])
+            is_shunt = raw.name in shunts
+            branch = Branch(
+                raw.name,
+                raw.buses,
+                index[raw.refs],
+                bases,
+                raw.phase_count,
+                is_shunt,
+                raw.rated_amps,
+                lengths.get(raw.name, 0.0),
+            )
+            branches.append(branch)
+            entries.append(branch.per_unit(raw.siemens).ravel())
+
+    injectors, readers, dead_injectors = [], [], []
+    others = [raw for raw in raws if raw.kind not in _BRANCH_KINDS and raw is not sources[0]]
+    for raw in (sources[0], *others):
+        conductors = _port_conductors(engine, raw)
+        refs = np.append(raw.refs, 0)[conductors]
+        kept = (live[refs] | (refs == 0)).all(axis=1) & (refs[:, 0] != refs[:, 1])
+        if not kept.any():
+            dead_injectors.append(raw.name)
+            continue
+        # A port from ground to a node is the same port turned round.
+        conductors = np.where(refs[:, :1] == 0, conductors[:, ::-1], conductors)[kept]
+        ports = index[np.append(raw.refs, 0)[conductors]]
+        injectors.append(Injector(raw.name, raw.buses[0], ports, _rated_kva(engine, raw)))
+        readers.append(_port_reader(conductors, raw.refs.size) * base_kv[raw.buses[0]] / BASE_KVA)
+
+    injectors[0] = _source(engine, sources[0], injectors[0].ports, base_kv[sources[0].buses[0]])
+    network = Network(nodes, Branches(tuple(branches)), np.concatenate(entries), tuple(injectors))
+    dead_nodes = tuple(node for node, on in zip(engine_names, live[1:], strict=True) if not on)
+    return Extraction(network, node_refs, tuple(readers), dead_nodes, tuple(dead_injectors))
+
+
+def _read_elements(engine: Engine) -> list[_Raw]:
+    raws = []
+    element = engine.CktElement
+    for name in engine.Circuit.AllElementNames():
+        kind = name.partition(".")[0].lower()
+        if kind not in _BRANCH_KINDS + _WYE_OR_DELTA_KINDS + _OTHER_INJECTOR_KINDS:
+            continue
+        engine.Circuit.SetActiveElement(name)
+        if element.Enabled():
+            buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames())
+            refs = np.reshape(element.NodeRef(), (len(buses), -1))
+            phases, amps = element.NumPhases(), element.NormalAmps()
+            raws.append(_Raw(name.lower(), buses, refs, phases, amps, read_primitive(engine)))
+    return raws
+
+
+def _energised(branches: list[_Raw], sources: list[_Raw], count: int) -> Bools:
+    """For each engine node, with ground first: whether some admittance leads to a source."""
+    pairs = np.concatenate(
+        [
+            raw.refs.ravel()[np.argwhere(np.abs(raw.siemens) > _OPEN_BELOW_SIEMENS)]
+            for raw in branches
+        ]
+    )
+    pairs = pairs[(pairs != 0).all(axis=1)]
+    graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count + 1, count + 1))
+    part = connected_components(graph, directed=False)[1]
+    live = np.isin(part, np.concatenate([part[raw.refs.ravel()] for raw in sources]))
+    live[0] = False
+    return live
+
+
+def _length_km(engine: Engine) -> float:
+    lines = engine.Lines
+    return 0.0 if lines.IsSwitch() else float(lines.Length() * _KM_PER_UNIT[lines.Units()])
+
+
+def _bus_bases(engine: Engine) -> dict[str, float]:
+    bases = {}
+    for index in range(engine.Circuit.NumBuses()):
+        engine.Circuit.SetActiveBusi(index)
+        bases[engine.Bus.Name().lower()] = engine.Bus.kVBase() or 1.0
+    return bases
+
+
+def _nodes(names: list[str], live: Bools, base_kv: dict[str, float]) -> tuple[Nodes, Ints]:
+    order = {bus: place for place, bus in enumerate(base_kv)}
+    found = [(*name.rpartition(".")[::2], ref) for ref, name in enumerate(names, 1) if live[ref]]
+    found.sort(key=lambda node: (order[node[0]], int(node[1])))
+    buses = {bus: place for place, bus in enumerate(dict.fromkeys(node[0] for node in found))}
+    nodes = Nodes(
+        buses=tuple(buses),
+        bus=np.array([buses[node[0]] for node in found]),
+        phase=np.array([int(node[1]) for node in found]),
+        base_kv=np.array([base_kv[node[0]] for node in found]),
+    )
+    return nodes, np.array([node[2] for node in found])
+
+
+def _port_conductors(engine: Engine, raw: _Raw) -> Ints:
+    """The two conductors of each port. One past the last conductor stands for ground."""
+    phases, width = np.arange(raw.phase_count), raw.refs.shape[1]
+    if raw.kind in ("vsource", "isource"):
+        return np.column_stack([phases, phases + width])
+    if raw.kind not in _WYE_OR_DELTA_KINDS:
+        return np.column_stack([np.arange(raw.refs.size), np.full(raw.refs.size, raw.refs.size)])
+    engine.Circuit.SetActiveElement(raw.name)
+    is_delta = engine.Properties.Value("conn").lower() in ("delta", "ll")
+    returns = (phases + 1) % width if is_delta else np.full(len(phases), width - 1)
+    return np.column_stack([phases, returns])
+
+
+def _port_reader(conductors: Ints, size: int) -> Floats:
+    # Nothing outside a delta can see the current that circulates in it; this takes it as zero.
+    identity = np.eye(size + 1)
+    drawn = (identity[conductors[:, 1]] - identity[conductors[:, 0]])[:, :size]
+    return np.linalg.pinv(drawn.T) if len(drawn) > 1 else drawn / np.sum(drawn**2)
+
+
+def _rated_kva(engine: Engine, raw: _Raw) -> complex | None:
+    short_name = raw.name.partition(".")[2]
+    if raw.kind == "load":
+        engine.Loads.Name(short_name)
+        return -complex(engine.Loads.kW(), engine.Loads.kvar()) * float(engine.Solution.LoadMult())
+    if raw.kind in _WYE_OR_DELTA_KINDS:
+        engine.Circuit.SetActiveElement(raw.name)
+        return -complex(as_complex(engine.CktElement.Powers()).sum())
+    return None
+
+
+def _source(engine: Engine, raw: _Raw, ports: Ints, base_kv: float) -> Source:
+    width = raw.refs.shape[1]
+    siemens = raw.siemens[:width, :width]
+    volts = voltage_vector(engine)[raw.refs]
+    engine.Circuit.SetActiveElement(raw.name)
+    drawn = as_complex(engine.CktElement.Currents())[:width]
+    emf = volts[0] - volts[1] - np.linalg.solve(siemens, drawn)
+    impedance = np.linalg.inv(siemens * base_kv**2 * (1000 / BASE_KVA))
+    return Source(raw.name, raw.buses[0], ports, None, impedance, emf / (1000 * base_kv))
