@@ -1,0 +1,1 @@
+"""Histories, and synthetic days drawn from them."""

@@ -1,0 +1,193 @@
+"""Which series drives which element, and at what scale."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from cosim.arrays import Complexes, Ints
+from cosim.errors import InputError, nearest, some
+from cosim.network.equipment import Element, Shape
+from cosim.sampling.history import History
+from cosim.tables.table import Table
+
+REQUIRED = ("element", "series")
+OPTIONAL = ("scale", "q_scale", "case")
+OWN_SHAPE = "loadshape."
+
+
+@dataclass(frozen=True)
+class Link:
+    """kW is `scale` × the series' kW. kvar is `q_scale` × its kvar, or its kW if it has none."""
+
+    element: str
+    series: str
+    scale: float
+    q_scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """Links, ready to apply to any days of a history's series."""
+
+    links: tuple[Link, ...]
+    columns: Ints
+    is_paired: Ints
+
+    @classmethod
+    def of(cls, links: Iterable[Link], history: History) -> "Assignment":
+        links = tuple(links)
+        columns = np.array([history.index[link.series] for link in links], dtype=int)
+        return cls(links, columns, history.is_paired[columns].astype(int))
+
+    @property
+    def elements(self) -> list[str]:
+        return [link.element for link in self.links]
+
+    @property
+    def metered(self) -> list[str]:
+        return [link.element for link in self.links if not link.series.startswith(OWN_SHAPE)]
+
+    def power_kva(self, series: Complexes) -> Complexes:
+        """Any shape ending in series in, hours by elements out."""
+        chosen = series.reshape(-1, series.shape[-1])[:, self.columns]
+        reactive = np.where(self.is_paired, chosen.imag, chosen.real)
+        scales = np.array([(link.scale, link.q_scale) for link in self.links]).reshape(-1, 2)
+        power: Complexes = chosen.real * scales[:, 0] + 1j * reactive * scales[:, 1]
+        return power
+
+
+class ElementNames:
+    """Finds an element by `Load.n5`, by `n5`, or by a bus that has only it."""
+
+    def __init__(self, elements: Iterable[Element]) -> None:
+        self._by_name: dict[str, list[Element]] = defaultdict(list)
+        self._by_bus: dict[str, list[Element]] = defaultdict(list)
+        for element in elements:
+            self._by_name[element.name].append(element)
+            self._by_name[element.name.partition(".")[2]].append(element)
+            self._by_bus[element.bus].append(element)
+
+    def find(self, name: str) -> list[Element]:
+        return self._by_name.get(name) or self._by_bus.get(name) or []
+
+    def suggest(self, name: str) -> str:
+        return nearest(name, self._by_name)
+
+
+def links_from_table(
+    table: Table, case: str, elements: Sequence[Element], known: ElementNames, history: History
+) -> dict[str, Link | None]:
+    """The table's links for one case; None keeps an element as it is.
+
+    `known` holds the elements of every case, for a row may concern another.
+    """
+    names = ElementNames(elements)
+    scales, q_scales = table.numbers("scale"), table.numbers("q_scale")
+    links: dict[str, Link | None] = {}
+    rows = zip(table.text("element"), table.text("series"), table.text("case"), strict=True)
+    for row, (name, series, only_case) in enumerate(rows):
+        if only_case not in ("", case):
+            continue
+        if not known.find(name):
+            reason = f"there is no load, generator or PV system '{name}'.{known.suggest(name)}"
+            raise table.error(row, reason)
+        found = names.find(name)
+        if len(found) > 1:
+            raise table.error(row, f"'{name}' could be {some([each.name for each in found])}.")
+        for element in found:
+            if element.name in links:
+                raise table.error(row, f"{element.name} is assigned a second time.")
+            series = series if series in history.index else series.removesuffix("_kw")
+            if not series or series.startswith(OWN_SHAPE):
+                links[element.name] = _checked_own(table, row, element, series)
+            elif series not in history.index:
+                hint = nearest(series, history.names) or f" It has {some(history.names)}."
+                raise table.error(row, f"the history has no series '{series}'.{hint}")
+            else:
+                links[element.name] = _link(element, history, series, scales[row], q_scales[row])
+    return links
+
+
+def links_by_name(elements: Sequence[Element], history: History) -> tuple[list[Link], list[str]]:
+    """A link for each series named after an element, and the names that fit several."""
+    names = ElementNames(elements)
+    links: dict[str, Link] = {}
+    ambiguous = []
+    for series in history.names:
+        found = names.find(series)
+        if len(found) > 1:
+            ambiguous.append(f"'{series}' could be {some([each.name for each in found], 3)}")
+        elif found:
+            link = links.setdefault(found[0].name, _link(found[0], history, series, 1.0))
+            if link.series != series:
+                raise InputError(f"The series {link.series} and {series} both name {link.element}.")
+    return list(links.values()), ambiguous
+
+
+def links_to_bundled_year(elements: Sequence[Element], history: History) -> list[Link]:
+    """Loads take the load series in turn: each peaks at its rating and keeps its power factor."""
+    load_series = cycle(n for n, pair in zip(history.names, history.is_paired, strict=True) if pair)
+    totals = history.power.sum(axis=(0, 1))
+    peaks = history.power.real.max(axis=(0, 1))
+    links = []
+    for element in elements:
+        if element.is_fixed:
+            continue
+        if element.kind == "load":
+            series = next(load_series)
+            total, peak = totals[history.index[series]], peaks[history.index[series]]
+            q_scale = element.kvar / peak * total.real / total.imag
+            links.append(Link(element.name, series, element.kw / peak, q_scale))
+        elif "wind" in element.name:
+            links.append(_link(element, history, "wind"))
+        elif "pv" in element.name or "solar" in element.name:
+            links.append(_link(element, history, "pv"))
+    return links
+
+
+def own_shape(element: Element) -> Shape | None:
+    return element.yearly or element.daily
+
+
+def link_to_own_shape(element: Element, shape: Shape) -> Link:
+    series = OWN_SHAPE + shape.name
+    if not shape.is_actual or element.kind == "pvsystem":
+        return Link(element.name, series, element.kw, element.kvar)
+    return Link(element.name, series, 1.0, _kvar_per_kw(element) if shape.reactive is None else 1.0)
+
+
+def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
+    """The feeder's own shapes on a history's days. A shape's first hour is New Year's."""
+    by_name = {OWN_SHAPE + shape.name: shape for shape in shapes}
+    hours = like.hours_into_year()
+    power = np.zeros((*hours.shape, len(by_name)), dtype=complex)
+    for column, shape in enumerate(by_name.values()):
+        pairs = shape.active if shape.reactive is None else shape.active + 1j * shape.reactive
+        power[..., column] = pairs[hours % len(pairs)]
+    is_paired = np.array([shape.reactive is not None for shape in by_name.values()], dtype=bool)
+    return History(like.days, tuple(by_name), power, is_paired)
+
+
+def _checked_own(table: Table, row: int, element: Element, series: str) -> None:
+    shape = own_shape(element)
+    if series and (shape is None or series != OWN_SHAPE + shape.name):
+        raise table.error(row, f"{series} is not the shape that the feeder gives {element.name}.")
+
+
+def _link(
+    element: Element, history: History, series: str, scale: float = np.nan, q_scale: float = np.nan
+) -> Link:
+    column = history.index[series]
+    if np.isnan(scale):
+        peak = np.abs(history.power[..., column].real).max()
+        scale = element.kw / peak if peak else 0.0
+    if np.isnan(q_scale):
+        q_scale = scale if history.is_paired[column] else scale * _kvar_per_kw(element)
+    return Link(element.name, series, float(scale), float(q_scale))
+
+
+def _kvar_per_kw(element: Element) -> float:
+    return element.kvar / element.kw if element.kw else 0.0

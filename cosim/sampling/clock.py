@@ -1,0 +1,117 @@
+"""Put a table's rows on a regular hourly clock."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Floats
+from cosim.errors import InputError, counted, some
+from cosim.tables.grid import TEXT
+from cosim.tables.table import Table
+from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
+
+LONGEST_FILLED_GAP_HOURS = 3
+
+_HOUR = pd.Timedelta(hours=1)
+_COUNTERS = ("", "time", "hour", "hours", "index", "step", "timestep", "unnamed: 0", "sample")
+_TIME_NAMES = ("time", "date", "datetime", "timestamp")
+
+
+def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Times, list[str]]:
+    """The table's times, and the names of its other columns."""
+    stamped = [
+        name
+        for name, cells in table.columns.items()
+        if cells.dtype == TEXT and any(map(looks_like_time, cells[:5].tolist()))
+    ]
+    others = [name for name in table.columns if name not in (*stamped, *_COUNTERS)]
+    if not stamped:
+        named = [name for name in _TIME_NAMES if name in table.columns]
+        if named and start is None:
+            table.times(named[0])  # raises, naming the cell that is not a time
+        if start is None:
+            raise InputError(
+                f"{table.name} has no time column. Give its first time with --start, such as "
+                f"--start 2024-01-01, and --step if it is not hourly."
+            )
+        clock = pd.date_range(_parse_start(start), periods=len(table), freq=_parse_step(step))
+        return Times(clock), others
+    column = "local_time" if "local_time" in stamped else stamped[0]
+    for name, cells in table.columns.items():
+        if cells.dtype == TEXT and re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", cells[0]):
+            both = np.strings.add(np.strings.add(table.columns[column], " "), cells)
+            table = replace(table, columns={column: both})
+            others = [other for other in others if other != name]
+    return table.times(column), others
+
+
+def to_hours(table: Table, clock: pd.DatetimeIndex, values: pd.DataFrame) -> pd.DataFrame:
+    """Average the rows within each hour. Hours with no rows are NaN. Adds to the table's notes."""
+    values = values.set_axis(clock)
+    _check_repeats(table, values)
+    steps = pd.Series(clock.unique().sort_values()).diff().dropna()
+    step = steps.mode().min() if len(steps) else _HOUR
+    if step > _HOUR:
+        raise InputError(f"{table.name} has a row every {step / _HOUR:g} hours; it needs one each.")
+    if step < _HOUR:
+        minutes = step / pd.Timedelta(minutes=1)
+        table.notes.append(f"{table.name}: {minutes:g}-minute values are averaged to hours.")
+    hourly = values.groupby(clock.floor("h")).mean()
+    first, last = hourly.index[0].normalize(), hourly.index[-1].normalize() + 23 * _HOUR
+    if last - first > 100 * (len(hourly) + 24) * _HOUR:
+        raise InputError(
+            f"{table.name} runs from {first:%Y-%m-%d} to {last:%Y-%m-%d} in {len(table):,} rows. "
+            f"One of those dates must be wrong."
+        )
+    return _fill_short_gaps(table, hourly.reindex(pd.date_range(first, last, freq="h")))
+
+
+def _check_repeats(table: Table, values: pd.DataFrame) -> None:
+    """A time may come twice when the clocks go back, at night and once a year."""
+    if not values.index.has_duplicates:
+        return
+    rows = np.flatnonzero(values.index.duplicated(keep=False))
+    repeated = values.iloc[rows]
+    differs = ~repeated.reset_index().duplicated().to_numpy() & repeated.index.duplicated()
+    hours = repeated.index[differs].floor("h")
+    for hour, row in zip(hours, rows[differs], strict=True):
+        if 3 < hour.hour < 23 or hours[hours.year == hour.year].nunique() > 1:
+            raise table.error(row, f"{values.index[row]} is there twice, with different values.")
+    if len(hours):
+        listed = some(hours.unique().strftime("%Y-%m-%d %H:%M"))
+        table.notes.append(f"{table.name}: the clock repeats {listed}; the values are averaged.")
+
+
+def _fill_short_gaps(table: Table, hourly: pd.DataFrame) -> pd.DataFrame:
+    values: Floats = hourly.to_numpy(copy=True)
+    filled = np.zeros(len(values), dtype=bool)
+    for column in np.flatnonzero(np.isnan(values).any(axis=0)):
+        missing = np.isnan(values[:, column])
+        if missing.all():
+            raise InputError(f"{table.name}: the column '{hourly.columns[column]}' is empty.")
+        gap = np.cumsum(~missing)
+        short = missing & (np.bincount(gap, missing)[gap] <= LONGEST_FILLED_GAP_HOURS)
+        known = np.flatnonzero(~missing)
+        values[short, column] = np.interp(np.flatnonzero(short), known, values[known, column])
+        filled |= short
+    if filled.any():
+        listed = some(hourly.index[filled].strftime("%Y-%m-%d %H:%M"), 3)
+        count = counted(int(filled.sum()), "missing hour")
+        table.notes.append(f"{table.name}: {count} filled by interpolation: {listed}.")
+    return pd.DataFrame(values, hourly.index, hourly.columns, copy=False)
+
+
+def _parse_start(start: str) -> pd.Timestamp:
+    try:
+        return parse_times(np.array([str(start)], dtype=TEXT)).clock[0]
+    except TimeError as error:
+        raise InputError(f"--start '{start}' {error}.") from None
+
+
+def _parse_step(step: str | None) -> pd.Timedelta:
+    match = re.fullmatch(r"(\d*\.?\d+) ?(s|sec|m|min|h)", str(step or "1h").strip().lower())
+    if match is None or not float(match[1]):
+        raise InputError(f"--step '{step}' is not a length of time such as 15min or 1h.")
+    return pd.Timedelta(seconds=float(match[1]) * {"s": 1, "m": 60, "h": 3600}[match[2][0]])

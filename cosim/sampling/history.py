@@ -1,0 +1,61 @@
+"""A history: whole days of hourly power, for any number of series."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools, Complexes, Ints
+
+HOURS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    days: pd.DatetimeIndex
+    """In order. Days with long gaps are absent."""
+    names: tuple[str, ...]
+    power: Complexes
+    """kW + j kvar: days by hours by series."""
+    is_paired: Bools
+    """Whether each series has a reactive part."""
+    columns: tuple[tuple[str, str | None], ...] = ()
+    """The user's names for each series' two parts, where it came from a table."""
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    @cached_property
+    def year(self) -> pd.DatetimeIndex:
+        """The days that annual figures stand for: twelve months from the history's first."""
+        start = self.days[0]
+        return pd.date_range(start, start + pd.DateOffset(years=1), inclusive="left")
+
+    def hours_into_year(self) -> Ints:
+        """Days by hours: the hours since the New Year before each."""
+        return HOURS * (self.days.dayofyear.to_numpy()[:, None] - 1) + np.arange(HOURS)
+
+    def joined(self, other: "History") -> "History":
+        """The series of both, which must hold the same days."""
+        return History(
+            self.days,
+            self.names + other.names,
+            np.concatenate([self.power, other.power], axis=2),
+            np.concatenate([self.is_paired, other.is_paired]),
+        )
+
+    def as_columns(self, power: Complexes) -> dict[str, Complexes]:
+        """Any days of these series, laid out as the user's columns."""
+        hourly = power.reshape(-1, len(self.names))
+        columns = {}
+        for series, (active, reactive) in enumerate(self.columns):
+            columns[active] = hourly[:, series].real
+            if reactive:
+                columns[reactive] = hourly[:, series].imag
+        return columns
+
+
+def hourly_stamps(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return days.repeat(HOURS) + pd.to_timedelta(np.tile(np.arange(HOURS), len(days)), unit="h")

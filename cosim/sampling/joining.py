@@ -1,0 +1,98 @@
+"""Build one history from users' tables, joined on time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, counted, nearest, some
+from cosim.sampling.clock import split_clock, to_hours
+from cosim.sampling.history import HOURS, History
+from cosim.tables.table import Table
+
+
+def build_history(
+    tables: Sequence[Table],
+    reactive: Sequence[Table] = (),
+    start: str | None = None,
+    step: str | None = None,
+) -> tuple[History, list[str]]:
+    """The days that every table covers, and a note for each liberty taken."""
+    everything = [*tables, *reactive]
+    frames = _hourly_frames(everything, start, step)
+    uses = Counter(name for frame in frames[: len(tables)] for name in frame.columns)
+    notes = [note for table in everything for note in table.notes]
+    for index, table in enumerate(tables):
+        stem = PurePath(table.name).stem.lower()
+        renamed = {name: f"{stem}.{name}" for name in frames[index].columns if uses[name] > 1}
+        if renamed:
+            frames[index] = frames[index].rename(columns=renamed)
+            notes.append(f"Several files share column names; these are {some(renamed.values())}.")
+    for index in range(len(tables), len(frames)):
+        frames[index] = frames[index].rename(columns=lambda name: _series(name) + "_kvar")
+    joined = pd.concat(frames, axis=1, join="inner")
+    names = some([table.name for table in everything])
+    if joined.columns.has_duplicates:
+        raise InputError(f"{names}: '{joined.columns[joined.columns.duplicated()][0]}' is twice.")
+    if joined.empty:
+        spans = [
+            f"{table.name} {frame.index[0]:%Y-%m-%d} to {frame.index[-1]:%Y-%m-%d}"
+            for table, frame in zip(everything, frames, strict=True)
+        ]
+        raise InputError(f"The histories share no day: {'; '.join(spans)}.")
+    if any(len(frame) > len(joined) for frame in frames):
+        span = f"{joined.index[0]:%Y-%m-%d} to {joined.index[-1]:%Y-%m-%d}"
+        notes.append(f"Only the days that all files share are used: {span}.")
+    days = joined.index[::HOURS]
+    whole = joined.notna().to_numpy().reshape(len(days), -1).all(axis=1)
+    if not whole.any():
+        raise InputError(f"{names}: no day has all its 24 hours in every column.")
+    if not whole.all():
+        listed = some(days[~whole].strftime("%Y-%m-%d"))
+        notes.append(f"Left out for long gaps: {counted(int((~whole).sum()), 'day')} ({listed}).")
+    return _paired(joined[np.repeat(whole, HOURS)], names), notes
+
+
+def _hourly_frames(
+    tables: Sequence[Table], start: str | None, step: str | None
+) -> list[pd.DataFrame]:
+    frames = []
+    zoned: pd.Series | None = None
+    for table in tables:
+        times, names = split_clock(table, start, step)
+        if not names:
+            raise InputError(f"{table.name} has times but no series.")
+        clock = times.clock
+        if times.utc_offset is not None:
+            # Stamps that state their zone are all read on the clock of the first such file.
+            utc = clock - times.utc_offset
+            if zoned is None:
+                zoned = pd.Series(times.utc_offset, utc)[~utc.duplicated()].sort_index()
+            clock = utc + pd.TimedeltaIndex(zoned.reindex(utc, method="nearest"))
+        values = pd.DataFrame({name: table.numbers(name) for name in names})
+        frames.append(to_hours(table, clock, values))
+    return frames
+
+
+def _series(column: str) -> str:
+    return column.removesuffix("_kvar").removesuffix("_kw")
+
+
+def _paired(frame: pd.DataFrame, files: str) -> History:
+    active: dict[str, str] = {}
+    reactive: dict[str, str] = {}
+    for column in frame.columns:
+        part = reactive if column.endswith("_kvar") else active
+        if part.setdefault(_series(column), column) != column:
+            raise InputError(f"{files}: '{part[_series(column)]}' and '{column}' are one series.")
+    for name in reactive.keys() - active.keys():
+        raise InputError(f"{files}: '{name}' has kvar but no kW column.{nearest(name, active)}")
+    days = frame.index[::HOURS]
+    power = np.zeros((len(frame), len(active)), dtype=complex)
+    is_paired = np.array([name in reactive for name in active])
+    power.real = frame[list(active.values())].to_numpy()
+    power.imag[:, is_paired] = frame[[reactive[n] for n in active if n in reactive]].to_numpy()
+    columns = tuple((column, reactive.get(name)) for name, column in active.items())
+    return History(days, tuple(active), power.reshape(len(days), HOURS, -1), is_paired, columns)
