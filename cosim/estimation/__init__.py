@@ -1,0 +1,1 @@
+"""State estimators, and what can be said of their answers."""

@@ -1,0 +1,74 @@
+"""Pose snapshot after snapshot of the same channels on the same feeder."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.errors import UnobservableError, require
+from cosim.estimation.observability import require_observable
+from cosim.estimation.problem import Problem
+from cosim.metering.model import MeasurementModel
+from cosim.metering.places import Channel, Places
+from cosim.metering.pseudo import PseudoReadings
+from cosim.network.linear_flow import state_near
+from cosim.network.model import Network
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    pseudo: bool = True
+    pseudo_error_pct: float = 50.0
+    rho: float = 0.0
+    known_source: bool = False
+
+    def __post_init__(self) -> None:
+        require(0 < self.pseudo_error_pct < np.inf, "--pseudo-error must be a percentage above 0.")
+        require(-1 < self.rho < 1, "--rho must lie between -1 and 1, and be neither.")
+
+
+class Snapshots:
+    """The model's channels are the real ones, then the pseudo-readings."""
+
+    def __init__(
+        self, places: Places, solved: Complexes, real: Sequence[Channel], assumptions: Assumptions
+    ) -> None:
+        """`solved` is any power flow of the network, from which estimates start."""
+        self.assumptions = assumptions
+        self.real_count = len(real)
+        self.pseudo = PseudoReadings(places, real, assumptions.pseudo)
+        self.model = MeasurementModel.of(places, (*real, *self.pseudo.channels))
+        self._solved = self._start = solved
+        self._latest = self.model
+        self._verdicts: dict[bytes, str] = {}
+
+    def model_on(self, network: Network) -> MeasurementModel:
+        if not np.array_equal(network.entries, self._latest.network.entries):
+            self._latest, self._start = self.model.on(network), state_near(network, self._solved)
+        return self._latest
+
+    def pose(self, network: Network, values: Floats, sigmas: Floats) -> Problem:
+        """`values` and `sigmas` cover every channel. Pseudo-readings give way to real ones."""
+        needed = self.pseudo.needed(~np.isnan(values[: self.real_count]))
+        return Problem(
+            model=self.model_on(network),
+            values=np.where(np.append(np.ones(self.real_count, bool), needed), values, np.nan),
+            sigmas=sigmas,
+            is_pseudo=np.arange(len(values)) >= self.real_count,
+            start=self._start,
+            rho=self.assumptions.rho,
+            known_source=self.assumptions.known_source,
+        )
+
+    def require_observable(self, problem: Problem) -> None:
+        """Checks each set of readings once, for taps do not change what can be seen."""
+        key = np.packbits(np.isnan(problem.values)).tobytes()
+        if key not in self._verdicts:
+            try:
+                require_observable(problem)
+                self._verdicts[key] = ""
+            except UnobservableError as error:
+                self._verdicts[key] = str(error)
+        if self._verdicts[key]:
+            raise UnobservableError(self._verdicts[key])

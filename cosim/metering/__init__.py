@@ -1,0 +1,1 @@
+"""Meters, their readings, and what each reading should be for a given state."""

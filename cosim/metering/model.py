@@ -1,0 +1,179 @@
+"""The one measurement model: h(x) and its Jacobian, in per unit and radians."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Array, Bools, Complexes, Floats, Ints, Sparse
+from cosim.metering.places import (
+    ANGLE_KINDS,
+    CURRENT_KINDS,
+    POWER_KINDS,
+    Channel,
+    Phasor,
+    Places,
+)
+from cosim.network.model import Network, across
+
+_PARTNERS = {"p": "q", "q": "p", "i_re": "i_im", "i_im": "i_re"}
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """A reading is a sum of terms, each a function of a phasor u and, for power, a current w."""
+
+    channel: Ints
+    u: Sparse
+    w: Sparse
+    part: Complexes
+    """1 where the term is a real part, and -j where it is an imaginary part."""
+    is_power: Bools
+    is_magnitude: Bools
+    is_angle: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementModel:
+    """Channels on a network. The state x is complex: node voltages, then port currents.
+
+    Jacobians are real, with the columns of x's real parts before those of its imaginary parts.
+    """
+
+    network: Network
+    channels: tuple[Channel, ...]
+    kinds: Array
+    units: Floats
+    """One per unit, in each channel's own unit."""
+    partner: Ints
+    """The other half of each P–Q or real–imaginary pair; the channel itself if it has none."""
+    terms: _Terms
+
+    @classmethod
+    def of(cls, places: Places, channels: Sequence[Channel]) -> "MeasurementModel":
+        owners, first, second = [], [], []
+        for index, channel in enumerate(channels):
+            for voltage, current in places.terms(channel):
+                owners.append(index)
+                first.append(current if channel.kind in CURRENT_KINDS else voltage)
+                second.append(current if channel.kind in POWER_KINDS else [])
+        kinds = np.array([channel.kind for channel in channels], dtype=str)
+        of_terms = kinds[owners]
+        width = places.state_size + len(places.network.branches.row_node)
+        terms = _Terms(
+            channel=np.array(owners, dtype=int),
+            u=_matrix(first, width),
+            w=_matrix(second, width),
+            part=np.where(np.isin(of_terms, ("q", "i_im", *ANGLE_KINDS)), -1j, 1),
+            is_power=np.isin(of_terms, POWER_KINDS),
+            is_magnitude=np.isin(of_terms, ("v", "i")),
+            is_angle=np.isin(of_terms, ANGLE_KINDS),
+        )
+        units = np.array([places.unit(channel) for channel in channels])
+        return cls(places.network, tuple(channels), kinds, units, _partners(channels), terms)
+
+    def on(self, network: Network) -> "MeasurementModel":
+        """The same channels at other taps."""
+        return self if network is self.network else replace(self, network=network)
+
+    @property
+    def state_size(self) -> int:
+        return len(self.network.nodes) + len(self.network.ports)
+
+    def values(self, state: Complexes) -> Floats:
+        terms = self.terms
+        u, w = self._u @ state, self._w @ state
+        values = (terms.part * np.where(terms.is_power, u * w.conj(), u)).real
+        values = np.where(terms.is_magnitude, np.abs(u), values)
+        values = np.where(terms.is_angle, np.angle(u), values)
+        return np.bincount(terms.channel, values, len(self.channels)).astype(float)
+
+    def residuals(self, measured: Floats, state: Complexes) -> Floats:
+        residuals = measured - self.values(state)
+        return np.where(self._is_angle, (residuals + np.pi) % (2 * np.pi) - np.pi, residuals)
+
+    def jacobian(self, state: Complexes) -> Sparse:
+        """Each term changes by Re(a du + b dw)."""
+        terms = self.terms
+        u, w = self._u @ state, self._w @ state
+        inverse = 1 / np.where(u == 0, np.inf, u)
+        a = terms.part * np.select(
+            [terms.is_power, terms.is_magnitude, terms.is_angle],
+            [w.conj(), np.abs(u) * inverse, inverse],
+            1,
+        )
+        b = (terms.part * u).conj()
+        first, second = self._u, self._w
+        return real_rows(
+            np.concatenate([a[first.row] * first.data, b[second.row] * second.data]),
+            terms.channel[np.concatenate([first.row, second.row])],
+            np.concatenate([first.col, second.col]),
+            (len(self.channels), self.state_size),
+        )
+
+    @cached_property
+    def kirchhoff(self) -> Sparse:
+        """Real rows that are zero on every possible state: each node's currents add up.
+
+        They make the injection exactly zero wherever nothing is attached.
+        """
+        ports = across(self.network.ports, len(self.network.nodes))
+        law = sparse.hstack([self.network.y, -ports.T], format="coo")
+        return real_rows(
+            np.concatenate([law.data, -1j * law.data]),
+            np.concatenate([law.row, law.row + law.shape[0]]),
+            np.tile(law.col, 2),
+            (2 * law.shape[0], law.shape[1]),
+        )
+
+    @cached_property
+    def _is_angle(self) -> Bools:
+        return np.isin(self.kinds, ANGLE_KINDS)
+
+    @cached_property
+    def _extension(self) -> Sparse:
+        y_rows = self.network.y_rows
+        shape = (y_rows.shape[0], self.state_size)
+        padded = sparse.csr_array((y_rows.data, y_rows.indices, y_rows.indptr), shape=shape)
+        return sparse.vstack([sparse.eye_array(self.state_size, format="csr"), padded])
+
+    @cached_property
+    def _u(self) -> Sparse:
+        return (self.terms.u @ self._extension).tocoo()
+
+    @cached_property
+    def _w(self) -> Sparse:
+        return (self.terms.w @ self._extension).tocoo()
+
+
+def real_rows(coefficients: Complexes, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
+    """The real matrix of x ↦ Re(M x), from the entries of a complex M."""
+    values = np.concatenate([coefficients.real, -coefficients.imag])
+    places = (np.tile(rows, 2), np.concatenate([columns, columns + shape[1]]))
+    return sparse.csr_array((values, places), shape=(shape[0], 2 * shape[1]))
+
+
+def _matrix(phasors: list[Phasor], width: int) -> Sparse:
+    entries = np.array([entry for phasor in phasors for entry in phasor]).reshape(-1, 2)
+    starts = np.cumsum([0, *map(len, phasors)])
+    return sparse.csr_array(
+        (entries[:, 1], entries[:, 0].astype(int), starts), shape=(len(phasors), width)
+    )
+
+
+def _partners(channels: Sequence[Channel]) -> Ints:
+    seen: Counter[Channel] = Counter()
+    numbered = {}
+    for index, channel in enumerate(channels):
+        numbered[channel, seen[channel]] = index
+        seen[channel] += 1
+    return np.array(
+        [
+            numbered.get((channel._replace(kind=_PARTNERS.get(channel.kind, "")), nth), index)
+            for (channel, nth), index in numbered.items()
+        ],
+        dtype=int,
+    )

@@ -1,0 +1,79 @@
+"""Pseudo-readings: a vague P and Q on each port of each load and generator."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.arrays import Bools, Complexes, Floats
+from cosim.metering.noise import SIGMAS_IN_AN_ERROR, power_size
+from cosim.metering.places import POWER_KINDS, Channel, Places
+from cosim.network.model import BASE_KVA, GROUND
+
+FLOOR_OF_RATING = 0.01
+"""A pseudo-reading's error is a share of its value, but of no less than this much of its rating."""
+FLOOR_KVA = 0.01
+
+
+class PseudoReadings:
+    """Channels come in P, Q pairs, and read the power into the element."""
+
+    def __init__(self, places: Places, real: Sequence[Channel], enabled: bool = True) -> None:
+        network = places.network
+        has_rating = np.array([each.rated_kva is not None for each in network.injectors])
+        self._ports = np.flatnonzero(has_rating[network.port_injector] & enabled)
+        self._injectors = network.port_injector[self._ports]
+        self._share = 1 / (BASE_KVA * np.bincount(network.port_injector)[self._injectors])
+        self.channels = tuple(
+            Channel(kind, network.injectors[injector].name, 1, places.port_phase(port))
+            for port, injector in zip(self._ports, self._injectors, strict=True)
+            for kind in POWER_KINDS
+        )
+        self._rated = -np.array([each.rated_kva or 0 for each in network.injectors], dtype=complex)
+        size = np.maximum(FLOOR_OF_RATING * np.abs(self._rated), FLOOR_KVA)
+        self._floor = self.spread_over_ports(size + 1j * size)
+        self._replacements = _replacements(places, real, self._ports.tolist())
+
+    def spread_over_ports(self, kva: Complexes) -> Floats:
+        """The channels' values when each injector draws this much, evenly on its ports."""
+        return (kva[self._injectors] * self._share).view(float)
+
+    def rated(self) -> Floats:
+        return self.spread_over_ports(self._rated)
+
+    def sigmas(self, values: Floats, error_pct: float) -> Floats:
+        other = values.reshape(-1, 2)[:, ::-1].ravel()
+        return power_size(values, other, self._floor) * (error_pct / 100 / SIGMAS_IN_AN_ERROR)
+
+    def needed(self, is_read: Bools) -> Bools:
+        """Which channels remain, given which real ones have a value."""
+        needed = np.ones(len(self._ports), dtype=bool)
+        for place, copies in self._replacements:
+            needed[place] &= not all(is_read[each].any() for each in copies)
+        return np.repeat(needed, 2)
+
+
+def _replacements(
+    places: Places, real: Sequence[Channel], ports: list[int]
+) -> list[tuple[int, list[list[int]]]]:
+    """Each set of real channels that reads both P and Q of a port, with that port's place."""
+    network = places.network
+    copies: dict[Channel, list[int]] = {}
+    for index, channel in enumerate(real):
+        copies.setdefault(channel, []).append(index)
+    metered = {channel.location for channel in real if channel.kind in POWER_KINDS}
+    found = []
+    for place, port in enumerate(ports):
+        injector = network.injectors[network.port_injector[port]]
+        ends = [network.nodes.phase[node] for node in network.ports[port] if node != GROUND]
+        phases = [str(phase) for phase in ends if phase <= 3] or [str(ends[0])]
+        for location, terminal in ((injector.name, 1), (injector.bus, 0)):
+            # An injection at the source's bus is mostly the source's, and says little of a load.
+            if location not in metered or location == network.source.bus:
+                continue
+            ways = [phases, [places.port_phase(port)]]
+            ways += [[""]] * (len(places.ports_at(location, terminal)) == 1)
+            for way in ways:
+                wanted = [Channel(k, location, terminal, p) for p in way for k in POWER_KINDS]
+                if all(channel in copies for channel in wanted):
+                    found.append((place, [copies[channel] for channel in wanted]))
+    return found

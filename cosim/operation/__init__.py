@@ -1,0 +1,1 @@
+"""What operators ask of solved hours, and the statistics of the answers."""
