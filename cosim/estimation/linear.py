@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from cosim.arrays import Floats, Sparse
 
+_ENTRIES_AT_ONCE = 4_000_000
 _VARIANCE_UNIT = 1e-8
 """States are known to about 1e-4 pu. Variances in that unit, squared, keep λ and Δx alike in size;
 in plain per unit the solution loses five digits."""
@@ -62,3 +63,13 @@ class Factorization:
             right[self.row_count :] = -pull * _VARIANCE_UNIT
         solution = self._lu.solve(right)
         return solution[: self.row_count] * (scale / _VARIANCE_UNIT), solution[self.row_count :]
+
+    def variances(self, outputs: Sparse) -> Floats:
+        """The variance of each linear function of the state, by one solve each."""
+        found = [np.empty(0)]
+        block = max(_ENTRIES_AT_ONCE // self.matrix.shape[0], 1)
+        for first in range(0, outputs.shape[0], block):
+            pull = outputs[first : first + block].toarray().T
+            shifts = self.solve(np.zeros((self.row_count, pull.shape[1])), pull)[1]
+            found.append(np.sum(pull * shifts, axis=0))
+        return np.abs(np.concatenate(found))

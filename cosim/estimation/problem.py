@@ -35,6 +35,9 @@ class Problem:
     """A state of the network, near enough to linearise at."""
     rho: float = 0.0
     known_source: bool = False
+    is_load_level_known: bool = True
+    """False when the pseudo-readings may all be off together, as ratings are at night."""
+    linear_step: str = "hachtel"
     free_source: bool = False
     """Whether the source may be unbalanced, and turned to follow the phasor readings."""
 
@@ -89,6 +92,18 @@ class Problem:
         root = sparse.csc_array((values, (np.tile(rows, 2), np.append(rows, partner))))
         return root[:, np.flatnonzero(sigmas)]
 
+    def whitener(self, exact_sigma: float) -> Sparse:
+        """L⁻¹, with the exact rows taken as readings of this sigma."""
+        sigmas, (partner, rho) = (
+            np.where(self.row_sigmas, self.row_sigmas, exact_sigma),
+            self._pairs,
+        )
+        rows = np.arange(len(sigmas))
+        shared = np.where(partner < rows, rho, 0)
+        values = np.concatenate([1 / sigmas, -shared / sigmas[partner]])
+        values /= np.tile(np.sqrt(1 - shared**2), 2)
+        return sparse.csr_array((values, (np.tile(rows, 2), np.append(rows, partner))))
+
     @cached_property
     def damping(self) -> Floats:
         nodes = len(self.model.network.nodes)
@@ -142,7 +157,17 @@ class Estimate:
     converged: bool
     iterations: int
     objective: float
+    penalty: float = 0.0
+    """What the method's rejections add to the objective, when two estimates are compared."""
 
     @property
     def voltages(self) -> Complexes:
         return self.state[: len(self.problem.model.network.nodes)]
+
+    def models(self, kind: str) -> bool:
+        """Whether the method has anything to say of this kind of reading."""
+        return True
+
+    def rejected(self, posed: Problem) -> Bools:
+        """The readings of the problem as it was posed that the method threw out."""
+        return np.isnan(self.problem.values) & ~np.isnan(posed.values)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.errors import UnobservableError, require
+from cosim.errors import UnobservableError, require, require_choice
 from cosim.estimation.observability import require_observable
 from cosim.estimation.problem import Problem
 from cosim.metering.model import MeasurementModel
@@ -15,6 +15,9 @@ from cosim.metering.pseudo import PseudoReadings
 from cosim.network.linear_flow import state_near
 from cosim.network.model import Network
 
+PSEUDO_SOURCES = ("ratings", "history", "forecast")
+"""A forecast is the truth with an independent error, and so exists only where truth is simulated."""
+
 
 @dataclass(frozen=True)
 class Assumptions:
@@ -22,8 +25,10 @@ class Assumptions:
     pseudo_error_pct: float = 50.0
     rho: float = 0.0
     known_source: bool = False
+    pseudo_from: str = "forecast"
 
     def __post_init__(self) -> None:
+        require_choice("--pseudo-from", self.pseudo_from, PSEUDO_SOURCES)
         require(0 < self.pseudo_error_pct < np.inf, "--pseudo-error must be a percentage above 0.")
         require(-1 < self.rho < 1, "--rho must lie between -1 and 1, and be neither.")
 
@@ -48,6 +53,15 @@ class Snapshots:
             self._latest, self._start = self.model.on(network), state_near(network, self._solved)
         return self._latest
 
+    def guesses(
+        self, expected: tuple[Sequence[str], Complexes, Complexes] | None
+    ) -> tuple[Floats, Floats]:
+        """Pseudo-readings and their sigmas: from elements' means and spreads, else from ratings."""
+        error_pct = self.assumptions.pseudo_error_pct
+        if expected is None:
+            return self.pseudo.from_ratings(error_pct)
+        return self.pseudo.from_statistics(*expected, error_pct)
+
     def pose(self, network: Network, values: Floats, sigmas: Floats) -> Problem:
         """`values` and `sigmas` cover every channel. Pseudo-readings give way to real ones."""
         needed = self.pseudo.needed(~np.isnan(values[: self.real_count]))
@@ -59,6 +73,7 @@ class Snapshots:
             start=self._start,
             rho=self.assumptions.rho,
             known_source=self.assumptions.known_source,
+            is_load_level_known=self.assumptions.pseudo_from == "forecast",
         )
 
     def require_observable(self, problem: Problem) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Floats, Sparse
-from cosim.estimation.problem import Estimate
+from cosim.arrays import Complexes, Floats, Ints, Sparse
+from cosim.estimation.problem import Estimate, Problem
 from cosim.metering.model import real_rows
 
 _ENTRIES_AT_ONCE = 4_000_000
@@ -62,3 +62,17 @@ def _polar_rows(voltages: Complexes, state_size: int) -> Sparse:
         np.tile(nodes, 2),
         (2 * len(nodes), state_size),
     )
+
+
+def discrepancies(estimate: Estimate, posed: Problem, channels: Ints) -> tuple[Floats, Floats]:
+    """For readings that the estimate did not use: how far off each is, and the sigma of that.
+
+    The first is in units of the second, which joins the reading's sigma with the prediction's.
+    """
+    if not len(channels):
+        return np.empty(0), np.empty(0)
+    model = estimate.problem.model
+    factorization = estimate.problem.factorize(estimate.state)
+    variances = factorization.variances(model.jacobian(estimate.state)[channels])
+    sigmas = np.sqrt(posed.sigmas[channels] ** 2 + variances)
+    return model.residuals(posed.values, estimate.state)[channels] / sigmas, sigmas

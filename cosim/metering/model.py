@@ -83,9 +83,13 @@ class MeasurementModel:
     def state_size(self) -> int:
         return len(self.network.nodes) + len(self.network.ports)
 
-    def values(self, state: Complexes) -> Floats:
+    def values(self, state: Complexes, row_currents: Complexes | None = None) -> Floats:
+        """h(x). Branch currents follow from the voltages, unless they are given."""
         terms = self.terms
-        u, w = self._u @ state, self._w @ state
+        if row_currents is None:
+            u, w = self._u @ state, self._w @ state
+        else:
+            u, w = (part @ np.append(state, row_currents) for part in (terms.u, terms.w))
         values = (terms.part * np.where(terms.is_power, u * w.conj(), u)).real
         values = np.where(terms.is_magnitude, np.abs(u), values)
         values = np.where(terms.is_angle, np.angle(u), values)

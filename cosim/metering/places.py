@@ -45,6 +45,7 @@ class Places:
         self.network = network
         self.state_size = len(network.nodes) + len(network.ports)
         self._injectors = {each.name: index for index, each in enumerate(network.injectors)}
+        self._conductors: dict[tuple[str, int], dict[int, Conductor]] = {}
         self._bus_ports: dict[str, list[int]] = {bus: [] for bus in network.nodes.buses}
         self._first_port = np.searchsorted(network.port_injector, range(len(self._injectors) + 1))
         for port, injector in enumerate(network.port_injector):
@@ -102,11 +103,18 @@ class Places:
 
     def port_phase(self, port: int) -> str:
         """'1' for a port from node 1 to ground; '12' for one from node 1 to node 2."""
+        if self.network.is_balanced:
+            return ""
         nodes = self.network.ports[port]
         return _join(self.network.nodes.phase[nodes[nodes != GROUND]].tolist())
 
     def conductors(self, location: str, terminal: int) -> dict[int, Conductor]:
         """By phase. Current is injected into a bus, and flows into an element."""
+        if (location, terminal) not in self._conductors:
+            self._conductors[location, terminal] = self._find_conductors(location, terminal)
+        return self._conductors[location, terminal]
+
+    def _find_conductors(self, location: str, terminal: int) -> dict[int, Conductor]:
         nodes, branches = self.network.nodes, self.network.branches
         bus = self.bus_of(location, terminal)
         currents: dict[int, Phasor] = {} if terminal else {n: [] for n in nodes.at[bus].values()}
@@ -128,16 +136,17 @@ class Places:
         """The conductors that a channel adds up. Only a total has more than one."""
         kind, location, terminal, phase = channel
         conductors = self.conductors(location, terminal)
-        have = f"{location} has [{', '.join(map(str, conductors))}]"
+        if phase and self.network.is_balanced:
+            raise ValueError("with --balanced a reading covers all phases; leave the phase empty.")
         if not phase:
             if kind not in POWER_KINDS and len(conductors) != 1:
-                raise ValueError(f"a reading of {kind} needs a phase; {have}.")
+                raise ValueError(f"a reading of {kind} needs a phase, one of {list(conductors)}.")
             return list(conductors.values())
         if phase.isdigit() and int(phase) in conductors:
             return [conductors[int(phase)]]
         pair = [int(part) for part in (phase.split("-") if "-" in phase else phase)]
         if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(conductors):
-            raise ValueError(f"there is no phase {phase} here; {have}.")
+            raise ValueError(f"{location} has no phase {phase} here, only {list(conductors)}.")
         voltage = [*conductors[pair[0]].voltage, (conductors[pair[1]].voltage[0][0], -1.0)]
         if kind in VOLTAGE_KINDS:
             return [Conductor(voltage, [])]
@@ -156,7 +165,8 @@ class Places:
         nodes = self.network.nodes
         bus = self.bus_of(channel.location, channel.terminal)
         base_kv = float(nodes.base_kv[next(iter(nodes.at[bus].values()))])
-        return base_kv if channel.kind == "v" else BASE_KVA / base_kv
+        phases = 3 if self.network.is_balanced else 1
+        return base_kv * phases**0.5 if channel.kind == "v" else BASE_KVA / (phases * base_kv)
 
     @cached_property
     def _branch_ends(self) -> dict[str, list[tuple[str, int]]]:

@@ -6,14 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Ints
 from cosim.errors import nearest
 from cosim.metering.places import Channel, Places, parse_phase, parse_terminal
 from cosim.network.service import ServiceVoltages
 from cosim.tables.table import Table
 
 REQUIRED = ("type", "location", "error_pct")
-OPTIONAL = ("terminal", "phase", "angle_error_deg", "cost")
+OPTIONAL = ("terminal", "phase", "angle_error_deg", "cost", "bus")
 
 _KINDS = {
     "voltage": ("v",),
@@ -29,6 +29,8 @@ class MeterPlan:
     """Errors are the largest, three sigmas, with one entry for each channel."""
 
     channels: tuple[Channel, ...]
+    meter: Ints
+    """The row of the plan that each channel comes from."""
     error: Floats
     """As a share of the reading."""
     angle_error_rad: Floats
@@ -60,13 +62,15 @@ def read_plan(table: Table, places: Places, service: ServiceVoltages) -> MeterPl
         rows += [row] * len(read)
     # With no angle error given, a phasor is as uncertain across as it is along.
     angles = np.where(np.isnan(angle_errors), errors / 100, np.radians(angle_errors))
-    return MeterPlan(tuple(channels), errors[rows] / 100, angles[rows])
+    return MeterPlan(tuple(channels), np.array(rows), errors[rows] / 100, angles[rows])
 
 
 def _channels(
     meter: str, name: str, terminal: float, phase: str, places: Places, service: ServiceVoltages
 ) -> Iterator[Channel]:
     def phases(location: str, terminal: int) -> list[str]:
+        if places.network.is_balanced:
+            return [""]
         if phase:
             return [parse_phase(phase)]
         conductors = places.conductors(location, terminal).items()
@@ -75,7 +79,7 @@ def _channels(
     at_bus = meter not in ("flow", "current")
     place = (places.bus(name), 0) if at_bus else (places.element(name), parse_terminal(terminal))
     read = phases(*place)
-    if "v" in _KINDS[meter] and not phase and name in service.ungrounded:
+    if "v" in _KINDS[meter] and len(read) > 1 and name in service.ungrounded:
         pairs = pairwise(read + read[:1] if len(read) > 2 else read)
         read = [parse_phase("-".join(pair)) for pair in pairs]
     yield from (Channel(kind, *place, each) for each in read for kind in _KINDS[meter])
@@ -83,5 +87,5 @@ def _channels(
         for branch, end in places.branch_ends(name):
             present = places.conductors(branch, end)
             for each in phases(branch, end):
-                if each.isdigit() and int(each) in present:
+                if not each or (each.isdigit() and int(each) in present):
                     yield from (Channel(kind, branch, end, each) for kind in ("i_re", "i_im"))

@@ -28,17 +28,34 @@ class PseudoReadings:
             for port, injector in zip(self._ports, self._injectors, strict=True)
             for kind in POWER_KINDS
         )
+        self._index = {each.name: index for index, each in enumerate(network.injectors)}
+        self._is_load = np.array([each.kind == "load" for each in network.injectors])
         self._rated = -np.array([each.rated_kva or 0 for each in network.injectors], dtype=complex)
         size = np.maximum(FLOOR_OF_RATING * np.abs(self._rated), FLOOR_KVA)
-        self._floor = self.spread_over_ports(size + 1j * size)
+        self._floor = self._over_ports(size + 1j * size)
         self._replacements = _replacements(places, real, self._ports.tolist())
 
-    def spread_over_ports(self, kva: Complexes) -> Floats:
+    def _over_ports(self, kva: Complexes) -> Floats:
         """The channels' values when each injector draws this much, evenly on its ports."""
         return (kva[self._injectors] * self._share).view(float)
 
-    def rated(self) -> Floats:
-        return self.spread_over_ports(self._rated)
+    def from_ratings(self, error_pct: float) -> tuple[Floats, Floats]:
+        """Values and sigmas."""
+        values = self._over_ports(self._rated)
+        return values, self.sigmas(values, error_pct)
+
+    def from_statistics(
+        self, elements: Sequence[str], mean_kva: Complexes, std_kva: Complexes, error_pct: float
+    ) -> tuple[Floats, Floats]:
+        """Values and sigmas, given what some elements draw or generate. The rest keep ratings."""
+        known = [self._index[name] for name in elements]
+        drawn, spread = self._rated.copy(), np.full(len(self._rated), complex(np.nan, np.nan))
+        drawn[known], spread[known] = mean_kva * np.where(self._is_load[known], 1, -1), std_kva
+        values, sigmas = self._over_ports(drawn), self._over_ports(spread)
+        least = self.sigmas(0 * values, error_pct)
+        return values, np.where(
+            np.isnan(sigmas), self.sigmas(values, error_pct), np.fmax(sigmas, least)
+        )
 
     def sigmas(self, values: Floats, error_pct: float) -> Floats:
         other = values.reshape(-1, 2)[:, ::-1].ravel()
@@ -66,6 +83,7 @@ def _replacements(
         injector = network.injectors[network.port_injector[port]]
         ends = [network.nodes.phase[node] for node in network.ports[port] if node != GROUND]
         phases = [str(phase) for phase in ends if phase <= 3] or [str(ends[0])]
+        phases = [""] if network.is_balanced else phases
         for location, terminal in ((injector.name, 1), (injector.bus, 0)):
             # An injection at the source's bus is mostly the source's, and says little of a load.
             if location not in metered or location == network.source.bus:

@@ -23,7 +23,7 @@ from cosim.tables.table import Table
 from cosim.tables.times import looks_like_time
 
 REQUIRED = ("kind", "location", "value", "sigma")
-OPTIONAL = ("time", "terminal", "phase", "is_gross")
+OPTIONAL = ("time", "terminal", "phase", "is_pseudo")
 SETTING_KINDS = ("tap", "steps")
 
 _ALL_KINDS = (*KINDS, "f", *SETTING_KINDS)

@@ -10,8 +10,9 @@ from cosim.network.model import Network, across
 
 def no_load_voltages(network: Network) -> Complexes:
     """The voltages with only the source on. They carry the transformers' phase shifts."""
-    nothing = np.zeros(len(network.ports), dtype=complex)
-    return _solve(network, nothing, nothing)[: len(network.nodes)]
+    return state_with_currents(network, np.zeros(len(network.ports), dtype=complex))[
+        : len(network.nodes)
+    ]
 
 
 def state_near(network: Network, solved: Complexes) -> Complexes:
@@ -25,6 +26,11 @@ def state_near(network: Network, solved: Complexes) -> Complexes:
     is_load &= at_ports != 0
     admittances = np.where(is_load, -currents / np.where(is_load, at_ports, 1), 0)
     return _solve(network, admittances, np.where(is_load, 0, currents))
+
+
+def state_with_currents(network: Network, currents: Complexes) -> Complexes:
+    """The state in which every port but the source's injects the given current."""
+    return _solve(network, np.zeros_like(currents), currents)
 
 
 def _solve(network: Network, admittances: Complexes, currents: Complexes) -> Complexes:

@@ -102,16 +102,20 @@ class Branches:
         return np.repeat(np.arange(len(self.items)), np.diff(self.first_row))
 
     @cached_property
+    def row_terminal(self) -> Ints:
+        return np.concatenate([np.indices(b.nodes.shape)[0].ravel() + 1 for b in self.items])
+
+    @cached_property
     def row_base_kv(self) -> Floats:
         return np.concatenate([np.repeat(b.base_kv, b.nodes.shape[1]) for b in self.items])
 
     @cached_property
-    def entry_places(self) -> tuple[Ints, Ints]:
-        """The row and the node of every entry of every primitive matrix."""
+    def entry_rows(self) -> tuple[Ints, Ints]:
+        """For every entry of every primitive matrix: the row of its current, and of its voltage."""
         size = np.diff(self.first_row)[self.row_branch]
         rows = np.repeat(np.arange(len(size)), size)
         within = np.arange(len(rows)) - np.repeat(np.cumsum(size) - size, size)
-        return rows, self.row_node[self.first_row[self.row_branch[rows]] + within]
+        return rows, self.first_row[self.row_branch[rows]] + within
 
     def rows(self, name: str) -> Ints:
         """A branch's rows, terminals by conductors."""
@@ -158,6 +162,8 @@ class Network:
     """The per-unit primitive matrices of the branches, flattened and joined."""
     injectors: tuple[Injector, ...]
     """The feeder's own source comes first."""
+    is_balanced: bool = False
+    """Whether each node stands for all the phases of its bus, and `BASE_KVA` for their total."""
 
     @property
     def source(self) -> Source:
@@ -179,7 +185,8 @@ class Network:
     @cached_property
     def y_rows(self) -> Sparse:
         """Node voltages to the current that flows into each branch row."""
-        rows, nodes = self.branches.entry_places
+        rows, columns = self.branches.entry_rows
+        nodes = self.branches.row_node[columns]
         kept: Bools = (nodes != GROUND) & (self.entries != 0)
         shape = (len(self.branches.row_node), len(self.nodes))
         return sparse.csr_array((self.entries[kept], (rows[kept], nodes[kept])), shape=shape)

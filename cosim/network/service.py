@@ -36,9 +36,12 @@ class ServiceVoltages:
 def service_voltages(network: Network) -> ServiceVoltages:
     nodes = network.nodes
     grounded = _grounded_buses(network)
-    magnitudes = np.abs(no_load_voltages(network))
-    # Without a ground, even a phase may rest near zero volts; OpenDSS numbers neutrals from 4.
-    is_neutral = np.where(grounded[nodes.bus], magnitudes < _NEUTRAL_BELOW_PU, nodes.phase > 3)
+    # OpenDSS numbers neutrals from 4, but only by custom. Voltage at no load is the better sign,
+    # except without a ground, where even a phase may rest near zero, or with several sources.
+    is_neutral = nodes.phase > 3
+    if sum(injector.kind == "vsource" for injector in network.injectors) == 1:
+        is_near_zero = np.abs(no_load_voltages(network)) < _NEUTRAL_BELOW_PU
+        is_neutral = np.where(grounded[nodes.bus], is_near_zero, is_neutral)
     buses, ungrounded, pairs, scales, counts = [], [], [], [], []
     for bus, is_grounded in zip(nodes.buses, grounded, strict=True):
         phases = [node for node in nodes.at[bus].values() if not is_neutral[node]]

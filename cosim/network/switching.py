@@ -1,6 +1,6 @@
 """The network at each hour's taps and capacitor steps, and the flows in it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -30,10 +30,6 @@ class SwitchedNetwork:
 
     def unknown(self, settings: Floats | list[float]) -> list[Key]:
         return [key for key in self._keys(settings) if key not in self.primitives]
-
-    def at(self, settings: Floats) -> Network:
-        keys: Iterable[Key] = self._keys(settings)
-        return self.base.with_primitives({key[0]: self.primitives[key] for key in keys})
 
     def currents(self, voltages: Complexes, settings: Floats) -> Complexes:
         """The per-unit current into each branch row: hours by nodes in, hours by rows out."""

@@ -40,7 +40,7 @@ class Circuit:
         self.notes = [*script.notes, *repairs, *self._remarks()]
 
         self.voltages = self.per_unit(voltage_vector(engine))
-        self.port_currents = self.read_port_currents()
+        self.state = np.append(self.voltages, self.read_port_currents())
         self.loss_kw = float(engine.Circuit.Losses()[0]) / 1000
         self.source_kva = -complex(*engine.Circuit.TotalPower())
         self.limits_pu = (float(engine.Settings.NormVminpu()), float(engine.Settings.NormVmaxpu()))

@@ -50,6 +50,11 @@ class Stepper:
         self._attach()
         self._last_good = self._start_volts, circuit.settings.tolist()
 
+    @property
+    def settings(self) -> Floats:
+        """The devices as the last solved hour left them."""
+        return np.array(self._last_good[1], dtype=float)
+
     def restart(self, hour: int = 0) -> None:
         """Go back to the base solve, whatever ran before, and set the engine's clock."""
         if self._has_memory and not self._is_fresh:
@@ -110,7 +115,7 @@ class Stepper:
         kw, kvar = element.TotalPowers()
         if not name.startswith("pvsystem."):
             return -kw, -kvar, -kw
-        return -kw, -kvar, element.Variablei(_PANEL_KW)[0] * element.Variablei(_EFFICIENCY)[0]
+        return -kw, -kvar, element.Variablei(_PANEL_KW) * element.Variablei(_EFFICIENCY)
 
     def _retry(self, volts: Complexes, settings: list[float]) -> str | None:
         """Try the hour again from the last good one: for longer, then by Newton's method."""

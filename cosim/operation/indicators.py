@@ -77,11 +77,16 @@ class Indicators:
         )
         return Outcome(sums, lows, highs, hourly, found.histograms)
 
+    def loading(self, currents: Complexes) -> Floats:
+        """Hours by rated branches: the worst phase's current as a share of the normal rating."""
+        loading: Floats = np.abs(currents.T[self._rated_rows]).max(axis=0).T * self._per_rating
+        return loading
+
     def _flows(
         self, found: Outcome, hours: _Hours, voltages: Complexes, currents: Complexes
     ) -> None:
         loss_kw = self._switched.loss_kw(voltages, currents)
-        loading = np.abs(currents.T[self._rated_rows]).max(axis=0).T * self._per_rating
+        loading = self.loading(currents)
         worst = loading.max(axis=1, initial=0)
         found.sums["total.loss_mwh"] = hours.weights @ loss_kw / 1000
         found.sums["hour.loss_mwh"] = hours.by_hour(loss_kw) / 1000

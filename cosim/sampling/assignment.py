@@ -1,7 +1,7 @@
 """Which series drives which element, and at what scale."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 
@@ -111,20 +111,25 @@ def links_from_table(
     return links
 
 
-def links_by_name(elements: Sequence[Element], history: History) -> tuple[list[Link], list[str]]:
-    """A link for each series named after an element, and the names that fit several."""
+def links_by_name(
+    elements: Sequence[Element], history: History, given: Mapping[str, Link | None]
+) -> list[Link]:
+    """A link for each series named after an element that has none `given`."""
     names = ElementNames(elements)
+    placed = {link.series for link in given.values() if link}
     links: dict[str, Link] = {}
-    ambiguous = []
     for series in history.names:
         found = names.find(series)
-        if len(found) > 1:
-            ambiguous.append(f"'{series}' could be {some([each.name for each in found], 3)}")
-        elif found:
+        if len(found) > 1 and series not in placed:
+            raise InputError(
+                f"The series '{series}' could be {some([each.name for each in found], 3)}. "
+                f"Give it one of these names, or map it with --assign."
+            )
+        if len(found) == 1 and found[0].name not in given:
             link = links.setdefault(found[0].name, _link(found[0], history, series, 1.0))
             if link.series != series:
                 raise InputError(f"The series {link.series} and {series} both name {link.element}.")
-    return list(links.values()), ambiguous
+    return list(links.values())
 
 
 def links_to_bundled_year(elements: Sequence[Element], history: History) -> list[Link]:

@@ -4,7 +4,7 @@ import hashlib
 import io
 import os
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeAlias
@@ -29,7 +29,8 @@ from cosim.tables.text import decode, read_bytes
 from cosim.tables.times import TimeError, Times, parse_times
 from cosim.tables.writing import unguard
 
-TableSource: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+TableSources: TypeAlias = TableSource | Sequence[TableSource]
 
 
 @dataclass(frozen=True)

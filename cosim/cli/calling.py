@@ -1,0 +1,64 @@
+"""Call a study with a command's options, and print what it found."""
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+import cosim
+
+if TYPE_CHECKING:
+    from cosim.results.result import Result
+
+_INTERRUPTED = 130
+
+
+def call(command: str, options: dict[str, Any]) -> None:
+    options = dict(options, out=options["out"] or _default_folder(command, options.get("feeder")))
+    try:
+        result = getattr(cosim, command)(**options)
+    except KeyboardInterrupt:
+        advice = " Finished work is kept: add --resume to carry on." * ("resume" in options)
+        print(f"Interrupted.{advice}", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
+    if not options["quiet"]:
+        _show(result, Path(options["out"]))
+
+
+def _default_folder(command: str, feeder: str | None) -> str:
+    if feeder is None:
+        return str(Path("results", command))
+    path = Path(feeder)
+    # Half the world's feeders are called Master.dss, so those go by their folder too.
+    name = path.stem
+    if "master" in name.lower():
+        name = path.resolve().parent.name + re.sub("master", "", name, flags=re.IGNORECASE)
+    return str(Path("results", f"{command}-{name.lower()}"))
+
+
+def _show(result: "Result", folder: Path) -> None:
+    from cosim.report import overview
+
+    brief = overview(result.summary, result.tables)
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    has_header = bool("".join(brief.table.columns).strip())
+    table = Table(box=box.SIMPLE_HEAD, show_header=has_header, pad_edge=False, collapse_padding=True)
+    for index, column in enumerate(brief.table.columns):
+        table.add_column(Text(column), justify="right" if index else "left", overflow="fold")
+    for row in brief.table.itertuples(index=False):
+        table.add_row(*map(Text, row))
+    if not console.is_terminal:
+        console.width = 200
+    console.print(brief.title, style="bold")
+    console.print(table, soft_wrap=False)
+    for remark in brief.remarks:
+        console.print(remark, soft_wrap=not console.is_terminal)
+    for note in result.notes:
+        console.print(f"Note: {note}", style="yellow", soft_wrap=not console.is_terminal)
+    report = folder / "report.html"
+    console.print(f"Results are in {folder}" + f"; open {report}" * report.exists())

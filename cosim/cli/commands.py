@@ -1,0 +1,237 @@
+"""The commands. Each hands its options, under the same names, to the function of its name."""
+
+from typing import Annotated
+
+import typer
+
+from cosim.cli import options as o
+from cosim.cli.calling import call
+
+app = typer.Typer(
+    help="How an OpenDSS feeder behaves over a year, and how well its meters see it.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"cosim {version('dss-cosim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="The feeder to copy.")] = None,
+    folder: Annotated[
+        str | None, typer.Argument(help="Where to; else a folder of its name.")
+    ] = None,
+) -> None:
+    """List the bundled feeders, or copy one out to edit."""
+    from cosim.studies import example as examples
+
+    if name is None:
+        for feeder, description in examples.list_examples().items():
+            print(f"{feeder:9}{description}")
+    else:
+        master = examples.example(name, folder)
+        print(f"Copied to {master.parent}. Try: cosim inspect {master}")
+
+
+@app.command()
+def inspect(
+    feeder: o.Feeder,
+    case: o.Case = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """What is in a feeder, its base power flow, and anything suspicious."""
+    call("inspect", locals())
+
+
+@app.command()
+def sample(
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    weeks: o.Weeks = None,
+    years: o.Years = None,
+    correlation: o.Correlation = "space-time",
+    stratified: o.Stratified = False,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Draw synthetic weeks or years from a history, for any tool."""
+    call("sample", locals())
+
+
+@app.command()
+def assess(
+    feeder: o.Feeder,
+    case: o.Cases = None,
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    assign: o.Assign = None,
+    samples: o.Samples = None,
+    cv: o.Cv = 0.003,
+    max_samples: o.MaxSamples = None,
+    violation_tolerance: o.ViolationTolerance = 0.01,
+    period: o.Period = "week",
+    correlation: o.Correlation = "space-time",
+    stratified: o.Stratified = False,
+    vmin: o.Vmin = None,
+    vmax: o.Vmax = None,
+    compare: o.Compare = False,
+    typical_days: o.ComparedDays = 12,
+    record: o.Record = False,
+    resume: o.Resume = False,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Annual losses, violations and device duty, by Monte Carlo."""
+    call("assess", locals())
+
+
+@app.command()
+def replay(
+    feeder: o.Feeder,
+    case: o.Cases = None,
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    assign: o.Assign = None,
+    typical_days: o.TypicalDays = None,
+    sampled_day: o.SampledDay = None,
+    period: o.Period = "week",
+    correlation: o.Correlation = "space-time",
+    stratified: o.Stratified = False,
+    vmin: o.Vmin = None,
+    vmax: o.Vmax = None,
+    record: o.Record = False,
+    resume: o.Resume = False,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Run the history itself, its typical days, or one day of an assessment."""
+    call("replay", locals())
+
+
+@app.command()
+def measure(
+    feeder: o.Feeder,
+    meters: o.Meters = None,
+    case: o.Case = None,
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    assign: o.Assign = None,
+    days: o.Days = 1,
+    correlation: o.Correlation = "space-time",
+    balanced: o.Balanced = False,
+    rho: o.Rho = 0.0,
+    gross_rate: o.GrossRate = 0.0,
+    gross_count: o.GrossCount = 0,
+    gross_kind: o.GrossKind = "offset",
+    gross_size: o.GrossSize = 20.0,
+    dropout: o.Dropout = 0.0,
+    stale_taps: o.StaleTaps = 0.0,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Make synthetic meter readings, with the truth behind them."""
+    call("measure", locals())
+
+
+@app.command()
+def estimate(
+    feeder: o.Feeder,
+    readings: o.Readings,
+    case: o.Case = None,
+    method: o.Method = "wls",
+    balanced: o.Balanced = False,
+    pseudo: o.Pseudo = True,
+    pseudo_error: o.PseudoError = 50.0,
+    pseudo_from: o.PseudoFrom = None,
+    rho: o.Rho = 0.0,
+    known_source: o.KnownSource = False,
+    linear_step: o.LinearStep = "hachtel",
+    kernel: o.Kernel = None,
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    assign: o.Assign = None,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Estimate every voltage and flow from anybody's readings."""
+    call("estimate", locals())
+
+
+@app.command()
+def validate(
+    feeder: o.Feeder,
+    meters: o.Meters = None,
+    method: o.Methods = None,
+    case: o.Case = None,
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    assign: o.Assign = None,
+    days: o.Days = 7,
+    correlation: o.Correlation = "space-time",
+    balanced: o.Balanced = False,
+    pseudo: o.Pseudo = True,
+    pseudo_error: o.PseudoError = 50.0,
+    pseudo_from: o.SimulatedPseudoFrom = "forecast",
+    rho: o.Rho = 0.0,
+    known_source: o.KnownSource = False,
+    linear_step: o.LinearStep = "hachtel",
+    kernel: o.Kernel = None,
+    gross_rate: o.GrossRate = 0.0,
+    gross_count: o.GrossCount = 0,
+    gross_kind: o.GrossKind = "offset",
+    gross_size: o.GrossSize = 20.0,
+    dropout: o.Dropout = 0.0,
+    stale_taps: o.StaleTaps = 0.0,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Score estimators on synthetic readings, against OpenDSS's truth."""
+    call("validate", locals())

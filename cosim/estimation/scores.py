@@ -1,0 +1,89 @@
+"""An estimator's errors against the truth, summed by node and by hour of the day."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cosim.arrays import Bools, Complexes, Floats
+
+_SIGMAS_95 = 1.959964
+_ROUNDING_PU = 1e-7  # a voltage known exactly has no interval, but still has last digits
+_GROSS_FROM_SIGMAS = 4
+
+
+@dataclass
+class Errors:
+    """Sums over any set of estimated voltages, and the figures that follow from them."""
+
+    sums: Floats
+    """Count, squared errors of magnitude and angle, stated variances, and the count of stated
+    intervals and of those that held the truth, for magnitude and for angle."""
+    largest: Floats
+
+    @classmethod
+    def none(cls, shape: int | tuple[()] = ()) -> "Errors":
+        return cls(np.zeros((8, *np.atleast_1d(shape).astype(int))), np.zeros(shape))
+
+    @classmethod
+    def of(cls, found: Complexes, truth: Complexes, v_std: Floats, angle_std: Floats) -> "Errors":
+        """One entry a node. A standard deviation is NaN where the estimator states none."""
+        v, angle = np.abs(np.abs(found) - np.abs(truth)), np.abs(np.angle(found * truth.conj()))
+        sums = [np.ones(len(v)), v**2, angle**2, np.nan_to_num(v_std**2)]
+        for error, std in ((v, v_std), (angle, angle_std)):
+            sums += [~np.isnan(std), error <= _SIGMAS_95 * std + _ROUNDING_PU]
+        return cls(np.array(sums), v)
+
+    def add(self, other: "Errors", at: int | slice = slice(None)) -> None:
+        self.sums[:, at] += other.sums
+        self.largest[at] = np.maximum(self.largest[at], other.largest)
+
+    def pooled(self) -> "Errors":
+        return Errors(self.sums.sum(axis=1), self.largest.max())
+
+    def figures(self) -> dict[str, Floats]:
+        count, v, angle, variance, v_stated, v_held, angle_stated, angle_held = self.sums
+        count, v_stated, angle_stated = (
+            np.where(n > 0, n, np.nan) for n in (count, v_stated, angle_stated)
+        )
+        return {
+            "v_rmse_pu": np.sqrt(v / count),
+            "v_max_error_pu": self.largest + 0 * count,
+            "angle_rmse_deg": np.degrees(np.sqrt(angle / count)),
+            "v_std_pu": np.sqrt(variance / v_stated),
+            "coverage95": v_held / v_stated,
+            "angle_coverage95": angle_held / angle_stated,
+        }
+
+
+@dataclass
+class Scores:
+    by_node: Errors
+    by_hour: Errors = field(default_factory=lambda: Errors.none(24))
+    readings: Floats = field(default_factory=lambda: np.zeros(4))
+    """Gross readings and how many were rejected; good readings and how many were rejected."""
+    seconds: float = 0.0
+
+    def add_snapshot(self, hour: int, errors: Errors) -> None:
+        self.by_node.add(errors)
+        self.by_hour.add(errors.pooled(), at=hour)
+
+    def add_verdicts(self, error_sigmas: Floats, is_corrupted: Bools, rejected: Bools) -> None:
+        """A corrupted reading that is still near the truth counts as neither gross nor good."""
+        is_gross = is_corrupted & (np.abs(error_sigmas) >= _GROSS_FROM_SIGMAS)
+        is_good = ~is_corrupted & ~np.isnan(error_sigmas)
+        counts = (is_gross, is_gross & rejected, is_good, is_good & rejected)
+        self.readings += np.sum(counts, axis=1)
+
+    def add(self, other: "Scores") -> None:
+        self.by_node.add(other.by_node)
+        self.by_hour.add(other.by_hour)
+        self.readings += other.readings
+        self.seconds += other.seconds
+
+    def figures(self) -> dict[str, float]:
+        gross, detected, good, accused = self.readings
+        return {name: float(value) for name, value in self.by_node.pooled().figures().items()} | {
+            "gross_errors": int(gross),
+            "detection_rate": detected / gross if gross else np.nan,
+            "false_alarm_rate": accused / good if good else np.nan,
+        }

@@ -1,0 +1,69 @@
+"""What goes wrong with telemetry: gross errors, lost readings and stale device settings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Array, Bools, Floats, Ints
+from cosim.errors import require, require_choice
+
+GROSS_KINDS = ("offset", "reversed", "stuck")
+
+_SIGNED_KINDS = ("p", "q", "i_re", "i_im")
+
+
+@dataclass(frozen=True)
+class Faults:
+    gross_rate: float = 0.0
+    gross_count: int = 0
+    gross_kind: str = "offset"
+    gross_size: float = 20.0
+    dropout: float = 0.0
+    stale_taps: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_choice("--gross-kind", self.gross_kind, GROSS_KINDS)
+        for name in ("gross_rate", "dropout", "stale_taps"):
+            message = f"--{name.replace('_', '-')} is a share from 0 to 1, such as 0.1 for 10 %."
+            require(0 <= getattr(self, name) <= 1, message)
+        require(self.gross_count >= 0, "--gross-count must not be negative.")
+        require(0 < self.gross_size < np.inf, "--gross-size is a number of sigmas above 0.")
+        require(not (self.gross_rate and self.gross_count), "Give --gross-rate or --gross-count.")
+
+    def corrupt(
+        self, values: Floats, sigmas: Floats, kinds: Array, partner: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, Bools]:
+        """One day's readings, hours by channels, as they arrive; and which were corrupted."""
+        chosen = self._choose(values.shape, kinds, partner, rng)
+        signs = rng.choice([-1.0, 1.0], values.shape)
+        wrong = {
+            "offset": values + signs * self.gross_size * sigmas,
+            "reversed": -values,
+            "stuck": values[:1],
+        }[self.gross_kind]
+        is_lost = rng.random(values.shape) < self.dropout
+        return np.where(is_lost, np.nan, np.where(chosen, wrong, values)), chosen & ~is_lost
+
+    def reported_settings(self, actual: Floats, before: Floats, rng: np.random.Generator) -> Floats:
+        """Hours by devices. A stale device repeats its last report."""
+        reported = np.vstack([before, actual])
+        for hour, is_stale in enumerate(rng.random(actual.shape) < self.stale_taps, start=1):
+            reported[hour, is_stale] = reported[hour - 1, is_stale]
+        return reported[1:]
+
+    def _choose(
+        self, shape: tuple[int, ...], kinds: Array, partner: Ints, rng: np.random.Generator
+    ) -> Bools:
+        # A meter sticks for the whole day; other errors are drawn anew each hour.
+        lots = rng.random((1 if self.gross_kind == "stuck" else shape[0], shape[1]))
+        eligible = np.ones(shape[1], dtype=bool)
+        if self.gross_kind == "reversed":
+            # A reversed current transformer turns both halves of a pair, and no voltage.
+            eligible = np.isin(kinds, _SIGNED_KINDS)
+            lots = np.where(eligible, lots[:, np.minimum(partner, np.arange(shape[1]))], np.inf)
+        if self.gross_count:
+            cut = np.array([np.unique(row)[: self.gross_count][-1] for row in lots])
+            chosen = (lots <= cut[:, None]) & eligible
+        else:
+            chosen = lots * eligible.mean() < self.gross_rate if eligible.any() else lots < 0
+        return np.broadcast_to(chosen, shape)

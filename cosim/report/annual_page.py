@@ -1,0 +1,204 @@
+"""The report of an assessment or a replay."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from cosim.report import operation_figures as drawn
+from cosim.report import sampling_figures as draws
+from cosim.report.annual_findings import findings, replay_command
+from cosim.report.overviews import SHORTCUTS
+from cosim.report.sections import Page, Section, table_section
+from cosim.report.words import INDICATORS, Summary, Tables, indicator_table, stated
+
+_CASE = {"case": "Case"}
+
+
+def page(summary: Summary, tables: Tables) -> Page:
+    is_sampled = summary["command"] == "assess"
+    sections = [
+        *_indicators(summary, is_sampled),
+        *([] if is_sampled else _timeline(summary, tables)),
+        *_voltages(summary, tables),
+        *_equipment(summary, tables),
+        *_days(summary, tables, is_sampled),
+        *(_sampling(summary, tables) if is_sampled else []),
+    ]
+    return Page(findings(summary, tables), sections)
+
+
+def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
+    caption = (
+        "Violation adds up, over hours and buses, how far each bus's worst phase lies outside the "
+        "limits. Rows that are zero in every case are left out."
+    )
+    if is_sampled:
+        period = summary["options"]["period"]
+        caption += f" Lowest, highest and peak values are the mean of each {period}'s own extreme"
+        caption += "; a year's is more extreme." if period == "week" else "."
+    yield Section("All indicators", caption, table=indicator_table(summary["cases"]))
+    if summary.get("differences"):
+        yield Section(
+            f"Each case less {next(iter(summary['cases']))}",
+            "The cases saw the same draws, so these 95 % intervals are of paired differences.",
+            table=indicator_table(summary["differences"]),
+        )
+    if "comparison" in summary:
+        ways = {"These draws": summary["cases"]}
+        ways |= {SHORTCUTS[name]: found for name, found in summary["comparison"].items()}
+        rows = [
+            [f"{case}: {INDICATORS[name]}", *(stated(found[case][name]) for found in ways.values())]
+            for case in summary["cases"]
+            for name in ("loss_mwh", "violation_pu_h", "tap_operations")
+            if name != "tap_operations" or summary["cases"][case][name]["mean"]
+        ]
+        yield Section(
+            "What each shortcut costs",
+            f"The history itself, {summary['options']['typical_days']} typical days by k-means, and "
+            f"draws with no correlation. Each is scaled to a year.",
+            table=pd.DataFrame(rows, columns=["", *ways]),
+        )
+
+
+def _timeline(summary: Summary, tables: Tables) -> Iterator[Section]:
+    caption = "Supply from the source, the feeder's extreme voltages, and its losses."
+    yield Section("Over time", caption, "timeline", partial(drawn.timeline, summary, tables))
+
+
+def _voltages(summary: Summary, tables: Tables) -> Iterator[Section]:
+    layout = (
+        "the feeder's coordinates" if tables["layout"]["is_mapped"].iloc[0] else "a tree layout"
+    )
+    yield Section(
+        "Where voltage is at risk",
+        f"Hours in which a bus is outside the limits, on {layout}. Grey buses never were.",
+        "risk_map",
+        partial(drawn.risk_map, summary, tables),
+    )
+    yield Section(
+        "Voltage along the feeder",
+        "The bands span all the buses at each distance, from the lowest phase to the highest.",
+        "voltage_along_feeder",
+        partial(drawn.voltage_along_feeder, summary, tables),
+    )
+    yield Section(
+        "Voltage by hour",
+        "The bands span from the feeder's lowest voltage in each hour to its highest.",
+        "voltage_by_hour",
+        partial(drawn.voltage_by_hour, summary, tables),
+    )
+    buses = tables["buses"].query("violation_pu_h > 0")
+    buses = buses.sort_values("violation_pu_h", ascending=False).groupby("case")
+    headings = _CASE | {"bus": "Bus", "undervoltage_pu_h": "Under, pu·h"}
+    headings |= {"undervoltage_hours": "Under, hours", "overvoltage_pu_h": "Over, pu·h"}
+    headings |= {"overvoltage_hours": "Over, hours", "v_min_pu": "Lowest", "v_max_pu": "Highest"}
+    worst = buses.head(max(12 // len(summary["cases"]), 1))
+    order = {case: place for place, case in enumerate(summary["cases"])}
+    worst = worst.sort_values("case", key=lambda cases: cases.map(order), kind="stable")
+    caption = "buses.csv has every bus, and bus_hours.csv each hour of the day."
+    yield from table_section("The worst buses", caption, worst, "buses.csv", headings)
+
+
+def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
+    named = _CASE | {"element": "Element"}
+    yield from table_section(
+        "Overloads",
+        "The worst phase's current against the normal rating. Where the feeder states no rating, "
+        "OpenDSS assumes 400 A for a line and 110 % for a transformer.",
+        tables["branches"]
+        .query("overload_hours > 0")
+        .sort_values("overload_hours", ascending=False),
+        "branches.csv",
+        named | {"overload_hours": "Hours overloaded", "peak_loading_pct": "Highest loading, %"},
+    )
+    if len(regulators := tables["regulators"]):
+        caption = "Boxes hold the middle half of the hours; whiskers reach the extremes."
+        if len(regulators) > drawn.MOST_REGULATORS:
+            caption += f" These are the busiest of {len(regulators)}; tap_hours.csv has them all."
+        title = "Tap positions by hour and weekday"
+        yield Section(title, caption, "taps", partial(drawn.tap_boxes, summary, tables))
+    yield from table_section(
+        "Regulators",
+        "An operation is one step of the tap, counted from each hour to the next.",
+        regulators,
+        "regulators.csv",
+        named | {"tap_operations": "Tap operations", "hours_at_limit": "Hours at the limit"},
+    )
+    if len(banks := tables["capacitors"]):
+        caption = "How often each bank has a step closed, by hour of the day."
+        if len(banks) > drawn.MOST_BANKS:
+            caption += f" These are the busiest of {len(banks)}."
+        draw = partial(drawn.capacitor_duty, summary, tables)
+        yield Section("Capacitor duty", caption, "capacitor_duty", draw)
+    yield from table_section(
+        "Switched banks",
+        "A switching is one step closing or opening.",
+        banks.query("switchings > 0"),
+        "capacitors.csv",
+        named | {"switchings": "Switchings", "on_hours": "Hours on"},
+    )
+    headings = named | {"energy_mwh": "Energy, MWh", "curtailed_mwh": "Curtailed, MWh"}
+    yield from table_section(
+        "Generation and storage",
+        "Curtailment is what a PV system's panels offered and its inverter did not deliver.",
+        tables["ders"],
+        "ders.csv",
+        headings | {"injected_mvarh": "Injected, Mvarh", "absorbed_mvarh": "Absorbed, Mvarh"},
+    )
+
+
+def _days(summary: Summary, tables: Tables, is_sampled: bool) -> Iterator[Section]:
+    when = _CASE | {"sample": "Sample", "day": "Day", "date": "Date"}
+    days = tables["worst_days"].groupby("case").head(max(10 // len(summary["cases"]), 1))
+    caption = "Ranked by failed hours, then violation, overload and loss."
+    if is_sampled:
+        first = days.iloc[0]
+        caption += " Day 1 is a Monday." * (summary["options"]["period"] == "week")
+        caption += (
+            f" To see one hour by hour: {replay_command(summary, first['sample'], first['day'])}"
+        )
+    headings = {"violation_pu_h": "Violation, pu·h", "v_min_pu": "Lowest", "v_max_pu": "Highest"}
+    headings |= {"peak_loading_pct": "Highest loading, %", "loss_kwh": "Loss, kWh"}
+    yield from table_section("The worst days", caption, days, "worst_days.csv", when | headings)
+    yield from table_section(
+        "Hours that failed",
+        "They were retried, and add nothing to any total.",
+        tables["failures"],
+        "failures.csv",
+        when | {"hour": "Hour", "cause": "Cause"},
+    )
+
+
+def _sampling(summary: Summary, tables: Tables) -> Iterator[Section]:
+    samples = tables["samples"]
+    if summary["replicates"] > 1:
+        yield Section(
+            "Convergence",
+            "Above, each mean with its 95 % interval as the samples came in. Below, its standard "
+            "error as a share of it.",
+            "convergence",
+            partial(draws.convergence, summary, samples),
+        )
+    spread = (
+        "Each sample is one week scaled to a year. The mean is the annual mean, but the spread is "
+        "a week's, not a year's: --period year gives that."
+        if summary["options"]["period"] == "week"
+        else "Each sample is a whole year, so this is the spread of years like the history's."
+    )
+    spread += "" if "comparison" in summary else " Run with --compare to mark the real year."
+    yield Section(
+        "Spread of the samples", spread, "histograms", partial(draws.histograms, summary, samples)
+    )
+    yield from correlation_section(tables)
+
+
+def correlation_section(tables: Tables) -> Iterator[Section]:
+    if len(correlations := tables["correlations"]) > 1:
+        yield Section(
+            "Correlation between series",
+            "Spearman's correlation of hourly active power over the whole year, daily pattern "
+            "included, for up to 30 series.",
+            "correlation",
+            partial(draws.correlation_matrices, correlations),
+        )

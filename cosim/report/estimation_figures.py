@@ -1,0 +1,81 @@
+"""Figures of estimates and their errors."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import chdtri
+
+from cosim.report.network_figures import distance
+from cosim.report.style import GREY, LIMIT, colour, grid, label, legend_above, name_axes, panels
+
+
+def by_method(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    return dict(iter(table.groupby("method", sort=False)))
+
+
+def error_by_node(layout: pd.DataFrame, nodes: pd.DataFrame) -> Figure:
+    methods = by_method(nodes)
+    figure, axes = panels(list(methods))
+    distances, distance_label = distance(layout)
+    for panel, rows in zip(axes, methods.values(), strict=True):
+        x, size = distances[rows["bus"]], float(np.clip(50 / len(rows) ** 0.5, 1.5, 5))
+        panel.plot(
+            x, rows["v_std_pu"], "_", color="black", ms=2 * size, mew=0.8, label="stated deviation"
+        )
+        panel.plot(x, rows["v_rmse_pu"], "o", color=colour(0), ms=size, mew=0, label="rms error")
+    axes[0].set_ylim(bottom=0)
+    name_axes(figure, distance_label, "Voltage error, pu")
+    legend_above(figure, axes)
+    return figure
+
+
+def error_by_hour(hours: pd.DataFrame) -> Figure:
+    figure, [[errors, coverage]] = grid(1, 2, 2.6)
+    for index, (method, rows) in enumerate(by_method(hours).items()):
+        errors.plot(rows["hour"], rows["v_rmse_pu"], ".-", color=colour(index), label=label(method))
+        coverage.plot(rows["hour"], 100 * rows["coverage95"], ".-", color=colour(index))
+    coverage.axhline(95, color=LIMIT, linestyle="--", linewidth=0.9, label="95 %")
+    errors.set(ylabel="Voltage error, rms pu", ylim=(0, None))
+    coverage.set(ylabel="Truth within the interval, %", ylim=(min(coverage.get_ylim()[0], 75), 101))
+    for panel in (errors, coverage):
+        panel.set(xlabel="Hour of the day", xticks=range(0, 24, 3))
+    legend_above(figure, (errors, coverage))
+    return figure
+
+
+def fit_over_time(snapshots: pd.DataFrame) -> Figure:
+    """Each objective against the range that χ² gives it."""
+    figure, [panel] = panels([""], row_height=1.8)
+    is_dated = snapshots["time"].dtype.kind == "M"
+    x = snapshots["time"] if is_dated else pd.Series(np.arange(1, len(snapshots) + 1))
+    freedom = snapshots["freedom"].where(snapshots["freedom"] > 0)
+    low, high = (chdtri(freedom, share) for share in (0.995, 0.005))
+    panel.fill_between(x, low, high, color=GREY, alpha=0.5, lw=0, step="mid", label="99 % of χ²")
+    panel.plot(x, snapshots["objective"], ".", color=colour(0), label="objective")
+    if not snapshots["converged"].all():
+        failed = x[~snapshots["converged"]]
+        panel.plot(failed, np.zeros(len(failed)), "x", color=LIMIT, label="no estimate")
+    if snapshots["objective"].max() > 20 * high.max():
+        panel.set_yscale("symlog")
+    if not is_dated:
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set(xlabel="" if is_dated else "Snapshot", ylabel="Objective", ylim=(0, None))
+    legend_above(figure, [panel])
+    return figure
+
+
+def residual_histogram(residuals: pd.DataFrame) -> Figure:
+    figure, [panel] = panels([""], row_height=1.8)
+    edges = np.linspace(-8, 8, 65)
+    checked = residuals.dropna(subset="normalized")
+    for is_rejected, name, paint in ((False, "used", colour(0)), (True, "rejected", LIMIT)):
+        values = checked.loc[checked["rejected"] == is_rejected, "normalized"].clip(-7.99, 7.99)
+        if len(values):
+            panel.hist(values, list(edges), color=paint, alpha=0.7, label=name)
+    x = np.linspace(-4, 4, 100)
+    normal = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) * len(checked) * (edges[1] - edges[0])
+    panel.plot(x, normal, color="black", linewidth=1, label="if every sigma is right")
+    panel.set(xlabel="Normalised residual; those beyond ±8 are at the ends", ylabel="Readings")
+    legend_above(figure, [panel])
+    return figure

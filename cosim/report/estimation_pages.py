@@ -1,0 +1,157 @@
+"""The reports of `measure`, `estimate` and `validate`."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from cosim.errors import counted
+from cosim.report import estimation_figures as drawn
+from cosim.report.network_figures import along_the_feeder, network_map
+from cosim.report.overviews import node_names, phase_states
+from cosim.report.sections import Page, Section, table_section
+from cosim.report.words import Summary, Tables, number, percent
+
+_READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": "Terminal"}
+_READING |= {"phase": "Phase", "value": "Value", "sigma": "Sigma"}
+_PSEUDO = {
+    "forecast": "a forecast: their true power with an independent error of up to {error} %",
+    "history": "the history's mean and spread for the hour",
+    "ratings": "their ratings, taken as good to {error} %",
+}
+
+
+def measure(summary: Summary, tables: Tables) -> Page:
+    findings = [
+        f"{counted(len(tables['meters']), 'meter')} read {counted(summary['channels'], 'channel')} "
+        f"in each of {counted(summary['snapshots'], 'hour')}.",
+        "readings.csv is what `cosim estimate` takes, and truth.csv is what it should find.",
+    ]
+    draw = partial(network_map, {"": tables["layout"]}, {}, meters=tables["meters"])
+    errors = table_section(
+        "Gross errors",
+        "The readings that were corrupted on purpose.",
+        tables["gross_errors"],
+        "gross_errors.csv",
+        _READING | {"true_value": "True value"},
+    )
+    return Page(findings, [Section("The meters", "Where each stands.", "meters", draw), *errors])
+
+
+def estimate(summary: Summary, tables: Tables) -> Page:
+    state, residuals, layout = phase_states(summary, tables), tables["residuals"], tables["layout"]
+    names = node_names(state)
+    lowest = state.loc[state["v_pu"].idxmin()]
+    when = f", at {lowest['time']}" if summary["snapshots"] > 1 else ""
+    findings = [
+        f"The lowest voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}.",
+        f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma right, it "
+        f"would average its degrees of freedom, {number(summary['freedom_mean'], 3)}.",
+    ]
+    snapshot = state[state["time"] == lowest["time"]]
+    sections = [
+        Section(
+            "Voltage along the feeder",
+            f"The snapshot with the lowest voltage{when}. Bars are 95 % intervals.",
+            "voltage_along_feeder",
+            partial(along_the_feeder, layout, snapshot, "v_pu", "Voltage, pu", (), "v_std_pu"),
+        )
+    ]
+    if state["v_std_pu"].notna().any():
+        vaguest = state["v_std_pu"].idxmax()
+        spread = number(1.96 * state.loc[vaguest, "v_std_pu"], 2)
+        findings.insert(
+            1, f"Every voltage is known to ±{spread} pu; node {names[vaguest]} least well."
+        )
+        deviations = {"": state.groupby("bus")["v_std_pu"].max()}
+        draw = partial(network_map, {"": layout}, deviations, "Standard deviation, pu")
+        caption = "The largest standard deviation of each bus's voltage."
+        sections.append(Section("How well each bus is seen", caption, "uncertainty_map", draw))
+    if summary["snapshots"] > 1:
+        caption = "An objective above the grey range points to a bad reading, tap or sigma."
+        draw = partial(drawn.fit_over_time, tables["snapshots"])
+        sections.append(Section("Fit of each snapshot", caption, "fit", draw))
+    if residuals["normalized"].notna().any():
+        caption = "A reading that no other can check has no normalised residual."
+        draw = partial(drawn.residual_histogram, residuals)
+        sections.append(Section("Residuals", caption, "residuals", draw))
+    sections += table_section(
+        "The readings that fit worst",
+        "Beyond about 4, noise alone is an unlikely cause.",
+        residuals.loc[residuals["normalized"].abs().nlargest(10).index],
+        "residuals.csv",
+        _READING | {"estimate": "Estimate", "normalized": "Normalised", "rejected": "Rejected"},
+    )
+    return Page(findings, sections)
+
+
+def validate(summary: Summary, tables: Tables) -> Page:
+    nodes, layout = tables["nodes"], tables["layout"]
+    errors = {
+        method: rows.groupby("bus")["v_rmse_pu"].max()
+        for method, rows in drawn.by_method(nodes).items()
+    }
+    layouts = dict.fromkeys(errors, layout)
+    worst = nodes.assign(node=node_names(nodes)).sort_values("v_rmse_pu", ascending=False)
+    headings = {"method": "Method", "node": "Node", "v_rmse_pu": "Error, rms pu"}
+    headings |= {"v_max_error_pu": "Largest, pu", "v_std_pu": "Stated deviation, pu"}
+    sections = [
+        Section(
+            "Where the error lies",
+            "The rms voltage error of each bus's worst phase, and the meters.",
+            "error_map",
+            partial(network_map, layouts, errors, "Voltage error, rms pu", tables["meters"]),
+        ),
+        Section(
+            "Error by node",
+            "An estimator that knows its own accuracy has its dots on its dashes.",
+            "error_by_node",
+            partial(drawn.error_by_node, layout, nodes),
+        ),
+        Section(
+            "Error by hour",
+            "Nodes err together, so one hour's coverage scatters widely unless there are many days.",
+            "error_by_hour",
+            partial(drawn.error_by_hour, tables["hours"]),
+        ),
+        *table_section(
+            "The nodes seen worst",
+            "nodes.csv has every node.",
+            worst.groupby("method").head(max(10 // len(errors), 1)),
+            "nodes.csv",
+            headings,
+        ),
+        *table_section(
+            "Snapshots that failed",
+            "They are left out of the errors above.",
+            tables["snapshots"]
+            .query("not converged")
+            .assign(problem=lambda t: t["problem"].str[:90]),
+            "snapshots.csv",
+            {"method": "Method", "time": "Time", "problem": "Cause"},
+        ),
+    ]
+    return Page(list(_validation_findings(summary, tables)), sections)
+
+
+def _validation_findings(summary: Summary, tables: Tables) -> Iterator[str]:
+    options = summary["options"]
+    scored = {name: m for name, m in summary["methods"].items() if m["v_rmse_pu"] is not None}
+    for name, scores in sorted(scored.items(), key=lambda item: item[1]["v_rmse_pu"]):
+        nodes = tables["nodes"][tables["nodes"]["method"] == name]
+        finding = (
+            f"{name} finds voltages to {number(scores['v_rmse_pu'], 2)} pu rms, and is least "
+            f"accurate at node {node_names(nodes)[nodes['v_rmse_pu'].idxmax()]}."
+        )
+        if (coverage := scores["coverage95"]) is not None:
+            verdict = ", so they are too narrow here" * (coverage < 0.85)
+            finding += (
+                f" Its 95 % intervals held the truth {percent(coverage)} of the time{verdict}."
+            )
+        if scores["detection_rate"]:
+            finding += (
+                f" It rejected {percent(scores['detection_rate'])} of the gross errors and "
+                f"{percent(scores['false_alarm_rate'], 2)} of the good readings."
+            )
+        yield finding
+    if options["pseudo"]:
+        source = _PSEUDO[options["pseudo_from"]].format(error=number(options["pseudo_error"]))
+        yield f"Loads and generators with no meter were given {source}."

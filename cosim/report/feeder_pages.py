@@ -1,0 +1,73 @@
+"""The reports of `inspect` and `sample`."""
+
+from functools import partial
+
+from cosim.errors import counted
+from cosim.report.annual_page import correlation_section
+from cosim.report.network_figures import along_the_feeder, network_map
+from cosim.report.overviews import node_names
+from cosim.report.sampling_figures import sampled_weeks
+from cosim.report.sections import Page, Section, table_section
+from cosim.report.words import Summary, Tables, number
+
+
+def inspect(summary: Summary, tables: Tables) -> Page:
+    buses, layout, voltages = tables["buses"].set_index("bus"), tables["layout"], tables["voltages"]
+    phases = voltages[~node_names(voltages).isin(summary["neutrals"])]
+    findings = [
+        f"At its rated load the feeder draws {number(summary['source_kw'])} kW and loses "
+        f"{number(summary['loss_kw'])} kW.",
+        f"Voltage runs from {summary['v_min_pu']:.4f} pu at bus {buses['v_min_pu'].idxmin()} to "
+        f"{summary['v_max_pu']:.4f} pu at bus {buses['v_max_pu'].idxmax()}.",
+    ]
+    lowest = {"": buses["v_min_pu"]}
+    sections = [
+        Section(
+            "The feeder",
+            "Each bus has the colour of its lowest phase.",
+            "map",
+            partial(network_map, {"": layout}, lowest, "Voltage, pu", worst_is_lowest=True),
+        ),
+        Section(
+            "Voltage along the feeder",
+            "Each phase to ground.",
+            "voltage_along_feeder",
+            partial(along_the_feeder, layout, phases, "v_pu", "Voltage, pu", summary["limits_pu"]),
+        ),
+        *table_section(
+            "The most loaded lines and transformers",
+            "The worst phase's current against the normal rating.",
+            tables["branches"].sort_values("loading_pct", ascending=False),
+            "branches.csv",
+            {"element": "Element", "loading_pct": "Loading, %"},
+        ),
+        *table_section(
+            "Regulators and capacitors",
+            "The tap number, or the number of closed steps.",
+            tables["devices"],
+            "devices.csv",
+            {"element": "Element", "position": "Position"},
+        ),
+    ]
+    return Page(findings, sections)
+
+
+def sample(summary: Summary, tables: Tables) -> Page:
+    history, series = summary["history"], tables["series"]
+    varying = series[series["history_std"] > 0]
+    gap = ((varying["sampled_mean"] - varying["history_mean"]).abs() / varying["history_std"]).max()
+    findings = [
+        f"The draws come from {counted(history['days'], 'day')}, {history['first_day']} to "
+        f"{history['last_day']}, with the correlation {summary['options']['correlation']}.",
+        f"No column's mean is further from the history's than {number(gap, 2)} of its standard deviation.",
+    ]
+    if summary["period"] == "week":
+        findings.append(
+            "Each day of a week comes from the whole year's days of that weekday, so the dates "
+            "tell the weekday and not the season."
+        )
+    active = [column for column in series["column"] if not column.endswith("_kvar")]
+    shown = list(dict.fromkeys(active[:2] + active[-2:]))
+    draw = partial(sampled_weeks, tables["samples"], shown)
+    sections = [Section("Some of the draws", "One week of the first samples.", "weeks", draw)]
+    return Page(findings, [*sections, *correlation_section(tables)])

@@ -1,0 +1,123 @@
+"""Figures drawn on the feeder itself: maps, and values along its length."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from cosim.report.style import GREY, WIDTH, colour, draw_limits, label, legend_above, panels
+
+FEW_BUSES = 45
+HEAT = ListedColormap(colormaps["YlOrRd"](np.linspace(0.15, 1, 256)))
+
+_METER_MARKS = {"pmu": "D", "voltage": "o", "flow": ">", "injection": "s", "current": "^"}
+
+
+def distance(layout: pd.DataFrame) -> tuple[pd.Series, str]:
+    """Each bus's distance from the source, and the axis label for it."""
+    by_bus = layout.set_index("bus")
+    if by_bus["distance_km"].notna().all():
+        return by_bus["distance_km"], "Distance from the source, km"
+    return by_bus["sections"], "Sections from the source"
+
+
+def network_map(
+    layouts: Mapping[str, pd.DataFrame],
+    values: Mapping[str, pd.Series],
+    scale_label: str = "",
+    meters: pd.DataFrame | None = None,
+    worst_is_lowest: bool = False,
+) -> Figure:
+    """A map for each title, with its buses coloured by value. Zero, or no value, stays grey."""
+    first = next(iter(layouts.values()))
+    spans = np.ptp(first[["x", "y"]].to_numpy(), axis=0)
+    to_scale = bool(first["is_mapped"].iloc[0]) and spans[1] > 0.2 * spans[0] > 0
+    columns = min(len(layouts), 2)
+    shape = np.clip(spans[1] / spans[0], 0.3, 0.9) if to_scale else 0.3 if len(first) < 45 else 0.6
+    height = min(WIDTH / columns * shape, 4.6) / (1.4 if len(layouts) == 1 else 1)
+    figure, axes = panels(list(layouts), 2, height + 0.2, share=False)
+    shown = {name: series[series != 0].dropna() for name, series in values.items()}
+    everything = np.concatenate([[], *shown.values()])
+    lowest = everything.min() if worst_is_lowest and len(everything) else 0
+    norm = Normalize(lowest, everything.max() if len(everything) else 1)
+    scale = ScalarMappable(norm, HEAT.reversed() if worst_is_lowest else HEAT)
+    for panel, (name, layout) in zip(axes, layouts.items(), strict=True):
+        points = _draw_feeder(panel, layout, to_scale)
+        heat = shown.get(name, pd.Series(dtype=float)).sort_values(ascending=not worst_is_lowest)
+        at = points.loc[heat.index]
+        size = float(np.clip(2500 / len(points), 3, 50))
+        panel.scatter(
+            at["x"], at["y"], size, scale.to_rgba(heat.to_numpy()), linewidths=0, zorder=3
+        )
+        if meters is not None:
+            _draw_meters(panel, points, meters)
+    if len(everything):
+        figure.colorbar(scale, ax=axes, label=scale_label, shrink=0.85, aspect=30)
+    legend_above(figure, axes)
+    return figure
+
+
+def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFrame:
+    points = layout.set_index("bus")[["x", "y"]].fillna(0.0)
+    children = layout[layout["parent"] != ""]
+    start, end = (points.loc[children[column]].to_numpy() for column in ("parent", "bus"))
+    bend = end if layout["is_mapped"].iloc[0] else np.column_stack([start[:, 0], end[:, 1]])
+    is_small = len(points) <= FEW_BUSES
+    lines = list(np.stack([start, bend, end], axis=1))
+    panel.add_collection(LineCollection(lines, colors=GREY, linewidths=1.4 if is_small else 0.6))
+    panel.scatter(*points.iloc[0], 110, "black", marker="*", zorder=2, label="source")
+    if is_small:
+        panel.scatter(points["x"], points["y"], 12, GREY, zorder=2)
+        spans, named = np.maximum(np.ptp(points.to_numpy(), axis=0), 1e-9), []
+        for bus, point in zip(points.index, points.to_numpy(), strict=True):
+            if all(np.abs((point - other) / spans).max() > 0.025 for other in named):
+                named.append(point)
+                panel.annotate(
+                    label(bus, 12), point, (3, 7), textcoords="offset points", fontsize=7, zorder=6
+                )
+    panel.margins(0.05, 0.25 if is_small and not to_scale else 0.06)
+    panel.set_aspect("equal" if to_scale else "auto", adjustable="datalim")
+    panel.set_axis_off()
+    return points
+
+
+def _draw_meters(panel: Axes, points: pd.DataFrame, meters: pd.DataFrame) -> None:
+    size = float(np.clip(4000 / len(meters), 14, 130))
+    for index, (kind, mark) in enumerate(_METER_MARKS.items()):
+        at = points.loc[meters.loc[meters["type"] == kind, "bus"].unique()]
+        if len(at):
+            edge = (colour(0), "black", colour(2), colour(3), colour(5))[index]
+            panel.scatter(
+                at["x"], at["y"], size, "none", marker=mark, edgecolors=edge, zorder=5, label=kind
+            )
+
+
+def along_the_feeder(
+    layout: pd.DataFrame,
+    nodes: pd.DataFrame,
+    column: str,
+    axis_label: str,
+    limits_pu: Sequence[float] = (),
+    std_column: str | None = None,
+) -> Figure:
+    """One mark for each node, in the colour of its phase."""
+    figure, [panel] = panels([""])
+    distances, distance_label = distance(layout)
+    size = float(np.clip(60 / len(nodes) ** 0.5, 1.5, 5))
+    for index, (phase, rows) in enumerate(nodes.groupby("phase")):
+        x, name = distances[rows["bus"]], f"phase {phase}" if phase else None
+        panel.plot(x, rows[column], "o", markersize=size, color=colour(index), label=name, mew=0)
+        if std_column:
+            low, high = (rows[column] + sign * 1.96 * rows[std_column] for sign in (-1, 1))
+            faint = float(np.clip(40 / len(nodes), 0.04, 0.7))
+            panel.vlines(x, low, high, colour(index), linewidth=1, alpha=faint)
+    draw_limits(panel, limits_pu)
+    panel.set(xlabel=distance_label, ylabel=axis_label)
+    legend_above(figure, [panel])
+    return figure

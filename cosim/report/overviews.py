@@ -1,0 +1,207 @@
+"""The few lines that each study prints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import PurePath
+
+import pandas as pd
+
+from cosim.errors import counted, some
+from cosim.report.words import (
+    INDICATORS,
+    Summary,
+    Tables,
+    indicator_table,
+    listing,
+    number,
+    percent,
+    stated,
+)
+
+_HEADLINE = (
+    *("loss_mwh", "violation_pu_h", "violation_hours", "overload_hours", "reverse_flow_mwh"),
+    *("tap_operations", "capacitor_switchings", "der_curtailed_mwh", "failed_hours"),
+)
+SHORTCUTS = {"replay": "Replayed", "typical_days": "Typical days", "uncorrelated": "Uncorrelated"}
+
+
+@dataclass(frozen=True)
+class Overview:
+    title: str
+    table: pd.DataFrame
+    remarks: list[str] = field(default_factory=list)
+
+
+def overview(summary: Summary, tables: Tables) -> Overview:
+    return _OVERVIEWS[summary["command"]](summary, tables)
+
+
+def feeder_name(summary: Summary) -> str:
+    name = "/".join(PurePath(summary["options"]["feeder"]).parts[-2:])
+    case = summary.get("case", "base")
+    return name if case == "base" else f"{name}, case {case}"
+
+
+def stopping(summary: Summary) -> str:
+    """Why the sampling stopped, and what that leaves unsettled."""
+    options = summary["options"]
+    drawn, target = counted(summary["samples"], options["period"]), f"{100 * options['cv']:g} %"
+    if summary["stopped_by"] == "cv":
+        return f"Converged after {drawn}: mean loss and violation met the CV target of {target}."
+    opening = "Stopped at the cap of" if summary["stopped_by"] == "max_samples" else "Drew"
+    if summary["converged"]:
+        return f"{opening} {drawn}, which met the CV target of {target}."
+    if summary["samples"] == 1:
+        return f"{opening} {drawn}, which gives no interval."
+    shortfalls = []
+    for indicator, word in (("loss_mwh", "loss"), ("violation_pu_h", "violation")):
+        short = [case for case, names in summary["short_of_target"].items() if indicator in names]
+        if short:
+            worst = max(short, key=lambda case: summary["cases"][case][indicator]["cv"])
+            where = f" ({worst})" * (len(summary["cases"]) > 1)
+            shortfalls.append(
+                f"{percent(summary['cases'][worst][indicator]['cv'], 2)} for {word}{where}"
+            )
+    return f"{opening} {drawn}, short of the CV target of {target}: {' and '.join(shortfalls)}."
+
+
+def _pairs(rows: dict[str, str]) -> pd.DataFrame:
+    return pd.DataFrame(rows.items(), columns=["", " "])
+
+
+def _inspect(summary: Summary, tables: Tables) -> Overview:
+    kinds = ("line", "transformer", "load", "capacitor", "regcontrol", "generator", "pvsystem")
+    names = (
+        "Lines",
+        "Transformers",
+        "Loads",
+        "Capacitors",
+        "Regulators",
+        "Generators",
+        "PV systems",
+    )
+    counts = dict(zip((*kinds, "storage"), (*names, "Batteries"), strict=True))
+    rows = {
+        "Buses": number(summary["buses"]),
+        "Nodes": number(summary["nodes"]),
+        **{
+            name: number(summary["counts"][k])
+            for k, name in counts.items()
+            if k in summary["counts"]
+        },
+        "Voltage levels, kV": ", ".join(f"{kv:g}" for kv in summary["levels_kv"]),
+        "Frequency, Hz": number(summary["frequency_hz"]),
+        "Supply, kW": number(summary["source_kw"]),
+        "Supply, kvar": number(summary["source_kvar"]),
+        "Losses, kW": number(summary["loss_kw"]),
+        "Voltages, pu": f"{summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f}",
+    }
+    return Overview(f"{feeder_name(summary)} at its rated load", _pairs(rows))
+
+
+def _sample(summary: Summary, tables: Tables) -> Overview:
+    series = tables["series"]
+    headings = {"column": "Column", "history_mean": "History mean", "sampled_mean": "Sampled mean"}
+    headings |= {"history_std": "History std", "sampled_std": "Sampled std"}
+    drawn = counted(summary["samples"], f"synthetic {summary['period']}")
+    title = f"{drawn} of {counted(summary['history']['series'], 'series')}"
+    more = [f"series.csv lists all {len(series):,} columns."] * (len(series) > 8)
+    return Overview(title, listing(series.head(8), headings), more)
+
+
+def _assess(summary: Summary, tables: Tables) -> Overview:
+    table = indicator_table(summary["cases"], _HEADLINE)
+    for shortcut, cases in summary.get("comparison", {}).items():
+        for name in ("loss_mwh", "violation_pu_h"):
+            label = f"{SHORTCUTS[shortcut]}: {INDICATORS[name].rpartition(' ')[2]}"
+            table.loc[len(table)] = [label, *(stated(figures[name]) for figures in cases.values())]
+    title = f"Annual assessment of {feeder_name(summary)}: a year's totals, with 95 % intervals"
+    return Overview(title, table, [stopping(summary)])
+
+
+def _replay(summary: Summary, tables: Tables) -> Overview:
+    options, history = summary["options"], summary["history"]
+    span = f"{counted(history['days'], 'day')}, {history['first_day']} to {history['last_day']}"
+    if options["sampled_day"]:
+        span = f"the sampled day {options['sampled_day']}"
+    elif options["typical_days"]:
+        span += f", from {counted(summary['days_solved'], 'typical day')}"
+    table = indicator_table(
+        summary["cases"], (*_HEADLINE, "v_min_pu", "v_max_pu", "peak_demand_kw")
+    )
+    return Overview(f"Replay of {feeder_name(summary)}: totals over {span}", table)
+
+
+def _measure(summary: Summary, tables: Tables) -> Overview:
+    rows = {
+        "Meters": len(tables["meters"]),
+        "Channels": summary["channels"],
+        "Hourly snapshots": summary["snapshots"],
+        "Rows of readings.csv": len(tables["readings"]),
+        "Gross errors": summary["gross_errors"],
+    }
+    table = _pairs({name: number(count) for name, count in rows.items()})
+    return Overview(f"Synthetic readings of {feeder_name(summary)}", table)
+
+
+def _estimate(summary: Summary, tables: Tables) -> Overview:
+    state = phase_states(summary, tables)
+    rows = {
+        "Snapshots": number(summary["snapshots"]),
+        "Not estimated": number(summary["failed"]),
+        "Readings": number(summary["readings"]),
+        "Rejected": number(summary["rejected"]),
+        "Mean objective": number(summary["objective_mean"]),
+        "Mean degrees of freedom": number(summary["freedom_mean"]),
+        "Voltages, pu": f"{state['v_pu'].min():.4f} to {state['v_pu'].max():.4f}",
+        "Largest deviation, pu": number(state["v_std_pu"].max(), 2),
+    }
+    rejected = tables["residuals"].query("rejected")
+    places = (rejected["kind"] + " at " + rejected["location"]).value_counts().index
+    remarks = [f"Rejected most often: {some(list(places), 4)}."] * bool(len(places))
+    title = f"State of {feeder_name(summary)}, by {summary['options']['method']}"
+    return Overview(title, _pairs(rows), remarks)
+
+
+def _validate(summary: Summary, tables: Tables) -> Overview:
+    methods = summary["methods"]
+    rows: dict[str, Callable[[Summary], str]] = {
+        "Voltage error, rms pu": lambda m: number(m["v_rmse_pu"], 3),
+        "Voltage error, largest pu": lambda m: number(m["v_max_error_pu"], 3),
+        "Angle error, rms degrees": lambda m: number(m["angle_rmse_deg"], 3),
+        "Truth within 95 % interval": lambda m: percent(m["coverage95"]),
+        "Snapshots failed": lambda m: number(m["failed"]),
+    }
+    if any(method["gross_errors"] for method in methods.values()):
+        rows["Gross errors rejected"] = lambda m: percent(m["detection_rate"])
+    if any(method["gross_errors"] or method["false_alarm_rate"] for method in methods.values()):
+        rows["Good readings rejected"] = lambda m: percent(m["false_alarm_rate"], 2)
+    cells = [[label, *map(text, methods.values())] for label, text in rows.items()]
+    times = [number(1000 * seconds, 2) for seconds in summary["seconds_per_snapshot"].values()]
+    table = pd.DataFrame([*cells, ["Time a snapshot, ms", *times]], columns=["", *methods])
+    title = (
+        f"Estimation on {feeder_name(summary)} against OpenDSS: "
+        f"{counted(summary['snapshots'], 'snapshot')}, {counted(len(tables['meters']), 'meter')}"
+    )
+    return Overview(title, table)
+
+
+def node_names(table: pd.DataFrame) -> pd.Series:
+    return (table["bus"] + "." + table["phase"].astype(str)).str.removesuffix(".")
+
+
+def phase_states(summary: Summary, tables: Tables) -> pd.DataFrame:
+    """An estimate's state without its neutrals."""
+    state = tables["state"]
+    return state[~node_names(state).isin(summary["neutrals"])] if summary["neutrals"] else state
+
+
+_OVERVIEWS: dict[str, Callable[[Summary, Tables], Overview]] = {
+    "inspect": _inspect,
+    "sample": _sample,
+    "assess": _assess,
+    "replay": _replay,
+    "measure": _measure,
+    "estimate": _estimate,
+    "validate": _validate,
+}

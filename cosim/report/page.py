@@ -1,0 +1,54 @@
+"""The HTML report: one file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Callable
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from cosim.report import annual_page, estimation_pages, feeder_pages
+from cosim.report.overviews import overview
+from cosim.report.sections import Page, Section
+from cosim.report.style import styled
+from cosim.report.words import Summary, Tables
+
+_PAGES: dict[str, Callable[[Summary, Tables], Page]] = {
+    "inspect": feeder_pages.inspect,
+    "sample": feeder_pages.sample,
+    "assess": annual_page.page,
+    "replay": annual_page.page,
+    "measure": estimation_pages.measure,
+    "estimate": estimation_pages.estimate,
+    "validate": estimation_pages.validate,
+}
+
+
+def figures(summary: Summary, tables: Tables) -> dict[str, Figure]:
+    sections = _PAGES[summary["command"]](summary, tables).sections
+    with styled():
+        return {section.name: section.draw() for section in sections if section.draw}
+
+
+def render(summary: Summary, tables: Tables) -> str:
+    environment = Environment(
+        loader=PackageLoader("cosim.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html").render(
+        overview=overview(summary, tables),
+        page=_PAGES[summary["command"]](summary, tables),
+        summary=summary,
+        image=_image,
+    )
+
+
+def _image(section: Section) -> str:
+    assert section.draw is not None
+    buffer = io.BytesIO()
+    with styled():
+        section.draw().savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode("ascii")

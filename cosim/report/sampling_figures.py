@@ -1,0 +1,98 @@
+"""Figures of the draws themselves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import stdtrit
+
+from cosim.report.style import LIMIT, colour, grid, label, legend_above, panels
+from cosim.report.words import INDICATORS, Summary, central
+
+_WATCHED = ("loss_mwh", "violation_pu_h")
+
+
+def convergence(summary: Summary, samples: pd.DataFrame) -> Figure:
+    figure, axes = grid(2, 2, 2.2, sharex=True)
+    size = summary["samples"] // summary["replicates"]
+    for (upper, lower), indicator in zip(axes.T, _WATCHED, strict=True):
+        for index, (case, rows) in enumerate(samples.groupby("case", sort=False)):
+            running = pd.Series(
+                rows[indicator].to_numpy().reshape(-1, size).mean(axis=1)
+            ).expanding()
+            count, mean, error = (
+                running.count(),
+                running.mean(),
+                running.std() / running.count() ** 0.5,
+            )
+            margin = (stdtrit(count - 1, 0.975) * error).where(count >= min(5, len(count)))
+            upper.plot(count * size, mean, color=colour(index), linewidth=1.2, label=label(case))
+            low = np.maximum(mean - margin, 0)
+            upper.fill_between(
+                count * size, low, mean + margin, color=colour(index), alpha=0.2, lw=0
+            )
+            share = 100 * error / mean.where(mean > 0)
+            lower.plot(count * size, share.where(share > 1e-9), color=colour(index), linewidth=1.2)
+        lower.axhline(100 * summary["options"]["cv"], color=LIMIT, ls="--", lw=0.9, label="target")
+        upper.set_title(INDICATORS[indicator], loc="left")
+        lower.set(yscale="log", xlabel=f"Sampled {summary['options']['period']}s")
+        lower.xaxis.set_major_locator(MaxNLocator(integer=True))
+        lower.yaxis.set_major_formatter("{x:g}")
+        lower.yaxis.set_minor_formatter("")
+    axes[0, 0].set_ylabel("Running mean")
+    axes[1, 0].set_ylabel("Coefficient of variation, %")
+    legend_above(figure, axes.flat)
+    return figure
+
+
+def histograms(summary: Summary, samples: pd.DataFrame) -> Figure:
+    cases = list(summary["cases"])
+    figure, axes = grid(len(cases), 2, 2.2 if len(cases) == 1 else 1.2)
+    replayed = summary.get("comparison", {}).get("replay")
+    for index, (case, row) in enumerate(zip(cases, axes, strict=True)):
+        for panel, indicator in zip(row, _WATCHED, strict=True):
+            values = samples.loc[samples["case"] == case, indicator]
+            is_flat = np.ptp(values) <= 1e-9 * abs(values.mean())
+            span = (values.min() - 0.5, values.max() + 0.5) if is_flat else None
+            bins = 21 if is_flat else int(np.clip(2 * len(values) ** 0.5, 5, 40))
+            panel.hist(values, bins, span, color=colour(index), alpha=0.6)
+            panel.axvline(values.mean(), color="black", linewidth=1.2, label="mean of the samples")
+            if replayed:
+                real = central(replayed[case][indicator])
+                panel.axvline(real, color=LIMIT, ls="--", linewidth=1.5, label="the real year")
+            panel.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        row[0].set_ylabel(label(case, 16))
+    for panel, indicator in zip(axes[-1], _WATCHED, strict=True):
+        panel.set_xlabel(INDICATORS[indicator])
+    legend_above(figure, axes.flat)
+    return figure
+
+
+def correlation_matrices(correlations: pd.DataFrame) -> Figure:
+    names = list(dict.fromkeys(correlations["series"]))
+    figure, axes = panels(["History", "Draws"], 2, 4.4)
+    ticks = [label(name, 18) for name in names]
+    for panel, column in zip(axes, ("history", "sampled"), strict=True):
+        matrix = correlations[column].to_numpy().reshape(len(names), -1)
+        image = panel.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+        panel.set_xticks(range(len(names)), ticks, rotation=90, fontsize=7)
+        panel.set_yticks(range(len(names)), ticks, fontsize=7)
+        panel.grid(False)
+    figure.colorbar(image, ax=axes, label="Rank correlation", shrink=0.7)
+    return figure
+
+
+def sampled_weeks(samples: pd.DataFrame, columns: list[str]) -> Figure:
+    """The first week of the first few samples."""
+    figure, axes = panels(columns, 1, 1.5, share=False)
+    for panel, column in zip(axes, columns, strict=True):
+        groups: Any = samples[samples["sample"] <= 3].groupby("sample")
+        for index, (sample, rows) in enumerate(groups):
+            week = rows.head(168)
+            panel.plot(
+                week["time"], week[column], color=colour(index), lw=1, label=f"sample {sample}"
+            )
+    legend_above(figure, axes)
+    return figure

@@ -1,0 +1,37 @@
+"""What a study's page is made of."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cosim.report.words import listing
+
+MOST_ROWS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    title: str
+    caption: str
+    name: str = ""
+    """The figure's key in `Result.figures()`."""
+    draw: Callable[[], Figure] | None = None
+    table: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Page:
+    findings: list[str]
+    sections: list[Section]
+
+
+def table_section(
+    title: str, caption: str, table: pd.DataFrame, file: str, headings: Mapping[str, str]
+) -> list[Section]:
+    """A section with the first rows of a table, or none if it is empty."""
+    if len(table) > MOST_ROWS:
+        caption += f" These are the first {MOST_ROWS} of {len(table):,}; {file} has them all."
+    shown = listing(table.head(MOST_ROWS), headings)
+    return [Section(title, caption, table=shown)] if len(table) else []

@@ -1,0 +1,107 @@
+"""Numbers and names as they are written for people."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+Summary: TypeAlias = Mapping[str, Any]
+Tables: TypeAlias = Mapping[str, pd.DataFrame]
+
+NOTHING = "–"
+INDICATORS = {
+    "loss_mwh": "Losses, MWh",
+    "violation_pu_h": "Violation, pu·h",
+    "undervoltage_pu_h": "Undervoltage, pu·h",
+    "overvoltage_pu_h": "Overvoltage, pu·h",
+    "violation_hours": "Hours out of limits",
+    "undervoltage_hours": "Hours with undervoltage",
+    "overvoltage_hours": "Hours with overvoltage",
+    "v_min_pu": "Lowest voltage, pu",
+    "v_max_pu": "Highest voltage, pu",
+    "overload_hours": "Hours overloaded",
+    "peak_loading_pct": "Peak loading, %",
+    "import_mwh": "Energy drawn, MWh",
+    "peak_demand_kw": "Peak demand, kW",
+    "reverse_flow_mwh": "Reverse flow, MWh",
+    "reverse_flow_hours": "Hours of reverse flow",
+    "peak_reverse_kw": "Peak reverse flow, kW",
+    "tap_operations": "Tap operations",
+    "capacitor_switchings": "Bank switchings",
+    "der_energy_mwh": "DER energy, MWh",
+    "der_curtailed_mwh": "DER curtailed, MWh",
+    "der_injected_mvarh": "DER injected, Mvarh",
+    "der_absorbed_mvarh": "DER absorbed, Mvarh",
+    "failed_hours": "Hours failed",
+}
+EXTREMES = ("v_min_pu", "v_max_pu", "peak_loading_pct", "peak_demand_kw", "peak_reverse_kw")
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """To so many significant digits, but whole numbers in full."""
+    if value is None or not math.isfinite(value):
+        return NOTHING
+    if value == round(value):
+        return f"{int(value):,}"
+    if abs(value) < 1e-5:
+        return f"{value:.1e}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def with_margin(mean: float | None, margin: float | None) -> str:
+    """'1,388 ± 4': no more digits than the margin supports."""
+    if mean is None or margin is None or not margin > 1e-9 * abs(mean) or margin < 1e-9:
+        return number(mean and round(mean, 9))
+    places = min(max(-math.floor(math.log10(margin / 2)), 0), 6)
+    return f"{mean:,.{places}f} ± {margin:,.{places}f}"
+
+
+def central(figure: Mapping[str, Any]) -> float:
+    """An assessment's mean, or a replay's total."""
+    value = figure.get("mean", figure.get("total"))
+    return math.nan if value is None else float(value)
+
+
+def margin_of(figure: Mapping[str, Any]) -> float:
+    low, high = figure.get("ci95", (None, None))
+    return math.nan if low is None else float(high - low) / 2
+
+
+def stated(figure: Mapping[str, Any]) -> str:
+    return with_margin(central(figure), margin_of(figure))
+
+
+def cell(row: Mapping[str, Any], column: str) -> str:
+    """A table's value, with its margin if the table has one."""
+    return with_margin(row[column], row.get(column + "_margin"))
+
+
+def percent(share: float | None, digits: int = 3) -> str:
+    return NOTHING if share is None or math.isnan(share) else f"{number(100 * share, digits)} %"
+
+
+def listing(table: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataFrame:
+    """Some columns of a table as text, under headings for people."""
+
+    def text(row: Mapping[str, Any], column: str) -> str:
+        value = row[column]
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if isinstance(value, pd.Timestamp):
+            return f"{value:%Y-%m-%d}" if column == "date" else f"{value:%Y-%m-%d %H:%M}"
+        return value if isinstance(value, str) else cell(row, column)
+
+    shown = {column: heading for column, heading in headings.items() if column in table}
+    rows = [[text(row, column) for column in shown] for row in table.to_dict("records")]
+    return pd.DataFrame(rows, columns=list(shown.values()))
+
+
+def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = None) -> pd.DataFrame:
+    """Indicators down and cases across. Past the first two, rows of zeros are left out."""
+    rows = [
+        [INDICATORS[name], *(stated(figures[name]) for figures in cases.values())]
+        for place, name in enumerate(names or INDICATORS)
+        if place < 2 or any(abs(central(figures[name])) > 1e-4 for figures in cases.values())
+    ]
+    return pd.DataFrame(rows, columns=["", *cases])

@@ -1,0 +1,155 @@
+"""The object that every study returns."""
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, nearest
+from cosim.report import overview
+from cosim.results.folder import SUMMARY, ResultFolder
+from cosim.tables.writing import column_types, read_csv, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+REPORT = "report.html"
+
+
+class _Tables(Mapping[str, pd.DataFrame]):
+    """Hourly records can be larger than memory, so each is read only when asked for."""
+
+    def __init__(self, sources: Mapping[str, pd.DataFrame | Path]) -> None:
+        self.sources = dict(sources)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        source = self.sources[name]
+        return pd.read_parquet(source) if isinstance(source, Path) else source
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.sources
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sources)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+
+class Result:
+    """A study's headline figures and tables.
+
+    `summary` is the content of summary.json. Each table is a DataFrame in `tables`, and also an
+    attribute: `result.samples` is samples.csv.
+    """
+
+    def __init__(
+        self, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | Path]
+    ) -> None:
+        self.summary: dict[str, Any] = plain(summary)
+        self._tables = _Tables(tables)
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        return self._tables
+
+    @property
+    def notes(self) -> list[str]:
+        """What the run assumed, repaired or left out."""
+        return list(self.summary["notes"])
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's figures by name, as Matplotlib figures."""
+        from cosim.report.page import figures
+
+        return figures(self.summary, self.tables)
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
+        """Write the result into a folder that is new, empty, or an earlier run of this study."""
+        target = ResultFolder(Path(folder))
+        target.claim(self.summary["command"])
+        sources = self._tables.sources
+        layout = {
+            name: {"file": f"{name}.parquet"}
+            if isinstance(source, Path)
+            else {"file": f"{name}.csv", "columns": column_types(source)}
+            for name, source in sources.items()
+        }
+        files = [SUMMARY, *[REPORT] * report, *(table["file"] for table in layout.values())]
+        summary = self.summary | {"files": files, "tables": layout}
+        with target.replacing() as staged:
+            for name, source in sources.items():
+                if isinstance(source, Path):
+                    shutil.copyfile(source, staged / f"{name}.parquet")
+                else:
+                    write_csv(source, staged / f"{name}.csv")
+            if report:
+                from cosim.report.page import render
+
+                (staged / REPORT).write_text(render(summary, self.tables), encoding="utf-8")
+            text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+            (staged / SUMMARY).write_text(text + "\n", encoding="utf-8")
+        self.summary = summary
+        for name, source in sources.items():
+            if isinstance(source, Path):
+                sources[name] = (target.path / f"{name}.parquet").resolve()
+        return target.path
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        tables = self.__dict__.get("_tables", {})
+        if name not in tables:
+            raise AttributeError(f"This result has no table '{name}'.{nearest(name, tables)}")
+        return tables[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._tables]
+
+    def __repr__(self) -> str:
+        brief = overview(self.summary, self.tables)
+        return "\n".join([brief.title, brief.table.to_string(index=False), *brief.remarks])
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Reopen the folder that a study wrote."""
+    source = ResultFolder(Path(folder))
+    summary = source.summary()
+    if summary is None:
+        unfinished = " Its run is unfinished: repeat the command with --resume."
+        raise InputError(f"{folder} holds no cosim result.{unfinished * source.work.is_dir()}")
+    if summary["format"] > FORMAT:
+        raise InputError(f"{folder} was written by a newer cosim. Upgrade to open it.")
+    tables: dict[str, pd.DataFrame | Path] = {}
+    for name, table in summary["tables"].items():
+        path = source.path / Path(table["file"]).name
+        try:
+            is_record = "columns" not in table
+            tables[name] = (
+                path.resolve(strict=True) if is_record else read_csv(path, table["columns"])
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path} is missing or has been changed ({error}).") from None
+    return Result(summary, tables)
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON holds it. A figure that does not exist is null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, pd.DataFrame):
+        return "DataFrame"
+    if value is None or isinstance(value, str | int):
+        return value
+    return getattr(value, "__name__", None) or str(value)

@@ -1,0 +1,184 @@
+"""What `assess` and `replay` share: the cases, their saved work, and their tables."""
+
+import shutil
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import ConvergenceError, counted, require
+from cosim.network.layout import lay_out
+from cosim.opendss.circuit import ASSESSMENT_TOLERANCE
+from cosim.operation.indicators import Indicators
+from cosim.operation.ledger import Ledger
+from cosim.operation.outcome import Outcome
+from cosim.results.checkpoints import Checkpoints, require_unchanged
+from cosim.results.folder import writing
+from cosim.results.result import Result, load
+from cosim.sampling.history import History
+from cosim.sampling.typical import typical_days
+from cosim.studies.feeders import compile_cases, find_feeder
+from cosim.studies.loading import HistoryOptions, load_cases
+from cosim.studies.operate import Case, Stretch, Unit, operate
+from cosim.studies.parallel import map_units, worker_count
+from cosim.studies.recording import join_parts
+from cosim.studies.run import PathLike, Run, as_list, identity_of, stack
+
+
+class AnnualStudy:
+    def __init__(
+        self,
+        run: Run,
+        feeder: PathLike,
+        cases: PathLike | Sequence[PathLike] | None,
+        history: HistoryOptions,
+        limits_pu: tuple[float | None, float | None],
+    ) -> None:
+        for option in ("record", "resume"):
+            require(
+                bool(run.folder) or not run.options[option], f"{option}=True needs a folder: out=."
+            )
+        self.run = run
+        found = find_feeder(run, feeder)
+        names = as_list(cases) or (found.bundled.cases if found.bundled else None)
+        self.circuits = compile_cases(run, found, names, ASSESSMENT_TOLERANCE)
+        self.loading = load_cases(run, found, self.circuits, history)
+        self.history = self.loading.history
+        self.cases = [
+            Case(name, c.script, self.loading.assignments[name], _limits(limits_pu, c.limits_pu))
+            for name, c in self.circuits.items()
+        ]
+        self._indicators = {
+            case.name: Indicators(circuit.switched, circuit.devices, case.limits_pu)
+            for case, circuit in zip(self.cases, self.circuits.values(), strict=True)
+        }
+        self._recorded: list[Path] = []
+        self._has_begun = False
+
+    def finished_already(self) -> Result | None:
+        """The result in the folder, when `--resume` finds nothing left to do."""
+        folder = self.run.folder
+        if not (folder and self.run.options["resume"]) or (summary := folder.summary()) is None:
+            return None
+        if folder.work.exists():
+            return None
+        require_unchanged(folder, identity_of(summary), self.run.identity)
+        return load(folder.path)
+
+    def ledgers(self, replicate_size: int = 1) -> dict[str, Ledger]:
+        return {
+            name: Ledger(
+                self._indicators[name],
+                circuit.devices,
+                [der.name for der in circuit.network.ders],
+                replicate_size,
+            )
+            for name, circuit in self.circuits.items()
+        }
+
+    def outcomes(
+        self, stage: str, blocks: Iterable[list[list[Stretch]]], count: int, record: bool = False
+    ) -> Generator[tuple[str, Outcome], None, None]:
+        """Run each of `count` blocks of samples through every case, saving work as it is done."""
+        run, store = self.run, None
+        if run.folder:
+            if not (run.options["resume"] or self._has_begun):
+                shutil.rmtree(run.folder.work, ignore_errors=True)
+            self._has_begun = True
+            store = Checkpoints(run.folder, run.identity, stage)
+
+        def units() -> Iterable[Unit]:
+            done = 0
+            for number, samples in enumerate(blocks):
+                for index, case in enumerate(self.cases, start=number * len(self.cases)):
+                    unit = Unit(case, samples, first_sample=done + 1)
+                    yield replace(unit, record_to=prefix(index)) if record else unit
+                done += len(samples)
+
+        def prefix(index: int) -> Path:
+            assert store is not None
+            return store.path.resolve() / str(index)
+
+        workers = worker_count(run.options["jobs"], count * len(self.cases))
+        with closing(map_units(operate, units(), workers, store)) as results:
+            for index, arrays in enumerate(results):
+                self._recorded += [prefix(index)] if record else []
+                yield self.cases[index % len(self.cases)].name, Outcome.from_arrays(arrays)
+
+    def whole_history(self) -> list[Stretch]:
+        history = self.history
+        nothing = history.power[0, :0]
+        return [Stretch(history.days, history.power, np.ones(len(history.days)), nothing)]
+
+    def typical_days(self, count: int, seed: int) -> list[Stretch]:
+        """Each stands for its cluster, and bears the date of the cluster's first day."""
+        means, labels = typical_days(self.history, count, seed, self.loading.importance())
+        return [
+            Stretch.in_a_loop(
+                self.history.days[members][:1], mean[None], members.sum(keepdims=True)
+            )
+            for label, mean in enumerate(means)
+            for members in [labels == label]
+        ]
+
+    def tables(self, ledgers: Mapping[str, Ledger], with_margins: bool) -> dict[str, Any]:
+        by_case = {name: ledger.tables(with_margins) for name, ledger in ledgers.items()}
+        for name, circuit in self.circuits.items():
+            by_case[name]["layout"] = lay_out(circuit.network, circuit.coordinates)
+        tables: dict[str, Any] = {
+            table: stack("case", {name: found[table] for name, found in by_case.items()})
+            for table in next(iter(by_case.values()))
+        }
+        self._report_failures(ledgers, tables["failures"])
+        if self._recorded:
+            with writing(self._recorded[0].parent):
+                tables |= join_parts(self._recorded, self._recorded[0].parent)
+        return tables | {"assignment": self.loading.table}
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "limits_pu": {case.name: case.limits_pu for case in self.cases},
+            "history": describe_history(self.history),
+        }
+
+    def _report_failures(self, ledgers: Mapping[str, Ledger], failures: pd.DataFrame) -> None:
+        for name, ledger in ledgers.items():
+            causes = failures.loc[failures["case"] == name, "cause"]
+            if not ledger.tallies["hour.solved_hours"].mean.any():
+                raise ConvergenceError(
+                    f"In the case {name}, no hour could be solved: {causes.iloc[0]}. Check that "
+                    f"the series are in kW and of a size that the feeder can carry."
+                )
+            if len(causes):
+                self.run.note(
+                    f"{counted(len(causes), 'hour')} of the case {name} failed even on retrying "
+                    f"({'; '.join(causes.unique())}). They are listed in failures.csv, and add "
+                    f"nothing to any total, so its losses and violations are understated."
+                )
+
+
+def describe_history(history: History) -> dict[str, Any]:
+    return {
+        "first_day": f"{history.days[0]:%Y-%m-%d}",
+        "last_day": f"{history.days[-1]:%Y-%m-%d}",
+        "days": len(history.days),
+        "days_a_year": len(history.year),
+        "series": len(history.names),
+    }
+
+
+def _limits(
+    given: tuple[float | None, float | None], own: tuple[float, float]
+) -> tuple[float, float]:
+    low, high = (
+        default if value is None else value for value, default in zip(given, own, strict=True)
+    )
+    require(
+        0 <= low < high <= 2,
+        f"The voltage limits are {low:g} and {high:g}. Give --vmin below --vmax, both in per unit.",
+    )
+    return float(low), float(high)

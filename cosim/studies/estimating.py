@@ -1,0 +1,163 @@
+"""The work unit of `estimate`: some snapshots in, the rows of its tables out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from cosim.arrays import Floats
+from cosim.errors import ConvergenceError, StudyError, UnobservableError
+from cosim.estimation.methods import Method
+from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.estimation.uncertainty import Uncertainty, discrepancies, uncertainty
+from cosim.metering.model import MeasurementModel
+from cosim.metering.places import Channel, Places
+from cosim.metering.readings import Readings
+from cosim.network.equipment import Device
+from cosim.opendss.circuit import Circuit
+from cosim.opendss.script import Script
+from cosim.sampling.expectation import Expectation
+from cosim.studies.states import reading_table, voltage_table
+from cosim.studies.view import View
+
+_FLOW_COLUMNS = {"p": ("p_kw", "p_std_kw"), "q": ("q_kvar", "q_std_kvar"), "i": ("i_a", "i_std_a")}
+NO_ESTIMATE = {
+    "converged": False,
+    "iterations": 0,
+    "objective": np.nan,
+    "freedom": 0,
+    "p_value": np.nan,
+    "rejected": 0,
+    "source_released": False,
+    "observable": True,
+    "problem": "",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingsUnit:
+    script: Script
+    balanced: bool
+    readings: Readings
+    devices: list[Device]
+    settings: Floats
+    assumptions: Assumptions
+    expectation: Expectation | None
+    method: Method
+
+
+def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
+    view, readings = View(Circuit(unit.script), unit.balanced), unit.readings
+    snapshots = Snapshots(view.places, view.solved, readings.channels, unit.assumptions)
+    flows = _flow_model(view.places)
+    units = snapshots.model.units[: snapshots.real_count]
+    parts: list[dict[str, pd.DataFrame]] = []
+    statuses = []
+    for index, time in enumerate(readings.times):
+        when = readings.times[index : index + 1]
+        given = zip(unit.devices, unit.settings[index].tolist(), strict=True)
+        guesses = snapshots.guesses(unit.expectation.at(time) if unit.expectation else None)
+        problem = snapshots.pose(
+            view.network_with({device: value for device, value in given if not np.isnan(value)}),
+            np.append(readings.values[index] / units, guesses[0]),
+            np.append(readings.sigmas[index] / units, guesses[1]),
+        )
+        estimate, status = attempt(unit.method, snapshots, problem)
+        spread = None
+        if estimate:
+            flows = flows.on(estimate.problem.model.network)
+            spread = uncertainty(estimate, flows.jacobian(estimate.state))
+            status |= goodness_of_fit(estimate, spread)
+            parts.append(_state_tables(when, estimate, spread, flows))
+        statuses.append(status)
+        residuals = _residuals(when, problem, estimate, spread)
+        is_real = ~problem.is_pseudo[problem.used]
+        in_file_order = np.argsort(readings.rows[index, problem.used[is_real]])
+        real = residuals[is_real].iloc[in_file_order]
+        parts.append({"residuals": real, "pseudo_readings": residuals[~is_real]})
+    names = dict.fromkeys(name for part in parts for name in part)
+    tables = {name: pd.concat([part[name] for part in parts if name in part]) for name in names}
+    return tables | {
+        "snapshots": pd.DataFrame(statuses).assign(time=readings.times)[["time", *NO_ESTIMATE]]
+    }
+
+
+def attempt(
+    method: Method, snapshots: Snapshots, problem: Problem
+) -> tuple[Estimate | None, dict[str, Any]]:
+    """An estimate if one can be had, and the snapshot's row of snapshots.csv either way."""
+    try:
+        estimate = method(snapshots, problem)
+    except UnobservableError as error:
+        return None, NO_ESTIMATE | {"observable": False, "problem": str(error)}
+    status = NO_ESTIMATE | {"converged": estimate.converged, "iterations": estimate.iterations}
+    if not estimate.converged:
+        return None, status | {"problem": f"The estimate did not converge. {method.remedy}"}
+    return estimate, status | {
+        "objective": estimate.objective,
+        "rejected": int(estimate.rejected(problem)[~problem.is_pseudo].sum()),
+        "source_released": estimate.problem.free_source,
+    }
+
+
+def error_for(status: pd.Series) -> StudyError:
+    return (ConvergenceError if status["observable"] else UnobservableError)(status["problem"])
+
+
+def goodness_of_fit(estimate: Estimate, spread: Uncertainty) -> dict[str, Any]:
+    """The chance of an objective this large, were every sigma right."""
+    p_value = chdtrc(spread.freedom, estimate.objective) if spread.freedom else np.nan
+    return {"freedom": spread.freedom, "p_value": p_value}
+
+
+def _flow_model(places: Places) -> MeasurementModel:
+    channels = [
+        Channel(kind, branch.name, terminal, "" if places.network.is_balanced else str(phase))
+        for branch in places.network.branches.items
+        for terminal in range(1, len(branch.buses) + 1)
+        for phase in places.conductors(branch.name, terminal)
+        for kind in _FLOW_COLUMNS
+    ]
+    return MeasurementModel.of(places, channels)
+
+
+def _state_tables(
+    when: pd.Index, estimate: Estimate, spread: Uncertainty, flows: MeasurementModel
+) -> dict[str, pd.DataFrame]:
+    state = voltage_table(flows.network, estimate.voltages, when)
+    state["v_std_pu"], state["angle_std_deg"] = spread.v_std_pu, np.degrees(spread.angle_std_rad)
+    kinds = len(_FLOW_COLUMNS)
+    values, stds = flows.values(estimate.state) * flows.units, spread.output_std * flows.units
+    table = reading_table(when, flows.channels[::kinds]).drop(columns="kind")
+    for part, columns in enumerate((values, stds)):
+        for offset, (kind, names) in enumerate(_FLOW_COLUMNS.items()):
+            table[names[part]] = columns[offset::kinds] if estimate.models(kind) else np.nan
+    table = table.rename(columns={"location": "element"}).astype({"terminal": int})
+    return {"state": state, "flows": table}
+
+
+def _residuals(
+    when: pd.Index, problem: Problem, estimate: Estimate | None, spread: Uncertainty | None
+) -> pd.DataFrame:
+    used, model = problem.used, problem.model
+    fitted = normalized = np.full(len(problem.values), np.nan)
+    rejected = np.zeros(len(problem.values), dtype=bool)
+    if estimate and spread:
+        residuals = estimate.problem.model.residuals(problem.values, estimate.state)
+        is_modelled = np.array([estimate.models(kind) for kind in model.kinds])
+        fitted = np.where(is_modelled, problem.values - residuals, np.nan)
+        rejected = estimate.rejected(problem)
+        normalized = spread.normalized.copy()
+        normalized[rejected] = discrepancies(estimate, problem, np.flatnonzero(rejected))[0]
+    return reading_table(
+        when,
+        [model.channels[index] for index in used],
+        value=(problem.values * model.units)[used],
+        sigma=(problem.sigmas * model.units)[used],
+        estimate=(fitted * model.units)[used],
+        normalized=normalized[used],
+        rejected=rejected[used],
+    )

@@ -1,0 +1,33 @@
+"""List the bundled feeders, or copy one out."""
+
+import os
+import shutil
+from pathlib import Path
+
+from cosim.bundled import FEEDERS
+from cosim.errors import InputError, nearest
+
+
+def list_examples() -> dict[str, str]:
+    return {name: feeder.description for name, feeder in FEEDERS.items()}
+
+
+def example(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
+    """Copy a bundled feeder into a new or empty folder, and return the path of its master file."""
+    feeder = FEEDERS.get(name.lower())
+    if feeder is None:
+        hint = nearest(name.lower(), FEEDERS)
+        raise InputError(
+            f"There is no bundled feeder '{name}'; there are {', '.join(FEEDERS)}.{hint}"
+        )
+    target = Path(feeder.name if folder is None else folder)
+    if target.is_file() or any(target.glob("*")):
+        raise InputError(f"{target} is there already, and is left as it is. Name a new folder.")
+    try:
+        for file in feeder.folder.rglob("*.*"):
+            copy = target / file.relative_to(feeder.folder)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)  # without the permissions of an installed package
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror}.") from None
+    return target / "master.dss"

@@ -1,0 +1,100 @@
+"""What is in a feeder, its base power flow, and anything suspicious."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import some
+from cosim.network.layout import lay_out
+from cosim.opendss.circuit import Circuit
+from cosim.operation.indicators import Indicators
+from cosim.results.result import Result
+from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.run import PathLike, Run
+from cosim.studies.states import voltage_table
+
+
+def inspect(
+    feeder: PathLike,
+    *,
+    case: PathLike | None = None,
+    out: PathLike | None = None,
+    report: bool = True,
+    quiet: bool = False,
+) -> Result:
+    """Solve the feeder once, at its rated load and with its controls acting."""
+    run = Run("inspect", locals())
+    name, circuit = compile_one(run, find_feeder(run, feeder), case)
+    network = circuit.network
+    indicators = Indicators(circuit.switched, circuit.devices, circuit.limits_pu)
+    service, voltages = indicators.service, circuit.voltages[None]
+    low, high = service.extremes(voltages)
+    buses = pd.DataFrame({"bus": service.buses, "v_min_pu": low[0], "v_max_pu": high[0]})
+    loading = indicators.loading(circuit.switched.currents(voltages, circuit.settings[None]))
+    branches = pd.DataFrame({"element": indicators.rated_branches, "loading_pct": 100 * loading[0]})
+    settings = list(zip(circuit.devices, circuit.settings, strict=True))
+    devices = pd.DataFrame(
+        [(d.branch, d.winding, setting, int(d.position(setting))) for d, setting in settings],
+        columns=["element", "winding", "setting", "position"],
+    )
+    elements = pd.DataFrame(
+        [(each.name, each.bus, each.kw, each.kvar) for each in circuit.elements],
+        columns=["element", "bus", "rated_kw", "rated_kvar"],
+    )
+    run.note(*_suspicions(circuit, buses, branches))
+    if service.ungrounded:
+        run.note(f"Ungrounded, and so judged line to line: the buses {some(service.ungrounded)}.")
+    if neutrals := [network.nodes.names[node] for node in np.flatnonzero(service.is_neutral)]:
+        run.note(f"Neutrals, which no voltage limit applies to: {some(neutrals)}.")
+    figures = {
+        "case": name,
+        "buses": len(network.nodes.buses),
+        "nodes": len(network.nodes),
+        "neutrals": neutrals,
+        "dead_nodes": circuit.dead_nodes,
+        "counts": dict(sorted(circuit.element_counts.items())),
+        "frequency_hz": circuit.script.base_frequency_hz,
+        "levels_kv": sorted({float(f"{kv * 3**0.5:.4g}") for kv in network.nodes.base_kv})[::-1],
+        "source_kw": circuit.source_kva.real,
+        "source_kvar": circuit.source_kva.imag,
+        "loss_kw": circuit.loss_kw,
+        "v_min_pu": low.min(),
+        "v_max_pu": high.max(),
+        "limits_pu": circuit.limits_pu,
+    }
+    tables = {
+        "voltages": voltage_table(network, circuit.voltages),
+        "buses": buses,
+        "branches": branches,
+        "devices": devices,
+        "elements": elements,
+        "layout": lay_out(network, circuit.coordinates),
+    }
+    return run.finish(figures, tables)
+
+
+def _suspicions(circuit: Circuit, buses: pd.DataFrame, branches: pd.DataFrame) -> Iterator[str]:
+    low, high = circuit.limits_pu
+    far_off = (buses["v_min_pu"] < 0.7) | (buses["v_max_pu"] > 1.3)
+    at_limit = [
+        device.branch
+        for device, setting in zip(circuit.devices, circuit.settings, strict=True)
+        if device.kind == "tap"
+        and min(setting - device.low, device.high - setting) < device.step / 2
+    ]
+    for names, finding in (
+        (buses.query("v_min_pu < @low").sort_values("v_min_pu")["bus"], f"Below {low:g} pu"),
+        (
+            buses.query("v_max_pu > @high").sort_values("v_max_pu")["bus"][::-1],
+            f"Above {high:g} pu",
+        ),
+        (buses["bus"][far_off], "So far from 1 pu that a voltage base or kV rating may be wrong"),
+        (
+            branches.query("loading_pct > 100").sort_values("loading_pct")["element"][::-1],
+            "Overloaded",
+        ),
+        (at_limit, "At the end of the tap range"),
+    ):
+        if len(names):
+            yield f"{finding} at the rated load: {some(list(names))}."

@@ -1,0 +1,86 @@
+"""Synthetic readings, and the truth behind them."""
+
+import numpy as np
+import pandas as pd
+
+from cosim.estimation.snapshots import Assumptions
+from cosim.metering.faults import Faults
+from cosim.network.layout import lay_out
+from cosim.results.result import Result
+from cosim.studies.loading import HistoryOptions
+from cosim.studies.metered import DayUnit, MeteredDay, MeteredStudy
+from cosim.studies.parallel import map_with_progress
+from cosim.studies.run import PathLike, Run
+from cosim.studies.states import reading_table, voltage_table
+from cosim.tables.table import TableSource, TableSources
+
+
+def measure(
+    feeder: PathLike,
+    *,
+    meters: TableSource | None = None,
+    case: PathLike | None = None,
+    history: TableSources | None = None,
+    reactive: TableSources | None = None,
+    start: str | None = None,
+    step: str | None = None,
+    assign: TableSource | None = None,
+    days: int = 1,
+    correlation: str = "space-time",
+    balanced: bool = False,
+    rho: float = 0.0,
+    gross_rate: float = 0.0,
+    gross_count: int = 0,
+    gross_kind: str = "offset",
+    gross_size: float = 20.0,
+    dropout: float = 0.0,
+    stale_taps: float = 0.0,
+    seed: int = 0,
+    jobs: int | None = None,
+    out: PathLike | None = None,
+    report: bool = True,
+    quiet: bool = False,
+) -> Result:
+    """What the meters would read, each hour of some sampled days.
+
+    `result.readings` is what `estimate` takes, and `result.truth` is what it should find.
+    """
+    run = Run("measure", locals())
+    faults = Faults(gross_rate, gross_count, gross_kind, gross_size, dropout, stale_taps)
+    assumptions = Assumptions(pseudo=False, rho=rho)
+    options = HistoryOptions(history, reactive, start, step, assign)
+    study = MeteredStudy(run, feeder, case, meters, options, balanced)
+    units = study.units(days, assumptions, faults)
+    parts = list(map_with_progress(_measure_day, units, days, "Metered days", jobs, quiet))
+    tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
+    snapshots = tables["truth"]["time"].nunique()
+    study.note_failures([time for _, failed in parts for time in failed], snapshots)
+    view = study.view
+    tables |= {
+        "meters": study.meters,
+        "assignment": study.loading.table,
+        "layout": lay_out(view.network, view.circuit.coordinates),
+    }
+    figures = {
+        "case": study.case,
+        "snapshots": snapshots,
+        "unsolved_hours": 24 * days - snapshots,
+        "channels": len(study.plan.channels),
+        "gross_errors": len(tables["gross_errors"]),
+    }
+    return run.finish(figures, tables)
+
+
+def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    day = MeteredDay(unit)
+    model = day.snapshots.model
+    in_units = {"value": day.values, "sigma": day.sigmas, "true_value": day.true_values}
+    errors = reading_table(
+        day.times, model.channels, **{name: pu * model.units for name, pu in in_units.items()}
+    )
+    tables = {
+        "readings": day.readings(),
+        "truth": voltage_table(day.view.network, day.truth, day.times),
+        "gross_errors": errors[np.ravel(day.is_corrupted)],
+    }
+    return tables, day.failed

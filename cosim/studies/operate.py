@@ -1,0 +1,92 @@
+"""The work unit of `assess` and `replay`: some days of one case, through OpenDSS."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+
+import pandas as pd
+
+from cosim.arrays import Array, Complexes, Floats
+from cosim.opendss.script import Script
+from cosim.opendss.stepping import Stepper
+from cosim.operation.indicators import Indicators
+from cosim.operation.outcome import Outcome
+from cosim.results.folder import writing
+from cosim.sampling.assignment import Assignment
+from cosim.sampling.history import HOURS, hourly_stamps
+from cosim.studies.recording import Recorder
+
+_DAYS_AT_ONCE = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Days that are solved one after another, from the feeder's base solve."""
+
+    days: pd.DatetimeIndex
+    series: Complexes
+    """Days by hours by series."""
+    weights: Floats
+    """How many days of the year each day stands for."""
+    lead_in: Complexes
+    """Hours by series, solved first and not counted, which bring the devices to a natural state."""
+
+    @classmethod
+    def in_a_loop(cls, days: pd.DatetimeIndex, series: Complexes, weights: Floats) -> "Stretch":
+        """Days that follow their own last hour, as a week follows a week like it."""
+        return cls(days, series, weights, series[-1, -1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    script: Script
+    assignment: Assignment
+    limits_pu: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Unit:
+    case: Case
+    samples: list[list[Stretch]]
+    first_sample: int = 1
+    record_to: Path | None = None
+
+
+def operate(unit: Unit) -> dict[str, Array]:
+    """The unit's `Outcome`, as the arrays in which it is saved."""
+    case = unit.case
+    stepper = Stepper(case.script, case.assignment.elements, case.assignment.metered)
+    circuit = stepper.circuit
+    indicators = Indicators(circuit.switched, circuit.devices, case.limits_pu)
+    recorder = Recorder(unit.record_to, case.name, circuit) if unit.record_to else None
+
+    def weeks(stretch: Stretch, sample: int) -> Iterator[Outcome]:
+        before = lead_in(stepper, case.assignment, stretch)
+        for first in range(0, len(stretch.days), _DAYS_AT_ONCE):
+            week = slice(first, first + _DAYS_AT_ONCE)
+            days, power = stretch.days[week], case.assignment.power_kva(stretch.series[week])
+            operation = stepper.advance(power, with_port_currents=recorder is not None)
+            if recorder:
+                recorder.write(sample, hourly_stamps(days), operation)
+            weekdays = days.dayofweek.to_numpy()
+            yield indicators.measure(operation, stretch.weights[week], weekdays, before)
+            before = stepper.settings
+
+    with writing(unit.record_to or Path()), recorder or nullcontext():
+        outcomes = [
+            reduce(Outcome.then, (week for each in stretches for week in weeks(each, sample)))
+            for sample, stretches in enumerate(unit.samples, start=unit.first_sample)
+        ]
+    return Outcome.side_by_side(outcomes).to_arrays()
+
+
+def lead_in(stepper: Stepper, assignment: Assignment, stretch: Stretch) -> Floats | None:
+    """Start a stretch. Returns the device settings that its lead-in leaves, if it has one."""
+    hours = len(stretch.lead_in)
+    stepper.restart((HOURS * (stretch.days[0].dayofyear - 1) - hours) % (365 * HOURS))
+    for first in range(0, hours, _DAYS_AT_ONCE * HOURS):
+        stepper.advance(assignment.power_kva(stretch.lead_in[first:][: _DAYS_AT_ONCE * HOURS]))
+    return stepper.settings if hours else None

@@ -1,0 +1,87 @@
+"""A compiled feeder as an estimator sees it: phase by phase, or balanced."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.errors import InputError
+from cosim.metering.places import Places
+from cosim.network.balanced import BalancedEquivalent
+from cosim.network.equipment import Device
+from cosim.network.linear_flow import state_with_currents
+from cosim.network.model import Network
+from cosim.network.service import ServiceVoltages, service_voltages
+from cosim.opendss.circuit import Circuit
+
+_NOTED_MISFIT_PU, _REFUSED_MISFIT_PU = 1e-4, 0.03
+
+
+class View:
+    def __init__(self, circuit: Circuit, balanced: bool) -> None:
+        self.circuit = circuit
+        self._equivalent = None
+        if balanced:
+            is_neutral = service_voltages(circuit.network).is_neutral
+            self._equivalent = BalancedEquivalent(circuit.network, circuit.voltages, is_neutral)
+        self._base = dict(zip(circuit.devices, circuit.settings.tolist(), strict=True))
+        self._latest = self._base, circuit.network
+        if self._equivalent:
+            self._latest = self._base, self._build(self._base)
+        self.network = self._latest[1]
+        self.solved = self.state(circuit.state)
+        self.places = Places(self.network)
+
+    @cached_property
+    def service(self) -> ServiceVoltages:
+        return service_voltages(self.network)
+
+    def network_with(self, settings: Mapping[Device, float]) -> Network:
+        """Devices that are not given stay where the base solve left them."""
+        wanted = self._base | dict(settings)
+        if wanted != self._latest[0]:
+            self._latest = wanted, self._build(wanted)
+        return self._latest[1]
+
+    def state(self, state: Complexes) -> Complexes:
+        return self._equivalent.state(state) if self._equivalent else state
+
+    def row_currents(self, currents: Complexes) -> Complexes:
+        return self._equivalent.row_currents(currents) if self._equivalent else currents
+
+    def remarks(self) -> list[str]:
+        """How well a balanced equivalent fits, if not well. One that is far off is refused."""
+        if not self._equivalent:
+            return []
+        count = len(self.network.nodes)
+        state = state_with_currents(self.network, self.solved[count:])
+        misfit = np.abs(state[:count] - self.solved[:count]).max()
+        supply = abs(state[count] / self.solved[count] - 1) if abs(self.solved[count]) > 1e-6 else 0
+        if not (misfit < _REFUSED_MISFIT_PU and supply < 0.1):
+            raise InputError(
+                f"{self.circuit.script.name} is too unbalanced for --balanced: its equivalent is "
+                f"off by {misfit:.2g} pu and {supply:.0%} of the supply. Leave the option out."
+            )
+        remark = (
+            f"The feeder is unbalanced; its balanced equivalent is off by up to {misfit:.2g} pu."
+        )
+        return [remark] if misfit > _NOTED_MISFIT_PU else []
+
+    def _build(self, settings: Mapping[Device, float]) -> Network:
+        if not self._equivalent:
+            return self.circuit.network_with(settings)
+        # Single-phase regulators become parallel branches, which unequal taps would short.
+        branches = self.circuit.network.branches
+        banks: dict[object, list[Device]] = {}
+        for device in settings:
+            buses = branches.items[branches.index[device.branch]].buses
+            banks.setdefault(
+                (buses, device.winding) if device.kind == "tap" else device, []
+            ).append(device)
+        even = {
+            device: float(np.mean([settings[each] for each in bank]))
+            for bank in banks.values()
+            for device in bank
+        }
+        return self._equivalent.of(self.circuit.network_with(even))
