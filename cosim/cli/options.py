@@ -139,7 +139,7 @@ PseudoFrom = Annotated[
 SimulatedPseudoFrom = Annotated[
     str,
     _option(
-        "forecast: the truth with an error. history: its mean and spread for that hour. Or ratings.",
+        "forecast: the truth with an error. history: its mean and spread. Or ratings.",
         "SOURCE",
         _ESTIMATOR,
     ),

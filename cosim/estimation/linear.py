@@ -8,6 +8,8 @@ change. It settles what no reading can see, such as a current circulating in a d
 no effect on the solution at convergence.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -15,6 +17,9 @@ from scipy.sparse.linalg import splu
 from cosim.arrays import Floats, Sparse
 
 _ENTRIES_AT_ONCE = 4_000_000
+_WORK_WORTH_COMPILING = 5e7
+_INVERSE_ACCURACY = 1e-11
+_NEGLIGIBLE_VARIANCE = 1e-12
 _VARIANCE_UNIT = 1e-8
 """States are known to about 1e-4 pu. Variances in that unit, squared, keep λ and Δx alike in size;
 in plain per unit the solution loses five digits."""
@@ -24,9 +29,17 @@ class SingularError(ArithmeticError):
     """The system has no factorisation: an iteration has gone astray."""
 
 
+class Spreads(NamedTuple):
+    output_variances: Floats
+    multiplier_variances: Floats
+    freedom: float
+    """The mean of the objective."""
+
+
 class Factorization:
     def __init__(self, rows: Sparse, covariance: Sparse, damping: Floats) -> None:
         self.row_count, self.state_count = rows.shape
+        self._covariance = covariance
         rows, covariance = rows.tocoo(), (covariance / _VARIANCE_UNIT).tocoo()
         damping = damping * _VARIANCE_UNIT
         # Admittances span twelve orders of magnitude, so every row is scaled to the same size.
@@ -73,3 +86,53 @@ class Factorization:
             shifts = self.solve(np.zeros((self.row_count, pull.shape[1])), pull)[1]
             found.append(np.sum(pull * shifts, axis=0))
         return np.abs(np.concatenate(found))
+
+    def spreads(self, outputs: Sparse, root: Sparse) -> Spreads:
+        """How the errors, whose covariance is `root` times its transpose, spread to the answer."""
+        if root.shape[1] * self._lu.nnz < _WORK_WORTH_COMPILING:
+            return self._spreads_by_solving(outputs, root)
+        return self._spreads_from_inverse(outputs.tocsr(), root)
+
+    def _spreads_by_solving(self, outputs: Sparse, root: Sparse) -> Spreads:
+        """Push each independent error through, a block at a time, and sum the squares."""
+        variances, of_multipliers, freedom = (
+            np.zeros(outputs.shape[0]),
+            np.zeros(root.shape[0]),
+            0.0,
+        )
+        block = max(_ENTRIES_AT_ONCE // (root.shape[0] + sum(outputs.shape)), 1)
+        for first in range(0, root.shape[1], block):
+            errors = root[:, first : first + block].toarray()
+            multipliers, shifts = self.solve(errors)
+            variances += np.square(outputs @ shifts).sum(axis=1)
+            of_multipliers += np.square(multipliers).sum(axis=1)
+            freedom += float(np.sum(errors * multipliers))
+        return Spreads(variances, of_multipliers, freedom)
+
+    def _spreads_from_inverse(self, outputs: Sparse, root: Sparse) -> Spreads:
+        """The inverse's first block is the covariance of λ, and its last is minus that of Δx."""
+        from cosim.estimation.selected_inverse import inverse_entries
+
+        of_errors = sparse.coo_array(self._covariance)
+        of_errors.eliminate_zeros()
+        of_states = (abs(outputs).T @ abs(outputs)).tocoo()
+        entries = inverse_entries(
+            self._lu,
+            np.append(of_errors.row, of_states.row + self.row_count),
+            np.append(of_errors.col, of_states.col + self.row_count),
+        )
+        first, last = np.split(entries, [of_errors.nnz])
+        first *= self._scale[of_errors.row] * self._scale[of_errors.col] / _VARIANCE_UNIT
+        of_multipliers = np.bincount(
+            of_errors.row, first * (of_errors.row == of_errors.col), self.row_count
+        )
+        covariance = sparse.csr_array((-last * _VARIANCE_UNIT, of_states.coords), of_states.shape)
+        variances = ((outputs @ covariance) * outputs).sum(axis=1)
+        # The flow in a short line is a small difference of large terms, and loses their digits.
+        terms = ((abs(outputs) @ abs(covariance)) * abs(outputs)).sum(axis=1)
+        allowed = np.maximum(variances / 100, _NEGLIGIBLE_VARIANCE)
+        doubtful = np.flatnonzero(_INVERSE_ACCURACY * terms > allowed)
+        if len(doubtful) > root.shape[1]:
+            return self._spreads_by_solving(outputs, root)
+        variances[doubtful] = self.variances(outputs[doubtful])
+        return Spreads(np.maximum(variances, 0), of_multipliers, float(first @ of_errors.data))

@@ -25,7 +25,7 @@ def unseen_changes(problem: Problem) -> Floats:
     alike = replace(problem, sigmas=np.full(len(problem.values), _UNIFORM_SIGMA), rho=0.0)
     factorization = alike.factorize(alike.start)
     damping = alike.damping[:, None]
-    changes = np.random.default_rng(0).standard_normal((len(damping), _PROBES))
+    changes: Floats = np.random.default_rng(0).standard_normal((len(damping), _PROBES))
     changes *= np.sqrt(damping.max() / damping)
     nothing = np.zeros((factorization.row_count, _PROBES))
     for _ in range(_PASSES):

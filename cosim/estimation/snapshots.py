@@ -16,7 +16,7 @@ from cosim.network.linear_flow import state_near
 from cosim.network.model import Network
 
 PSEUDO_SOURCES = ("ratings", "history", "forecast")
-"""A forecast is the truth with an independent error, and so exists only where truth is simulated."""
+"""A forecast is the truth with an independent error, so only a simulation has one."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.estimation.problem import Estimate, Problem
 from cosim.metering.model import real_rows
 
-_ENTRIES_AT_ONCE = 4_000_000
 _CRITICAL_BELOW = 1e-6
 
 
@@ -26,21 +25,12 @@ class Uncertainty:
 
 
 def uncertainty(estimate: Estimate, outputs: Sparse | None = None) -> Uncertainty:
-    """Push each independent error through the estimator, a block at a time, and sum the squares."""
     problem, state = estimate.problem, estimate.state
     factorization = problem.factorize(state)
     nodes = len(estimate.voltages)
     rows = _polar_rows(estimate.voltages, len(state))
     rows = rows if outputs is None else sparse.vstack([rows, outputs])
-    root = problem.covariance_root
-    variances, of_multipliers, freedom = np.zeros(rows.shape[0]), np.zeros(root.shape[0]), 0.0
-    block = max(_ENTRIES_AT_ONCE // (root.shape[0] + sum(rows.shape)), 1)
-    for first in range(0, root.shape[1], block):
-        errors = root[:, first : first + block].toarray()
-        multipliers, shifts = factorization.solve(errors)
-        variances += np.square(rows @ shifts).sum(axis=1)
-        of_multipliers += np.square(multipliers).sum(axis=1)
-        freedom += float(np.sum(errors * multipliers))
+    variances, of_multipliers, freedom = factorization.spreads(rows, problem.covariance_root)
 
     used = slice(len(problem.used))
     multipliers = factorization.solve(problem.residuals(state))[0]

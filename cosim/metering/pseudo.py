@@ -25,7 +25,7 @@ class PseudoReadings:
         self._share = 1 / (BASE_KVA * np.bincount(network.port_injector)[self._injectors])
         self.channels = tuple(
             Channel(kind, network.injectors[injector].name, 1, places.port_phase(port))
-            for port, injector in zip(self._ports, self._injectors, strict=True)
+            for port, injector in zip(self._ports.tolist(), self._injectors, strict=True)
             for kind in POWER_KINDS
         )
         self._index = {each.name: index for index, each in enumerate(network.injectors)}

@@ -49,8 +49,8 @@ class Readings:
         )
 
     def during(self, snapshots: slice) -> "Readings":
-        parts = (part[snapshots] for part in (self.values, self.sigmas, self.rows))
-        return Readings(self.times[snapshots], self.channels, *parts)
+        values, sigmas, rows = self.values[snapshots], self.sigmas[snapshots], self.rows[snapshots]
+        return Readings(self.times[snapshots], self.channels, values, sigmas, rows)
 
 
 def read_readings(table: Table, places: Places) -> Readings:

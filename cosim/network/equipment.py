@@ -38,6 +38,10 @@ class Shape:
     is_actual: bool
     """Whether it holds kW and kvar, not multipliers."""
 
+    def is_like(self, other: "Shape") -> bool:
+        pairs = (self.active, other.active), (self.reactive, other.reactive)
+        return self is other or all(np.array_equal(np.array(a), np.array(b)) for a, b in pairs)
+
 
 @dataclass(frozen=True, eq=False)
 class Element:

@@ -58,7 +58,7 @@ def _hourly(points: Floats, interval: float, hours: Floats | None) -> Floats:
     if interval == 1:
         return points
     if len(points) * interval <= 1:
-        return points.mean(keepdims=True)
+        return np.array([points.mean()])
     ends = np.arange(len(points) + 1) * interval
     energy = np.concatenate([[0], np.cumsum(points) * interval])
     return np.diff(np.interp(np.arange(int(ends[-1] + 1e-6) + 1), ends, energy))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-_QUOTES = ('""', "''", "()", "[]", "{}")
+_QUOTES = (('"', '"'), ("'", "'"), ("(", ")"), ("[", "]"), ("{", "}"))
 _VALUE = r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+)"""
 _ARGUMENT = re.compile(rf"[\s,]*(?:(?P<name>[^\s,=!\"'(\[{{]+)\s*=\s*)?(?P<value>{_VALUE})")
 

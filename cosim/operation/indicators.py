@@ -15,8 +15,10 @@ from cosim.operation.outcome import Outcome
 
 FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED)
 
-_CURTAILED_ABOVE = 1e-4
-"""Of the available power. Less than this is the solver's tolerance."""
+_HEADLINE = ("total.loss_mwh", "total.violation_pu_h")
+"""These come first in every table."""
+_RESOLUTION = 1e-4
+"""Of a generator's output. Less curtailment or reactive power than this is the solver's error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class Indicators:
         day, hour = np.divmod(np.flatnonzero(solved), 24)
         hours = _Hours(weights[day], hour, weekdays[day])
         voltages, settings = operation.voltages[solved], operation.settings[solved]
-        found = Outcome({}, {}, {}, {}, {})
+        found = Outcome(dict.fromkeys(_HEADLINE, np.zeros(())), {}, {}, {}, {})
         self._flows(found, hours, voltages, self._switched.currents(voltages, settings))
         self._voltages(found, hours, voltages)
         _source(found, hours, operation.source_kva[solved])
@@ -175,12 +177,13 @@ def _source(found: Outcome, hours: _Hours, kva: Complexes) -> None:
 
 
 def _generation(found: Outcome, hours: _Hours, kva: Complexes, available_kw: Floats) -> None:
+    least = _RESOLUTION * np.abs(kva) + 1e-3
     withheld_kw = available_kw - kva.real
     for name, power in (
         ("energy_mwh", kva.real),
-        ("curtailed_mwh", withheld_kw * (withheld_kw > _CURTAILED_ABOVE * available_kw + 1e-6)),
-        ("injected_mvarh", np.maximum(kva.imag, 0)),
-        ("absorbed_mvarh", np.maximum(-kva.imag, 0)),
+        ("curtailed_mwh", withheld_kw * (withheld_kw > least)),
+        ("injected_mvarh", kva.imag * (kva.imag > least)),
+        ("absorbed_mvarh", -kva.imag * (-kva.imag > least)),
     ):
         found.sums[f"der.{name}"] = hours.weights @ power / 1000
         found.sums[f"total.der_{name}"] = found.sums[f"der.{name}"].sum()

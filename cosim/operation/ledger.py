@@ -108,7 +108,7 @@ class Ledger:
         return pd.DataFrame(columns)
 
     def _bands(self, scope: str) -> dict[str, Floats]:
-        """Percentiles of the lowest voltage and of the highest: of a bus's phases, or the feeder."""
+        """Percentiles of the lowest and the highest voltage, of a bus or of the feeder."""
         extremes = self.extremes[f"{scope}.v_min_pu"], self.extremes[f"{scope}.v_max_pu"]
         return {
             name: voltage_quantile(self._histograms[f"{scope}.v_{side}_pu"], share, *extremes)

@@ -22,7 +22,8 @@ class _Moments:
 
     @property
     def std(self) -> Floats:
-        return np.sqrt(self._squares / (self.count - 1 or np.nan))
+        std: Floats = np.sqrt(self._squares / (self.count - 1 or np.nan))
+        return std
 
 
 class Tally:

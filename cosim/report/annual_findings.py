@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 
-from cosim.errors import some
 from cosim.report.overviews import SHORTCUTS
 from cosim.report.words import (
     Summary,
@@ -84,18 +83,17 @@ def _voltages(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         buses, hours = (tables[name][tables[name]["case"] == case] for name in ("buses", "hours"))
         low, high = summary["limits_pu"][case]
         reach = f"{buses['v_min_pu'].min():.3f} to {buses['v_max_pu'].max():.3f} pu"
-        opening = "Voltage is" if case == next(iter(cases)) else "Voltage fares best"
         where = _in(summary, case)
         if not central(cases[case]["violation_hours"]):
             yield f"No bus was found outside {low:g}–{high:g} pu{where}; voltages ran from {reach}."
             continue
         worst = buses.loc[buses["violation_pu_h"].idxmax()]
         side = "under" if worst["undervoltage_pu_h"] > worst["overvoltage_pu_h"] else "over"
-        duration = f"outside {low:g}–{high:g} pu somewhere for {stated(cases[case]['violation_hours'])} hours{per}"
+        duration = f"{stated(cases[case]['violation_hours'])} hours{per}"
+        outside = f"outside {low:g}–{high:g} pu somewhere for {duration}"
+        is_first = case == next(iter(cases))
         sentence = (
-            f"{opening} {duration}{where}"
-            if opening == "Voltage is"
-            else f"{opening}{where}: {duration}"
+            f"Voltage is {outside}{where}" if is_first else f"It fares best{where}: {outside}"
         )
         yield (
             f"{sentence}. It is worst at bus {worst['bus']} ({side}voltage) and around "
@@ -111,7 +109,7 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         worst = branches.loc[branches["overload_hours"].idxmax()]
         count = branches.loc[branches["overload_hours"] > 0, "element"].nunique()
         yield (
-            f"Lines and transformers above their normal rating at some time: {count:,}. The longest is "
+            f"Lines and transformers overloaded at some time: {count:,}. The longest is "
             f"{worst['element']}{_in(summary, worst['case'])}, for {cell(worst, 'overload_hours')} "
             f"hours{per} and up to {worst['peak_loading_pct']:.0f} %."
         )
@@ -121,8 +119,9 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
     if len(regulators):
         busiest = regulators.loc[regulators["tap_operations"].idxmax()]
         pinned = regulators.loc[regulators["hours_at_limit"].idxmax()]
+        subject = f"{pinned['element']}{_in(summary, pinned['case'])}"
         limit = (
-            f"{pinned['element']}{_in(summary, pinned['case'])} is at the end of its range for "
+            f"{'It' if pinned.name == busiest.name else subject} is at the end of its range for "
             f"{cell(pinned, 'hours_at_limit')} hours{per}"
             if pinned["hours_at_limit"]
             else "None reaches the end of its range"
@@ -140,6 +139,9 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
 
 
 def _generation(summary: Summary, per: str) -> Iterator[str]:
+    case, figures = _highest(summary, "peak_demand_kw")
+    peak = figures["peak_demand_kw"].get("extreme", central(figures["peak_demand_kw"]))
+    yield f"Demand at the source reached {number(peak)} kW{_in(summary, case)}."
     case, figures = _highest(summary, "reverse_flow_mwh")
     if central(figures["reverse_flow_hours"]):
         yield (
@@ -148,23 +150,29 @@ def _generation(summary: Summary, per: str) -> Iterator[str]:
         )
     case, figures = _highest(summary, "der_curtailed_mwh")
     if central(figures["der_curtailed_mwh"]) > 1e-4:
+        generated = number(central(figures["der_energy_mwh"]))
         yield (
-            f"Inverters curtail {stated(figures['der_curtailed_mwh'])} MWh{per}{_in(summary, case)}, "
-            f"against {number(central(figures['der_energy_mwh']))} MWh generated."
+            f"Inverters curtail {stated(figures['der_curtailed_mwh'])} MWh{per}"
+            f"{_in(summary, case)}, against {generated} MWh generated."
         )
 
 
 def _shortcuts(summary: Summary) -> Iterator[str]:
     if "comparison" not in summary:
         return
-    case = next(iter(summary["cases"]))
-    ways = {"These draws": summary["cases"]}
-    ways |= {SHORTCUTS[name]: found for name, found in summary["comparison"].items()}
-    real = ways.pop(SHORTCUTS["replay"])[case]
+    ways = {"these draws": summary["cases"]}
+    ways |= {SHORTCUTS[name].lower(): found for name, found in summary["comparison"].items()}
+    real = ways.pop(SHORTCUTS["replay"].lower())
     for indicator, word in (("loss_mwh", "losses"), ("violation_pu_h", "violation")):
-        if actual := central(real[indicator]):
-            gaps = [
-                f"{name.lower()} {100 * (central(found[case][indicator]) / actual - 1):+.1f} %"
-                for name, found in ways.items()
-            ]
-            yield f"Against the replayed history's {word}{_in(summary, case)}: {some(gaps)}."
+        gaps = {
+            case: {
+                name: central(found[case][indicator]) / actual - 1 for name, found in ways.items()
+            }
+            for case in real
+            if (actual := central(real[case][indicator]))
+        }
+        if gaps:
+            case = max(gaps, key=lambda name: max(map(abs, gaps[name].values())))
+            listed = ", ".join(f"{name} {100 * gap:+.1f} %" for name, gap in gaps[case].items())
+            where = f", in the case {case}, where the gap is widest" * (len(real) > 1)
+            yield f"Against the replayed history's {word}{where}: {listed}."

@@ -25,7 +25,7 @@ def page(summary: Summary, tables: Tables) -> Page:
         *_days(summary, tables, is_sampled),
         *(_sampling(summary, tables) if is_sampled else []),
     ]
-    return Page(findings(summary, tables), sections)
+    return Page(findings(summary, tables), sections, repeats_printed_table=False)
 
 
 def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
@@ -37,7 +37,7 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
         period = summary["options"]["period"]
         caption += f" Lowest, highest and peak values are the mean of each {period}'s own extreme"
         caption += "; a year's is more extreme." if period == "week" else "."
-    yield Section("All indicators", caption, table=indicator_table(summary["cases"]))
+    yield Section("Indicators", caption, table=indicator_table(summary["cases"]))
     if summary.get("differences"):
         yield Section(
             f"Each case less {next(iter(summary['cases']))}",
@@ -55,8 +55,8 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
         ]
         yield Section(
             "What each shortcut costs",
-            f"The history itself, {summary['options']['typical_days']} typical days by k-means, and "
-            f"draws with no correlation. Each is scaled to a year.",
+            f"The history itself, {summary['options']['typical_days']} typical days by k-means, "
+            f"and draws with no correlation. Each is scaled to a year.",
             table=pd.DataFrame(rows, columns=["", *ways]),
         )
 
@@ -114,8 +114,7 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
     )
     if len(regulators := tables["regulators"]):
         caption = "Boxes hold the middle half of the hours; whiskers reach the extremes."
-        if len(regulators) > drawn.MOST_REGULATORS:
-            caption += f" These are the busiest of {len(regulators)}; tap_hours.csv has them all."
+        caption += " Of regulators that move alike, one is shown; tap_hours.csv has them all."
         title = "Tap positions by hour and weekday"
         yield Section(title, caption, "taps", partial(drawn.tap_boxes, summary, tables))
     yield from table_section(

@@ -43,8 +43,8 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     when = f", at {lowest['time']}" if summary["snapshots"] > 1 else ""
     findings = [
         f"The lowest voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}.",
-        f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma right, it "
-        f"would average its degrees of freedom, {number(summary['freedom_mean'], 3)}.",
+        f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma right, "
+        f"it would average its degrees of freedom, {number(summary['freedom_mean'], 3)}.",
     ]
     snapshot = state[state["time"] == lowest["time"]]
     sections = [
@@ -108,7 +108,7 @@ def validate(summary: Summary, tables: Tables) -> Page:
         ),
         Section(
             "Error by hour",
-            "Nodes err together, so one hour's coverage scatters widely unless there are many days.",
+            "Nodes err together, so one hour's coverage scatters widely over a few days.",
             "error_by_hour",
             partial(drawn.error_by_hour, tables["hours"]),
         ),

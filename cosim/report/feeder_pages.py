@@ -59,7 +59,7 @@ def sample(summary: Summary, tables: Tables) -> Page:
     findings = [
         f"The draws come from {counted(history['days'], 'day')}, {history['first_day']} to "
         f"{history['last_day']}, with the correlation {summary['options']['correlation']}.",
-        f"No column's mean is further from the history's than {number(gap, 2)} of its standard deviation.",
+        f"Every column's mean is within {number(gap, 2)} standard deviations of the history's.",
     ]
     if summary["period"] == "week":
         findings.append(

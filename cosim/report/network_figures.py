@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
+from cosim.arrays import Floats
 from cosim.report.style import GREY, WIDTH, colour, draw_limits, label, legend_above, panels
 
 FEW_BUSES = 45
@@ -71,10 +72,19 @@ def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFr
     is_small = len(points) <= FEW_BUSES
     lines = list(np.stack([start, bend, end], axis=1))
     panel.add_collection(LineCollection(lines, colors=GREY, linewidths=1.4 if is_small else 0.6))
-    panel.scatter(*points.iloc[0], 110, "black", marker="*", zorder=2, label="source")
+    panel.scatter(
+        points["x"].iloc[0],
+        points["y"].iloc[0],
+        170,
+        "black",
+        marker="*",
+        zorder=2.5,
+        label="source",
+    )
     if is_small:
         panel.scatter(points["x"], points["y"], 12, GREY, zorder=2)
-        spans, named = np.maximum(np.ptp(points.to_numpy(), axis=0), 1e-9), []
+        spans = np.maximum(np.ptp(points.to_numpy(), axis=0), 1e-9)
+        named: list[Floats] = []
         for bus, point in zip(points.index, points.to_numpy(), strict=True):
             if all(np.abs((point - other) / spans).max() > 0.025 for other in named):
                 named.append(point)

@@ -10,7 +10,7 @@ from cosim.report.network_figures import distance, network_map
 from cosim.report.style import colour, draw_limits, grid, label, legend_above, name_axes, panels
 from cosim.report.words import Summary, Tables
 
-MOST_REGULATORS = 6
+_MOST_REGULATORS = 6
 MOST_BANKS = 30
 
 _DISTANCE_BINS = 60
@@ -78,8 +78,9 @@ def risk_map(summary: Summary, tables: Tables) -> Figure:
 def tap_boxes(summary: Summary, tables: Tables) -> Figure:
     """The busiest regulator of each case, then the next busiest, as far as there is room."""
     regulators = tables["regulators"].sort_values("tap_operations", ascending=False, kind="stable")
+    regulators = regulators.drop_duplicates(["case", "tap_operations", "hours_at_limit"])
     rank = regulators.groupby("case").cumcount()
-    chosen = regulators.loc[rank.sort_values(kind="stable").index[:MOST_REGULATORS]].sort_index()
+    chosen = regulators.loc[rank.sort_values(kind="stable").index[:_MOST_REGULATORS]].sort_index()
     figure, axes = grid(len(chosen), 2, 1.5, sharey="row", sharex="col", width_ratios=[3, 1])
     keys = ["case", "element", "winding"]
     for row, (_, regulator) in zip(axes, chosen.iterrows(), strict=True):

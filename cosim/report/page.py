@@ -37,6 +37,7 @@ def render(summary: Summary, tables: Tables) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_unbroken,
     )
     return environment.get_template("page.html").render(
         overview=overview(summary, tables),
@@ -44,6 +45,13 @@ def render(summary: Summary, tables: Tables) -> str:
         summary=summary,
         image=_image,
     )
+
+
+def _unbroken(value: object) -> object:
+    """Keep a number on one line with its % or its ±."""
+    if type(value) is not str:
+        return value
+    return value.replace(" %", "\u00a0%").replace(" ± ", "\u00a0±\u00a0")
 
 
 def _image(section: Section) -> str:

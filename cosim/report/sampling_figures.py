@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.special import stdtrit
 
 from cosim.report.style import LIMIT, colour, grid, label, legend_above, panels
@@ -39,8 +39,14 @@ def convergence(summary: Summary, samples: pd.DataFrame) -> Figure:
         upper.set_title(INDICATORS[indicator], loc="left")
         lower.set(yscale="log", xlabel=f"Sampled {summary['options']['period']}s")
         lower.xaxis.set_major_locator(MaxNLocator(integer=True))
-        lower.yaxis.set_major_formatter("{x:g}")
-        lower.yaxis.set_minor_formatter("")
+        means = samples.groupby("case")[indicator].mean()
+        if 0 < 20 * means.min() < means.max():
+            upper.set_yscale("log", nonpositive="mask")
+        for panel in (upper, lower):
+            if panel.get_yscale() == "log":
+                panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                panel.yaxis.set_major_formatter("{x:,g}")
+                panel.yaxis.set_minor_formatter("")
     axes[0, 0].set_ylabel("Running mean")
     axes[1, 0].set_ylabel("Coefficient of variation, %")
     legend_above(figure, axes.flat)
@@ -57,7 +63,7 @@ def histograms(summary: Summary, samples: pd.DataFrame) -> Figure:
             is_flat = np.ptp(values) <= 1e-9 * abs(values.mean())
             span = (values.min() - 0.5, values.max() + 0.5) if is_flat else None
             bins = 21 if is_flat else int(np.clip(2 * len(values) ** 0.5, 5, 40))
-            panel.hist(values, bins, span, color=colour(index), alpha=0.6)
+            panel.hist(values, bins, range=span, color=colour(index), alpha=0.6)
             panel.axvline(values.mean(), color="black", linewidth=1.2, label="mean of the samples")
             if replayed:
                 real = central(replayed[case][indicator])

@@ -25,6 +25,7 @@ class Section:
 class Page:
     findings: list[str]
     sections: list[Section]
+    repeats_printed_table: bool = True
 
 
 def table_section(

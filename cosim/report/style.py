@@ -69,9 +69,10 @@ def name_axes(figure: Figure, x: str, y: str) -> None:
 
 
 def legend_above(figure: Figure, axes: Iterable[Axes]) -> None:
-    handles = {}
+    handles: dict[str, Any] = {}
     for panel in axes:
-        handles.update(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+        marks, names = panel.get_legend_handles_labels()
+        handles.update(zip(names, marks, strict=True))
     if handles:
         figure.legend(
             handles.values(), handles, loc="outside upper right", ncols=min(len(handles), 6)

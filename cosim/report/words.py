@@ -35,7 +35,6 @@ INDICATORS = {
     "der_absorbed_mvarh": "DER absorbed, Mvarh",
     "failed_hours": "Hours failed",
 }
-EXTREMES = ("v_min_pu", "v_max_pu", "peak_loading_pct", "peak_demand_kw", "peak_reverse_kw")
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -51,7 +50,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def with_margin(mean: float | None, margin: float | None) -> str:
     """'1,388 ± 4': no more digits than the margin supports."""
-    if mean is None or margin is None or not margin > 1e-9 * abs(mean) or margin < 1e-9:
+    if mean is None or margin is None or not margin > 1e-5 * abs(mean) or margin < 1e-6:
         return number(mean and round(mean, 9))
     places = min(max(-math.floor(math.log10(margin / 2)), 0), 6)
     return f"{mean:,.{places}f} ± {margin:,.{places}f}"

@@ -102,7 +102,8 @@ def links_from_table(
                 raise table.error(row, f"{element.name} is assigned a second time.")
             series = series if series in history.index else series.removesuffix("_kw")
             if not series or series.startswith(OWN_SHAPE):
-                links[element.name] = _checked_own(table, row, element, series)
+                _check_own(table, row, element, series)
+                links[element.name] = None
             elif series not in history.index:
                 hint = nearest(series, history.names) or f" It has {some(history.names)}."
                 raise table.error(row, f"the history has no series '{series}'.{hint}")
@@ -176,9 +177,9 @@ def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
     return History(like.days, tuple(by_name), power, is_paired)
 
 
-def _checked_own(table: Table, row: int, element: Element, series: str) -> None:
+def _check_own(table: Table, row: int, element: Element, series: str) -> None:
     shape = own_shape(element)
-    if series and (shape is None or series != OWN_SHAPE + shape.name):
+    if series and (shape is None or series.partition("@")[0] != OWN_SHAPE + shape.name):
         raise table.error(row, f"{series} is not the shape that the feeder gives {element.name}.")
 
 

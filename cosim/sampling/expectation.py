@@ -21,7 +21,7 @@ class Expectation:
 
     @classmethod
     def of(cls, history: History, assignment: Assignment) -> "Expectation":
-        is_weekend = history.days.dayofweek >= 5
+        is_weekend = history.days.day_of_week >= 5
         means, stds = [], []
         for alike in (~is_weekend, is_weekend):
             power = history.power[alike] if alike.sum() > 1 else history.power
@@ -31,5 +31,5 @@ class Expectation:
         return cls(assignment.elements, np.array(means), np.array(stds))
 
     def at(self, time: pd.Timestamp) -> tuple[Sequence[str], Complexes, Complexes]:
-        when = int(time.dayofweek >= 5), time.hour
+        when = int(time.day_of_week >= 5), time.hour
         return self.elements, self.mean[when], self.std[when]

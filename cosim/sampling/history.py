@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Complexes, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints
 
 HOURS = 24
 
@@ -35,7 +35,8 @@ class History:
 
     def hours_into_year(self) -> Ints:
         """Days by hours: the hours since the New Year before each."""
-        return HOURS * (self.days.dayofyear.to_numpy()[:, None] - 1) + np.arange(HOURS)
+        days: Ints = self.days.day_of_year.to_numpy() - 1
+        return HOURS * days[:, None] + np.arange(HOURS)
 
     def joined(self, other: "History") -> "History":
         """The series of both, which must hold the same days."""
@@ -46,7 +47,7 @@ class History:
             np.concatenate([self.is_paired, other.is_paired]),
         )
 
-    def as_columns(self, power: Complexes) -> dict[str, Complexes]:
+    def as_columns(self, power: Complexes) -> dict[str, Floats]:
         """Any days of these series, laid out as the user's columns."""
         hourly = power.reshape(-1, len(self.names))
         columns = {}

@@ -39,8 +39,8 @@ class Sampler:
         if period == "year":
             self.days, self.weights = year, np.ones(len(year))
         else:
-            self.days = pd.date_range(year[year.dayofweek == 0][0], periods=7)
-            self.weights = np.bincount(year.dayofweek).astype(float)
+            self.days = pd.date_range(year[year.day_of_week == 0][0], periods=7)
+            self.weights = np.bincount(year.day_of_week).astype(float)
         known, self._labels, self.notes = stratify(history.days, self.days, period == "year")
         if len(history.days) < 330:
             self.notes.append(

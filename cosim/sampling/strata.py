@@ -31,7 +31,7 @@ def stratify(
 
 
 def _labels(days: pd.DatetimeIndex, by_weekday: bool, by_season: bool) -> Ints:
-    weekday = days.dayofweek.to_numpy()
+    weekday = days.day_of_week.to_numpy()
     season = days.month.to_numpy() % 12 // 3  # December to February, and so on
     labels: Ints = (weekday if by_weekday else weekday // 5) + 7 * season * by_season
     return labels

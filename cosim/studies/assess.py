@@ -172,7 +172,11 @@ def _draw(
 
 
 def _describe(ledger: Ledger) -> dict[str, Any]:
-    return {name: ledger.tallies[f"total.{name}"].describe() for name in ledger.totals}
+    figures = {name: ledger.tallies[f"total.{name}"].describe() for name in ledger.totals}
+    for name in figures:
+        if f"total.{name}" in ledger.extremes:
+            figures[name]["extreme"] = float(ledger.extremes[f"total.{name}"])
+    return figures
 
 
 def _differences(ledgers: Mapping[str, Ledger], replicate_size: int) -> dict[str, Any]:

@@ -81,7 +81,7 @@ def estimate(
     if source == "history":
         require(
             isinstance(measured.times, pd.DatetimeIndex),
-            f"{table.name} needs dates and times, for pseudo-readings from a history go by the hour.",
+            f"{table.name} needs dates and times: pseudo-readings from a history go by the hour.",
         )
         options = HistoryOptions(history, reactive, start, step, assign)
         loading = load_cases(run, found, {name: circuit}, options)

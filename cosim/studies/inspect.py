@@ -89,7 +89,7 @@ def _suspicions(circuit: Circuit, buses: pd.DataFrame, branches: pd.DataFrame) -
             buses.query("v_max_pu > @high").sort_values("v_max_pu")["bus"][::-1],
             f"Above {high:g} pu",
         ),
-        (buses["bus"][far_off], "So far from 1 pu that a voltage base or kV rating may be wrong"),
+        (buses["bus"][far_off], "Far from 1 pu, as from a wrong voltage base or kV rating,"),
         (
             branches.query("loading_pct > 100").sort_values("loading_pct")["element"][::-1],
             "Overloaded",

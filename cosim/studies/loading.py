@@ -1,7 +1,7 @@
 """Decide what drives each element of each case: a history, its own shape, or its rating."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from cosim import bundled
 from cosim.arrays import Complexes
 from cosim.errors import InputError, counted, require, some
-from cosim.network.equipment import Element
+from cosim.network.equipment import Element, Shape
 from cosim.opendss.circuit import Circuit
 from cosim.sampling import assignment as links
 from cosim.sampling.assignment import Assignment, ElementNames, Link
@@ -46,7 +46,8 @@ class Loading:
         for case, assignment in enumerate(self.assignments.values()):
             scales = np.reshape([(each.scale, each.q_scale) for each in assignment.links], (-1, 2))
             np.add.at(weights[case], assignment.columns, np.abs(scales))
-        return weights.max(axis=0) @ np.array([1, 1j])
+        importance: Complexes = weights.max(axis=0) @ np.array([1, 1j])
+        return importance
 
 
 def read_history(run: Run, options: HistoryOptions) -> History | None:
@@ -85,11 +86,12 @@ def _read_bundled_year() -> tuple[History, str]:
 def load_cases(
     run: Run, feeder: Feeder, circuits: Mapping[str, Circuit], options: HistoryOptions
 ) -> Loading:
-    elements = {each.name: each for circuit in circuits.values() for each in circuit.elements}
+    everywhere = [element for circuit in circuits.values() for element in circuit.elements]
+    elements = {element.name: element for element in everywhere}
     history, source = read_history(run, options), "user"
     table = _read_assignment(run, options.assign)
     if history is None:
-        history, source = _default_history(run, list(elements.values()), table)
+        history, source = _default_history(run, everywhere, table)
     if table is None and source == "bundled":
         table = _read_assignment(run, feeder.default("assignment.csv"))
     known = ElementNames(elements.values())
@@ -100,19 +102,7 @@ def load_cases(
     if source == "user":
         _review(run, history, chosen, elements)
 
-    shapes, on_shapes, on_ratings = [], set(), set()
-    for case, circuit in circuits.items():
-        for element in circuit.elements:
-            if chosen[case].get(element.name):
-                continue
-            shape = links.own_shape(element)
-            chosen[case][element.name] = shape and links.link_to_own_shape(element, shape)
-            shapes += [shape] if shape else []
-            (on_shapes if shape else on_ratings).add(element.name)
-    for names, kept in ((on_shapes, "the feeder's own shape"), (on_ratings, "the rating")):
-        if names and not (source == "shapes" and names is on_shapes):
-            count = counted(len(names), "element")
-            run.note(f"With no series, {kept} holds for {count}: {some(sorted(names), 3)}.")
+    shapes = _fall_back_on_own_shapes(run, circuits, chosen, is_expected=source == "shapes")
     if shapes:
         history = history.joined(links.shapes_as_history(shapes, history))
     require(bool(history.names), f"{feeder.master} has no load or generator to vary.")
@@ -164,6 +154,35 @@ def _choose(
     return {element.name: chosen.get(element.name) for element in elements}
 
 
+def _fall_back_on_own_shapes(
+    run: Run,
+    circuits: Mapping[str, Circuit],
+    chosen: Mapping[str, dict[str, Link | None]],
+    is_expected: bool,
+) -> list[Shape]:
+    """Link each element that has no series to its own shape, and say how many had none."""
+    shapes: dict[str, Shape] = {}
+    on_shapes, on_ratings = set(), set()
+    for case, circuit in circuits.items():
+        for element in circuit.elements:
+            if chosen[case][element.name]:
+                continue
+            if shape := links.own_shape(element):
+                # A case may give a shape new values under its old name.
+                if not shapes.setdefault(shape.name, shape).is_like(shape):
+                    shape = replace(shape, name=f"{shape.name}@{case.lower()}")
+                    shapes[shape.name] = shape
+                chosen[case][element.name] = links.link_to_own_shape(element, shape)
+                on_shapes.add(element.name)
+            else:
+                on_ratings.add(element.name)
+    for names, kept in ((() if is_expected else on_shapes, "own shape"), (on_ratings, "rating")):
+        if names:
+            count = counted(len(names), "element")
+            run.note(f"With no series, {count} kept the feeder's {kept}: {some(sorted(names), 3)}.")
+    return list(shapes.values())
+
+
 def _review(
     run: Run,
     history: History,
@@ -180,7 +199,7 @@ def _review(
     if unused := sorted(set(history.names) - {link.series for link in made}):
         run.note(f"Not used, as they drive no element: the series {some(unused)}.")
     peaks = np.abs(history.power.real).max(axis=(0, 1))
-    doubtful = {}
+    doubtful: dict[str, None] = {}
     for link in made:
         peak, rating = (
             abs(peaks[history.index[link.series]] * link.scale),

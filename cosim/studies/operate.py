@@ -71,7 +71,7 @@ def operate(unit: Unit) -> dict[str, Array]:
             operation = stepper.advance(power, with_port_currents=recorder is not None)
             if recorder:
                 recorder.write(sample, hourly_stamps(days), operation)
-            weekdays = days.dayofweek.to_numpy()
+            weekdays = days.day_of_week.to_numpy()
             yield indicators.measure(operation, stretch.weights[week], weekdays, before)
             before = stepper.settings
 
@@ -86,7 +86,7 @@ def operate(unit: Unit) -> dict[str, Array]:
 def lead_in(stepper: Stepper, assignment: Assignment, stretch: Stretch) -> Floats | None:
     """Start a stretch. Returns the device settings that its lead-in leaves, if it has one."""
     hours = len(stretch.lead_in)
-    stepper.restart((HOURS * (stretch.days[0].dayofyear - 1) - hours) % (365 * HOURS))
+    stepper.restart((HOURS * (stretch.days[0].day_of_year - 1) - hours) % (365 * HOURS))
     for first in range(0, hours, _DAYS_AT_ONCE * HOURS):
         stepper.advance(assignment.power_kva(stretch.lead_in[first:][: _DAYS_AT_ONCE * HOURS]))
     return stepper.settings if hours else None

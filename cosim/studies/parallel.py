@@ -1,5 +1,6 @@
 """Map a function over independent work units, on as many cores as asked."""
 
+import signal
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
@@ -55,7 +56,13 @@ def map_units(
         joblib.delayed(_run)(function, index, None if store and store.has(index) else unit)
         for index, unit in enumerate(units)
     )
-    pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    pool = joblib.Parallel(
+        workers,
+        return_as="generator_unordered",
+        batch_size=1,
+        max_nbytes=None,
+        initializer=_ignore_ctrl_c,
+    )
     finished = pool(tasks)
     waiting: dict[int, Done] = {}
     turn = 0
@@ -94,6 +101,11 @@ def map_with_progress(
         for result in results:
             advance(1)
             yield result
+
+
+def _ignore_ctrl_c() -> None:
+    """The main process answers it, and then stops the workers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _run(

@@ -1,5 +1,6 @@
 """Hourly records of every voltage, current, power and device, written a week at a time."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -78,7 +79,11 @@ class Recorder(ExitStack):
                 {"case": [self._case], "sample": np.array([sample])}, times, labels, values
             )
             if name not in self._writers:
-                writer = pq.ParquetWriter(part_path(self._prefix, name), table.schema)
+                # A worker can outlive a killed run, and must not write into its successor's file.
+                path = part_path(self._prefix, name)
+                draft = path.with_suffix(f".{os.getpid()}")
+                self.callback(draft.replace, path)
+                writer = pq.ParquetWriter(draft, table.schema)
                 self._writers[name] = self.enter_context(writer)
             self._writers[name].write_table(table)
 

@@ -1,11 +1,11 @@
 """What every study does at its start and at its end."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,7 +16,6 @@ from cosim.results.result import FORMAT, Result, plain
 from cosim.tables.table import Table, TableSource, read_table
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Item = TypeVar("Item")
 
 # These change how a run goes, or name inputs that have checksums; not what it finds.
 _INCIDENTAL_OPTIONS = (
@@ -104,11 +103,11 @@ def identity_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     return {"versions": summary["versions"], "options": options, "inputs": inputs}
 
 
-def as_list(value: Item | Sequence[Item] | None) -> list[Item]:
+def as_list(value: object) -> list[Any]:
     """A repeatable option, given once or several times."""
     if value is None:
         return []
-    return list(value) if isinstance(value, list | tuple) else [value]  # type: ignore[list-item]
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def stack(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -74,7 +74,7 @@ def _ours(
 def _theirs(
     name: str, estimator: Estimator, day: MeteredDay, hour: int, problem: Problem
 ) -> tuple[_Answer | None, dict[str, Any]]:
-    """A user's estimator fails a snapshot by raising; an answer in the wrong form ends the study."""
+    """A user's estimator fails a snapshot by raising. A malformed answer ends the study."""
     readings = day.readings(slice(hour, hour + 1))
     is_pseudo = np.append(problem.is_pseudo, np.zeros(len(day.settings(hour)), dtype=bool))
     is_given = np.append(~np.isnan(problem.values), np.ones(len(day.settings(hour)), dtype=bool))

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -48,10 +48,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def place(self, row: int) -> str:
+    def place(self, row: SupportsIndex) -> str:
         return f"{self.name}, {self.line_word} {self.lines[row]}"
 
-    def error(self, row: int, reason: str) -> InputError:
+    def error(self, row: SupportsIndex, reason: str) -> InputError:
         return InputError(f"{self.place(row)}: {reason}")
 
     def text(self, column: str) -> list[str]:
@@ -138,7 +138,8 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
     } or sheets
     if len(tables) != 1:
         raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
-    return _from_grid(*tables.values(), name, checksum, required)
+    [grid] = tables.values()
+    return _from_grid(grid, name, checksum, required)
 
 
 def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:

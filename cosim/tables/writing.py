@@ -1,6 +1,7 @@
 """CSV files that read back exactly, and in which a spreadsheet finds no formula."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -31,18 +32,14 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
 
 
 def read_csv(path: Path, types: dict[str, str]) -> pd.DataFrame:
-    frame = pd.read_csv(
-        path,
-        header=0,
-        names=list(types),
-        dtype={name: str if kind in ("text", "time") else kind for name, kind in types.items()},
-        keep_default_na=False,
-        na_values={name: [""] for name, kind in types.items() if kind == "float64"},
-        float_precision="round_trip",
-    )
-    for name, kind in types.items():
-        if kind == "text":
-            frame[name] = frame[name].map(unguard)
-        elif kind == "time":
-            frame[name] = pd.to_datetime(frame[name], format="ISO8601")
-    return frame
+    cells = pd.read_csv(path, header=0, names=list(types), dtype=str, keep_default_na=False)
+    return pd.DataFrame({name: _CONVERTERS[kind](cells[name]) for name, kind in types.items()})
+
+
+_CONVERTERS: dict[str, Callable[[pd.Series], pd.Series]] = {
+    "text": lambda cells: cells.map(unguard),
+    "time": lambda cells: pd.to_datetime(cells, format="ISO8601"),
+    "bool": lambda cells: cells.str.lower() == "true",
+    "int64": lambda cells: cells.astype("int64"),
+    "float64": lambda cells: cells.map(lambda cell: float(cell or "nan")).astype(float),
+}
