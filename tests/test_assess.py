@@ -1,0 +1,166 @@
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import cosim
+from cosim.operation.statistics import Tally
+from cosim.sampling.joining import build_history
+from cosim.sampling.sampler import Sampler
+from cosim.tables.table import read_table
+
+
+def test_the_mean_loss_is_within_one_and_a_half_percent_of_the_real_year():
+    cases = ["base", "capacitors", "regulator", "all"]
+    sampled = cosim.assess("bus23", case=cases, samples=150, jobs=1).summary["cases"]
+    real = cosim.replay("bus23", case=cases, jobs=1).summary["cases"]
+    for case in cases:
+        assert sampled[case]["loss_mwh"]["mean"] == pytest.approx(
+            real[case]["loss_mwh"]["total"], rel=0.015
+        )
+    taps = real["regulator"]["tap_operations"]["total"]
+    assert sampled["regulator"]["tap_operations"]["mean"] == pytest.approx(taps, rel=0.03)
+
+
+@pytest.mark.public
+def test_iowa240_with_its_smart_meter_year(public):
+    active, reactive = (public / "histories" / f"FeederA_{part}.csv" for part in "PQ")
+    series = pd.read_csv(active, nrows=0).columns
+    assign = pd.DataFrame(
+        {"element": series.str.replace("Bus", "Load_"), "series": series, "scale": 1}
+    )
+    options = {"history": active, "reactive": reactive, "start": "2017-01-01", "assign": assign}
+    feeder = public / "feeders/iowa240/Master.dss"
+    sampled = cosim.assess(feeder, samples=30, **options).summary["cases"]["base"]
+    real = cosim.replay(feeder, **options).summary["cases"]["base"]
+    assert sampled["loss_mwh"]["std"] > 0
+    assert sampled["loss_mwh"]["mean"] == pytest.approx(real["loss_mwh"]["total"], rel=0.015)
+
+
+@pytest.mark.public
+@pytest.mark.parametrize(
+    "master", ["epri_ckt5/Master_ckt5.dss", "epri_j1/Master_withPV.dss", "ieee8500/Master.dss"]
+)
+def test_large_public_feeders(public, master, tmp_path):
+    feeder = public / "feeders" / master
+    case = cosim.assess(feeder, samples=1, out=tmp_path).summary["cases"]["base"]
+    at_rating_mwh = cosim.inspect(feeder).summary["loss_kw"] * 8.76
+    assert 0.1 * at_rating_mwh < case["loss_mwh"]["mean"] < at_rating_mwh
+    assert case["failed_hours"]["mean"] == 0
+    assert (tmp_path / "report.html").stat().st_size < 3_000_000
+
+
+@pytest.mark.parametrize("options", [{"samples": 25}, {"cv": 0.1, "stratified": True}])
+def test_one_worker_and_two_give_the_same_result(options):
+    one, two = (cosim.assess("bus23", case=["base", "all"], jobs=n, **options) for n in (1, 2))
+    assert one.summary | {"options": None} == two.summary | {"options": None}
+    for name, table in one.tables.items():
+        pd.testing.assert_frame_equal(table, two.tables[name], check_exact=True)
+
+
+def test_it_says_whether_the_target_or_the_cap_stopped_it(small, history):
+    met = cosim.assess(small(), history=history, cv=0.01, vmin=0.5, jobs=1)
+    assert (met.summary["stopped_by"], met.summary["converged"]) == ("cv", True)
+    assert "Converged" in repr(met)
+    losses = met.samples["loss_mwh"]
+    assert losses.sem() / losses.mean() <= 0.01 < losses[:-10].sem() / losses[:-10].mean()
+
+    capped = cosim.assess(small(), history=history, cv=0.001, max_samples=35, jobs=1)
+    assert (capped.summary["stopped_by"], capped.summary["samples"]) == ("max_samples", 35)
+    assert capped.summary["short_of_target"] == {"base": ["loss_mwh", "violation_pu_h"]}
+    assert "cap of 35 weeks" in repr(capped)
+
+
+def test_a_rare_violation_stops_at_its_absolute_tolerance(small, history):
+    options = {"history": history, "cv": 0.05, "vmin": 0.988, "max_samples": 60, "jobs": 1}
+    strict = cosim.assess(small(), violation_tolerance=0, **options).summary
+    lenient = cosim.assess(small(), violation_tolerance=1, **options).summary
+    assert (strict["stopped_by"], lenient["stopped_by"]) == ("max_samples", "cv")
+
+
+def test_cases_see_the_same_draws_and_differences_are_paired(small, history, write):
+    bank = write("bank.dss", "New Capacitor.c bus1=b kv=11 kvar=150")
+    result = cosim.assess(small(), case=["base", bank], history=history, samples=12, jobs=1)
+    alone = cosim.assess(small(), case=bank, history=history, samples=12, jobs=1)
+    losses = result.samples.pivot(index="sample", columns="case", values="loss_mwh")
+    assert losses["bank"].tolist() == alone.samples["loss_mwh"].tolist()
+    paired = stats.ttest_rel(losses["bank"], losses["base"]).confidence_interval()
+    assert result.summary["differences"]["bank"]["loss_mwh"]["ci95"] == pytest.approx(list(paired))
+    single = stats.ttest_1samp(losses["base"], 0).confidence_interval()
+    assert result.summary["cases"]["base"]["loss_mwh"]["ci95"] == pytest.approx(list(single))
+
+
+def test_a_week_is_weighted_by_the_calendar(small, history):
+    result = cosim.assess(small(), history=history, samples=1, jobs=1).summary["cases"]["base"]
+    week = cosim.sample(history=history, weeks=1).samples
+    weights = np.repeat([53, 52, 52, 52, 52, 52, 52], 24)  # twelve months from a Monday
+    delivered = result["import_mwh"]["mean"] - result["loss_mwh"]["mean"]
+    assert delivered == pytest.approx(weights @ (week["shop_kw"] + week["farm"]) / 1000, rel=1e-5)
+    assert result["loss_mwh"]["ci95"] == [None, None]
+
+
+def test_years_spread_less_than_weeks_around_the_same_mean():
+    options = {"case": "base", "jobs": 1}
+    weeks = cosim.assess("bus23", samples=100, **options).summary["cases"]["base"]["loss_mwh"]
+    result = cosim.assess("bus23", samples=6, period="year", **options)
+    years = result.summary["cases"]["base"]["loss_mwh"]
+    assert years["mean"] == pytest.approx(weeks["mean"], rel=0.015)
+    assert 0 < years["std"] < weeks["std"] / 2
+
+
+def test_compare_adds_the_history_and_its_shortcuts(small, history):
+    options = {"history": history, "jobs": 1}
+    compared = cosim.assess(small(), samples=10, compare=True, typical_days=3, **options)
+    found = {name: c["base"]["loss_mwh"] for name, c in compared.summary["comparison"].items()}
+    for name, days in (("replay", None), ("typical_days", 3)):
+        direct = cosim.replay(small(), typical_days=days, **options).summary["cases"]["base"]
+        assert found[name]["total"] == pytest.approx(direct["loss_mwh"]["total"] * 365 / 70)
+    alone = cosim.assess(small(), samples=10, correlation="none", **options).summary["cases"]
+    assert found["uncorrelated"] == alone["base"]["loss_mwh"]
+    assert found["uncorrelated"]["std"] < compared.summary["cases"]["base"]["loss_mwh"]["std"] / 2
+    [axes, *_] = compared.figures()["histograms"].axes
+    marks = {line.get_label(): line.get_xdata()[0] for line in axes.lines}
+    assert marks["the real year"] == found["replay"]["total"]
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+def test_the_interval_covers_the_long_run_mean_over_many_seeds(small, history, stratified):
+    options = {"history": history, "samples": 30, "stratified": stratified, "jobs": 1}
+    feeder = small()
+    runs = [
+        cosim.assess(feeder, seed=seed, **options).summary["cases"]["base"] for seed in range(80)
+    ]
+    for name in ("loss_mwh", "violation_pu_h"):
+        long_run = np.mean([run[name]["mean"] for run in runs])
+        covered = sum(run[name]["ci95"][0] <= long_run <= run[name]["ci95"][1] for run in runs)
+        assert stats.binomtest(covered, len(runs), 0.95).pvalue > 0.01
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+def test_the_coverage_is_95_percent_closely(history, stratified):
+    """Load squared stands in for OpenDSS, which allows enough seeds to tell 95 % from 92 %."""
+    sampler = Sampler(build_history([read_table(history, "history")])[0], stratified=stratified)
+    tallies = [Tally(sampler.replicate_size) for _ in range(600)]
+    for seed, tally in enumerate(tallies):
+        weeks = np.array(list(islice(sampler.samples(seed), 30)))
+        tally.add(np.sum(weeks.real.sum(axis=3) ** 2, axis=(1, 2)))
+    long_run = np.mean([tally.mean for tally in tallies])
+    assert 0.925 < np.mean([abs(each.mean - long_run) <= each.margin for each in tallies]) < 0.975
+
+
+@given(st.lists(st.floats(-1e3, 1e3), min_size=6, max_size=6), st.sampled_from([1, 2, 3]))
+def test_streamed_statistics_equal_those_of_all_samples_at_once(values, size):
+    tally = Tally(size)
+    tally.add(np.array(values[:1]))
+    tally.add(np.array(values[1:]))
+    replicates = np.reshape(values, (-1, size)).mean(axis=1)
+    expected = (
+        np.mean(values),
+        np.std(values, ddof=1),
+        replicates.std(ddof=1) / len(replicates) ** 0.5,
+    )
+    assert (tally.mean, tally.std, tally.standard_error) == pytest.approx(expected, abs=1e-9)

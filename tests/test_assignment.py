@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+
+DAY = pd.date_range("2021-03-01", periods=24, freq="h")
+RAMP = np.arange(1.0, 25)
+
+
+@pytest.fixture
+def powers(tmp_path):
+    """Replays a feeder, and gives the result and each element's injection in each hour."""
+
+    def replay(feeder, **options):
+        out = tmp_path / "out"
+        result = cosim.replay(feeder, record=True, out=out, report=False, jobs=1, **options)
+        table = result.powers.assign(kva=result.powers["p_kw"] + 1j * result.powers["q_kvar"])
+        return result, {name: rows["kva"].to_numpy() for name, rows in table.groupby("element")}
+
+    return replay
+
+
+def close_to(expected):
+    return pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["Load.Shop", "SHOP", "a"])
+def test_a_series_drives_the_element_it_is_named_after(small, powers, name):
+    result, kva = powers(small(), history=pd.DataFrame({name: 10 * RAMP}, DAY))
+    assert kva["load.shop"] == close_to(-10 * RAMP * (1 + 1j / 3))
+    assert kva["load.farm"] == close_to(np.full(24, -400 - 150j))
+    assert any("1 element kept the feeder's rating: load.farm" in note for note in result.notes)
+
+
+def test_an_assignment_scales_series_and_is_written_back(small, powers):
+    feeder = small("New Generator.turbine bus1=b kv=11 kw=240 pf=1")
+    history = pd.DataFrame({"x_kw": RAMP, "x_kvar": RAMP[::-1], "w": RAMP, "idle": RAMP}, DAY)
+    rows = [("shop", "x", 2, None), ("farm", "x_kw", 2, 3), ("Generator.turbine", "w", None, None)]
+    assign = pd.DataFrame(rows, columns=["element", "series", "scale", "q_scale"])
+    result, kva = powers(feeder, history=history, assign=assign)
+    assert kva["load.shop"] == close_to(-2 * RAMP - 2j * RAMP[::-1])
+    assert kva["load.farm"] == close_to(-2 * RAMP - 3j * RAMP[::-1])
+    assert kva["generator.turbine"] == close_to(10 * RAMP)
+    assert any("the series idle" in note for note in result.notes)
+    again = cosim.replay(feeder, history=history, assign=result.assignment, jobs=1)
+    assert again.summary["cases"] == result.summary["cases"]
+
+
+def test_an_element_with_no_series_keeps_its_own_shape(small, powers):
+    halves = " ".join(str(point / 48) for point in range(48))
+    extra = f"""
+        New Loadshape.halves npts=48 minterval=30 mult=[{halves}]
+        Edit Load.farm daily=halves
+        New Loadshape.kw npts=2 interval=1 mult=[10 30] qmult=[1 2] useactual=yes
+        New Load.pump bus1=b kv=11 yearly=kw
+    """
+    _, kva = powers(small(extra), history=pd.DataFrame({"shop": RAMP}, DAY))
+    assert kva["load.farm"] == close_to(-(400 + 150j) * (2 * RAMP - 1.5) / 48)
+    assert kva["load.pump"] == close_to([-10 - 1j, -30 - 2j] * 12)
+
+
+def test_with_no_history_the_feeders_yearly_shapes_serve(small, write):
+    shape = np.random.default_rng(0).uniform(0.3, 1, 8760).round(4)
+    write("year.csv", "\n".join(map(str, shape)))
+    feeder = small("New Loadshape.y npts=8760 mult=(file=year.csv)\nBatchEdit Load..* yearly=y")
+    result = cosim.replay(feeder, jobs=1)
+    assert "own yearly shapes" in result.notes[0]
+    delivered = result.hourly["source_kw"] - result.hourly["loss_kw"]
+    assert delivered.to_numpy() == pytest.approx(1000 * shape, abs=0.05)
+
+
+def test_else_the_bundled_year_peaks_at_each_rating(small, powers):
+    result, kva = powers(small("New PVSystem.roof bus1=b kv=11 pmpp=80 kva=90"))
+    assert "bundled year" in result.notes[0]
+    assert -kva["load.shop"].real.min() == close_to(600)
+    assert kva["load.shop"].imag.sum() / kva["load.shop"].real.sum() == pytest.approx(1 / 3, 1e-4)
+    assert kva["pvsystem.roof"].real.max() == close_to(80)
+
+
+def test_a_case_may_change_a_shape_under_its_old_name(small, write):
+    feeder = small("New Loadshape.s npts=2 mult=[0.5 1]\nBatchEdit Load..* yearly=s")
+    case = write("off.dss", "Edit Loadshape.s mult=[0 0]")
+    cases = cosim.assess(feeder, case=["base", case], samples=1, jobs=1).summary["cases"]
+    assert cases["off"]["import_mwh"]["mean"] < 1 < 6000 < cases["base"]["import_mwh"]["mean"]
+
+
+def test_a_series_far_out_of_scale_is_questioned(small):
+    result = cosim.replay(small(), history=pd.DataFrame({"shop": RAMP / 24}, DAY), jobs=1)
+    assert any("in kW? load.shop peaks at 1 kW" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("shoq,x,1", r"line 2.*'shoq'\. Did you mean 'shop'"),
+        ("shop,y,1", r"line 2: the history has no series 'y'"),
+        ("b,x,1", r"line 2: 'b' could be load\.farm, generator\.g"),
+        ("shop,x,1\nLoad.shop,x,2", r"line 3: load\.shop is assigned a second time"),
+    ],
+)
+def test_a_bad_assignment_is_refused(small, write, row, message):
+    assign = write("assign.csv", "element,series,scale\n" + row)
+    feeder = small("New Generator.g bus1=b kv=11 kw=1")
+    with pytest.raises(cosim.InputError, match=message):
+        cosim.replay(feeder, history=pd.DataFrame({"x": RAMP}, DAY), assign=assign)
+
+
+def test_a_history_that_drives_nothing_is_refused(small):
+    with pytest.raises(cosim.InputError, match=r"No series.*--assign"):
+        cosim.replay(small(), history=pd.DataFrame({"x": RAMP}, DAY))

@@ -1,0 +1,188 @@
+from pathlib import Path
+
+import opendssdirect
+import pytest
+
+import cosim
+from conftest import SMALL_FEEDER
+from reference import PUBLIC_FEEDERS, bundled, largest_error, node_voltages, plain_engine
+
+PLAIN = SMALL_FEEDER.format(extra="")
+
+
+@pytest.fixture
+def plain_loss(write):
+    return plain_engine(write("plain/master.dss", PLAIN)).Circuit.Losses()[0] / 1000
+
+
+def files_under(folder):
+    return sorted(Path(folder).rglob("*"))
+
+
+def test_inspect_reports_opendss_own_solution(small):
+    result, dss = cosim.inspect(small()), plain_engine(small())
+    assert largest_error(result.voltages, node_voltages(dss)) < 1e-8
+    assert result.summary["loss_kw"] == pytest.approx(dss.Circuit.Losses()[0] / 1000)
+    assert any("Below 1 pu at the rated load: b" in note for note in result.notes)
+
+
+def test_a_feeder_written_on_windows(write, tmp_path, plain_loss, monkeypatch):
+    lines = PLAIN.replace("bus1=b ", "bus1=é ").replace("bus2=b ", "bus2=é ").splitlines()
+    write("my feeder (é)/Parts/Lines.DSS", "\r\n".join(lines[1:4]).encode("cp1252"))
+    write("my feeder (é)/Data/Shape One.CSV", "0.5\n1\n")
+    master = write(
+        "my feeder (é)/master.txt",
+        "\n".join(
+            [
+                lines[0],
+                "/* a block\nRedirect nowhere.dss\n*/",
+                r"redir parts\LINES  ! Redirect nowhere.dss",
+                r'New Loadshape.s npts=2 mult=(file="data\shape one.csv")',
+                r"New Loadshape.t npts=2 csvfile=[DATA\Shape one.csv]",
+                *lines[4:],
+                "BusCoords missing.csv",
+                "Solve mode=daily number=24",
+                "Show voltages\nExport currents\nPlot profile",
+            ]
+        ),
+    )
+    monkeypatch.chdir(tmp_path / "plain")
+    opendssdirect.Basic.AllowChangeDir(True)
+    before = files_under(tmp_path)
+    result = cosim.inspect(master)
+    assert result.summary["loss_kw"] == pytest.approx(plain_loss)
+    assert "é" in set(result.voltages["bus"])
+    notes = " ".join(result.notes)
+    assert all(word in notes for word in ("letter case", "missing.csv", "export", "set mode"))
+    assert (Path.cwd(), files_under(tmp_path)) == (tmp_path / "plain", before)
+    assert opendssdirect.Basic.AllowChangeDir()
+
+
+def test_a_late_base_frequency_is_applied_and_does_not_leak(write, plain_loss):
+    first, *rest = PLAIN.splitlines()
+    late = write("late.dss", "\n".join([first, "Set DefaultBaseFrequency=50", *rest]))
+    assert cosim.inspect(late).summary["v_min_pu"] > 0.9
+    loss = cosim.inspect(write("after.dss", PLAIN)).summary["loss_kw"]
+    assert loss == pytest.approx(plain_loss, rel=1e-7)
+
+
+def test_voltage_bases_are_completed(write, small):
+    step_down = "New Transformer.t buses=[b low] kvs=[11 0.69] kvas=[100 100]"
+    bare = write("bare.dss", PLAIN.partition("Set VoltageBases")[0] + step_down)
+    for result in (cosim.inspect(bare), cosim.inspect(small(), case=write("c.dss", step_down))):
+        assert result.summary["levels_kv"] == [11, 0.69]
+        assert result.voltages["v_pu"].between(0.95, 1.03).all()
+
+
+def test_dead_sections_and_neutrals_are_named_and_not_judged(small):
+    extra = """
+        New Line.cut bus1=b bus2=island linecode=wire length=1
+        New Load.lost bus1=island kv=11 kw=50
+        Open Line.cut 1
+        New Transformer.t buses=[b low.1.2.3.4] conns=[delta wye] kvs=[11 0.4] kvas=[100 100]
+        New Reactor.earth phases=1 bus1=low.4 r=5 x=0
+        New Load.home phases=1 bus1=low.1.4 kv=0.23 kw=5
+    """
+    summary = cosim.inspect(small(extra)).summary
+    assert summary["dead_nodes"] == ["island.1", "island.2", "island.3"]
+    assert summary["neutrals"] == ["low.4"]
+    assert summary["v_min_pu"] > 0.95
+    assert any("load.lost" in note for note in summary["notes"])
+
+
+def test_an_ungrounded_bus_is_judged_line_to_line(small):
+    extra = """
+        New Transformer.t buses=[b low] conns=[delta delta] kvs=[11 0.4] kvas=[100 100]
+        New Capacitor.leak phases=1 bus1=low.1 kv=0.23 kvar=1
+    """
+    result = cosim.inspect(small(extra))
+    assert result.voltages.query("bus == 'low'")["v_pu"].max() > 1.5
+    assert 0.95 < result.summary["v_min_pu"] < result.summary["v_max_pu"] < 1.03
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PLAIN + "Redirect lines.dss", r"line 10: there is no file 'lines\.dss'"),
+        (PLAIN + "New Line.x bus1=b bus2=c linecode=nope", r"line 10: OpenDSS says.*nope"),
+        (PLAIN + "New Load.x bus1=b kww=1", r"line 10: OpenDSS says.*kww"),
+        (PLAIN + "Frobnicate", r"line 10: OpenDSS says"),
+        (PLAIN + "Redirect BAD.dss", r"line 10.*in a loop"),
+        (PLAIN + "Edit Vsource.source frequency=50", "zero volts"),
+        ("New Line.x bus1=a bus2=b", "defines no circuit"),
+    ],
+)
+def test_a_bad_feeder_is_refused_by_file_line_and_cause(write, text, message):
+    with pytest.raises(cosim.InputError, match=rf"bad\.dss.*{message}"):
+        cosim.inspect(write("bad.dss", text))
+
+
+def test_a_feeder_that_does_not_converge(small):
+    with pytest.raises(
+        cosim.ConvergenceError, match=r"small\.dss: the power flow did not converge"
+    ):
+        cosim.inspect(small("New Load.huge bus1=b kv=11 kw=90000 vminpu=0 vlowpu=0"))
+
+
+def test_a_feeder_whose_controls_hunt(small):
+    hunting = """
+        New Capacitor.c bus1=b kv=11 kvar=2000
+        New CapControl.c capacitor=c element=Line.two terminal=2 type=voltage ptratio=1
+        ~ onsetting=6400 offsetting=6410
+    """
+    with pytest.raises(cosim.ConvergenceError, match="the controls did not settle"):
+        cosim.inspect(small(hunting))
+    assert cosim.inspect(small()).summary["loss_kw"] > 0
+
+
+def test_ieee13_gives_the_published_solution(write):
+    """Kersting's table, at its taps of 10, 8 and 11."""
+    taps = "\n".join(
+        f"Transformer.reg{phase}.taps=[1 {1 + 0.00625 * tap}]"
+        for phase, tap in enumerate((10, 8, 11), 1)
+    )
+    result = cosim.inspect("ieee13", case=write("taps.dss", taps + "\nSet ControlMode=off"))
+    found = result.voltages.set_index(["bus", "phase"])
+    published = {
+        ("632", 1): (1.0210, -2.49),
+        ("632", 2): (1.0420, -121.72),
+        ("632", 3): (1.0174, 117.83),
+        ("634", 1): (0.9940, -3.23),
+        ("646", 2): (1.0311, -121.98),
+        ("671", 1): (0.9900, -5.30),
+        ("675", 2): (1.0553, -122.52),
+        ("611", 3): (0.9738, 115.78),
+        ("652", 1): (0.9825, -5.25),
+    }
+    for node, (v_pu, angle_deg) in published.items():
+        assert found.loc[node, "v_pu"] == pytest.approx(v_pu, abs=0.0015)
+        assert found.loc[node, "angle_deg"] == pytest.approx(angle_deg, abs=0.1)
+    assert result.summary["loss_kw"] == pytest.approx(111.063, rel=0.01)
+
+
+@pytest.mark.public
+def test_ieee13_agrees_with_the_public_model(public):
+    theirs = cosim.inspect(public / "feeders/ieee13/IEEE13Nodeckt.dss")
+    ours = cosim.inspect("ieee13")
+    both = ours.voltages.merge(theirs.voltages, on=["bus", "phase"])
+    assert len(both) == 38
+    assert (both["v_pu_x"] - both["v_pu_y"]).abs().max() < 3e-4
+    assert (both["angle_deg_x"] - both["angle_deg_y"]).abs().max() < 0.03
+    assert ours.devices["position"].tolist() == theirs.devices["position"].tolist()
+
+
+@pytest.mark.public
+@pytest.mark.parametrize("master", PUBLIC_FEEDERS)
+def test_every_public_feeder_loads_untouched(public, master):
+    summary = cosim.inspect(public / "feeders" / master).summary
+    assert 0.99 < summary["v_max_pu"] < 1.1
+    assert 0 < summary["loss_kw"] < 0.25 * summary["source_kw"]
+
+
+def test_an_example_is_a_working_copy(tmp_path):
+    master = cosim.example("bus23", tmp_path / "mine")
+    assert master.read_bytes() == bundled("bus23")[0].read_bytes()
+    copied, original = (cosim.inspect(feeder, case="all") for feeder in (master, "bus23"))
+    assert copied.summary["loss_kw"] == original.summary["loss_kw"]
+    with pytest.raises(cosim.InputError, match="there already"):
+        cosim.example("ieee13", tmp_path / "mine")
