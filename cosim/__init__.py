@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cosim.studies.example import example
     from cosim.studies.inspect import inspect
     from cosim.studies.measure import measure
+    from cosim.studies.observe import observe
     from cosim.studies.replay import replay
     from cosim.studies.sample import sample
     from cosim.studies.validate import validate
@@ -32,6 +33,7 @@ __all__ = [
     "inspect",
     "load",
     "measure",
+    "observe",
     "replay",
     "sample",
     "validate",

@@ -30,5 +30,7 @@ FEEDERS = {
             ("base", "capacitors", "regulator", "all", "voltvar"),
         ),
         BundledFeeder("ieee13", "IEEE 13 node test feeder: short, loaded and unbalanced"),
+        BundledFeeder("ieee30", "IEEE 30-bus transmission case: meshed and balanced"),
+        BundledFeeder("ieee118", "IEEE 118-bus transmission case: meshed and balanced"),
     )
 }

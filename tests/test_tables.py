@@ -27,7 +27,7 @@ FIELDS = ("bus", "error_pct")
         "bus;error_pct\n007;1,5\nsão;1.234,25\n1e3;-2\n",
         "sep=;\nbus;error_pct\n007;1,5\nsão;1 234,25\n1e3;−2\n",
         'bus,error_pct\n007,1.5%\nsão,"1,234.25"\n1e3,-2\n',
-        "Meters of 2024,,\n# a comment\n\n, BUS , Error Pct \n,007, 1.5\n,,\n,SÃO,1234.25\n,1E3,-2\n",
+        "Meters,,\n# a comment\n\n, BUS , Error Pct \n,007, 1.5\n,,\n,SÃO,1234.25\n,1E3,-2\n",
         CLEAN + "\nExported by the GIS\n",
         "bus,error_pct\n007,1.5\nbus,error_pct\nsão,1234.25\n1e3,-2\n",
     ],

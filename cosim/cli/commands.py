@@ -235,3 +235,19 @@ def validate(
 ) -> None:
     """Score estimators on synthetic readings, against OpenDSS's truth."""
     call("validate", locals())
+
+
+@app.command()
+def observe(
+    feeder: o.Feeder,
+    meters: o.Meters = None,
+    case: o.Case = None,
+    balanced: o.Balanced = False,
+    pseudo: o.Pseudo = False,
+    known_source: o.KnownSource = False,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """Blind nodes, observable islands and critical readings of a meter plan."""
+    call("observe", locals())

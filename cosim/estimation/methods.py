@@ -2,35 +2,75 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
-from cosim.errors import require_choice
+from cosim.errors import require, require_choice
+from cosim.estimation.bad_data import wls_lnr
+from cosim.estimation.correntropy import mcc
+from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
+from cosim.estimation.load_level import at_measured_load_level
+from cosim.estimation.phase import phase
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.snapshots import Snapshots
 from cosim.estimation.source import with_source_checked
 from cosim.estimation.steps import LINEAR_STEPS
 from cosim.estimation.wls import wls
+from cosim.network.model import Network
+from cosim.network.reactances import median_x_over_r
 
-_METHODS: dict[str, Callable[[Problem], Estimate]] = {"wls": wls}
-METHODS = tuple(_METHODS)
+_Estimator = Callable[[Problem], Estimate]
+_ROBUST: dict[str, _Estimator] = {"wls-lnr": wls_lnr, "mcc": mcc, "phase": phase}
+_DECOUPLED: dict[str, _Estimator] = {
+    "decoupled": decoupled,
+    "fast-decoupled": fast_decoupled,
+    "dc": dc,
+}
+_METHODS: dict[str, _Estimator] = {"wls": wls, **_ROBUST, **_DECOUPLED}
+_LOW_X_OVER_R = 2.5
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
     linear_step: str = "hachtel"
-    kernel: float | None = None
+    kernel_pu: float | None = None
 
     def __post_init__(self) -> None:
-        require_choice("--method", self.name, METHODS)
+        require_choice("--method", self.name, _METHODS)
         require_choice("--linear-step", self.linear_step, LINEAR_STEPS)
+        require(self.kernel_pu is None or self.kernel_pu > 0, "--kernel must be above 0.")
 
-    remedy = "Look for a gross error or a wrong tap."
+    @property
+    def remedy(self) -> str:
+        """What to try when it does not converge."""
+        if self.name in _DECOUPLED:
+            return "A decoupled method needs a high X/R; try --method wls."
+        if self.linear_step != "hachtel":
+            return "The network may be too ill-conditioned for this --linear-step; leave it out."
+        return "Look for a gross error or a wrong tap" + ", or try mcc" * (self.name != "mcc") + "."
 
-    def remarks(self, network: object) -> list[str]:
-        return []
+    def remarks(self, network: Network) -> list[str]:
+        """How the method suits this network, if badly. One that cannot run on it is refused."""
+        if self.name not in _DECOUPLED:
+            return []
+        require(network.is_balanced, f"--method {self.name} needs --balanced.")
+        if (ratio := median_x_over_r(network)) >= _LOW_X_OVER_R:
+            return []
+        risk = "may converge slowly or not at all" if self.name == "decoupled" else "is inaccurate"
+        return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
 
     def __call__(self, snapshots: Snapshots, problem: Problem) -> Estimate:
         """Raises UnobservableError rather than give a number for a blind node."""
+        if self.name == "dc":
+            return dc(problem)
         snapshots.require_observable(problem)
-        problem = replace(problem, linear_step=self.linear_step)
-        return with_source_checked(_METHODS[self.name], problem)
+        estimator = (
+            partial(mcc, kernel_pu=self.kernel_pu) if self.name == "mcc" else _METHODS[self.name]
+        )
+        posed = at_measured_load_level(problem) if self.name in _ROBUST else problem
+        if self.name == "wls":
+            posed = replace(posed, linear_step=self.linear_step)
+        estimate = with_source_checked(estimator, posed)
+        if estimate.converged and estimate.rejected(problem).any():
+            snapshots.require_observable(problem.without(estimate.rejected(problem)))
+        return estimate

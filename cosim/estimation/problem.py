@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -149,6 +150,17 @@ class Problem:
         return sparse.vstack([rows, law]), targets, sigmas
 
 
+class Linearized(NamedTuple):
+    """The linear problem that an estimate solves, at its solution."""
+
+    factorization: Factorization
+    basis: Sparse
+    """From the factorisation's unknowns to the state."""
+    rows: Ints
+    """Which of the problem's rows it has."""
+    covariance_root: Sparse
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     problem: Problem
@@ -163,6 +175,13 @@ class Estimate:
     @property
     def voltages(self) -> Complexes:
         return self.state[: len(self.problem.model.network.nodes)]
+
+    def linearized(self) -> Linearized:
+        problem, state = self.problem, self.state
+        factorization = problem.factorize(state)
+        basis = sparse.eye_array(factorization.state_count)
+        rows = np.arange(factorization.row_count)
+        return Linearized(factorization, basis, rows, problem.covariance_root)
 
     def models(self, kind: str) -> bool:
         """Whether the method has anything to say of this kind of reading."""

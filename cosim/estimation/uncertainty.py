@@ -9,7 +9,8 @@ from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.estimation.problem import Estimate, Problem
 from cosim.metering.model import real_rows
 
-_CRITICAL_BELOW = 1e-6
+CRITICAL_BELOW = 1e-6
+"""The share of a reading's error that shows in its residual, below which nothing checks it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,21 +26,37 @@ class Uncertainty:
 
 
 def uncertainty(estimate: Estimate, outputs: Sparse | None = None) -> Uncertainty:
-    problem, state = estimate.problem, estimate.state
-    factorization = problem.factorize(state)
     nodes = len(estimate.voltages)
-    rows = _polar_rows(estimate.voltages, len(state))
-    rows = rows if outputs is None else sparse.vstack([rows, outputs])
-    variances, of_multipliers, freedom = factorization.spreads(rows, problem.covariance_root)
-
-    used = slice(len(problem.used))
-    multipliers = factorization.solve(problem.residuals(state))[0]
-    is_checked = of_multipliers[used] * problem.row_sigmas[used] ** 2 > _CRITICAL_BELOW
-    normalized = np.full(len(problem.values), np.nan)
-    spread = np.sqrt(np.where(is_checked, of_multipliers[used], np.nan))
-    normalized[problem.used] = multipliers[used] / spread
+    rows = _polar_rows(estimate.voltages, len(estimate.state))
+    variances, normalized, freedom = _analyse(
+        estimate, rows if outputs is None else sparse.vstack([rows, outputs])
+    )
     v_std, angle_std, output_std = np.split(np.sqrt(variances), [nodes, 2 * nodes])
-    return Uncertainty(v_std, angle_std, output_std, normalized, round(freedom))
+    v_std = v_std if estimate.models("v") else np.full(nodes, np.nan)
+    return Uncertainty(v_std, angle_std, output_std, normalized, freedom)
+
+
+def normalized_residuals(estimate: Estimate) -> tuple[Floats, int]:
+    """`Uncertainty.normalized` and `Uncertainty.freedom`, without the cost of the rest."""
+    return _analyse(estimate, sparse.csr_array((0, 2 * len(estimate.state))))[1:]
+
+
+def _analyse(estimate: Estimate, outputs: Sparse) -> tuple[Floats, Floats, int]:
+    """A residual is normalised as R⁻¹r over its own deviation.
+
+    That is the test for an error in one reading, and it stays right when P and Q are correlated.
+    """
+    problem = estimate.problem
+    factorization, basis, rows, root = estimate.linearized()
+    variances, of_multipliers, freedom = factorization.spreads(outputs @ basis, root)
+    multipliers = factorization.solve(problem.residuals(estimate.state)[rows])[0]
+    redundancy = of_multipliers * problem.row_sigmas[rows] ** 2
+    checked = np.flatnonzero((rows < len(problem.used)) & (redundancy > CRITICAL_BELOW))
+    normalized = np.full(len(problem.values), np.nan)
+    normalized[problem.used[rows[checked]]] = multipliers[checked] / np.sqrt(
+        of_multipliers[checked]
+    )
+    return variances, normalized, round(freedom)
 
 
 def _polar_rows(voltages: Complexes, state_size: int) -> Sparse:

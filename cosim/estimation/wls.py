@@ -14,21 +14,21 @@ _SAFE_STEP_PU = 1e-4
 _ROUNDING_PU = 1e-6  # below this, a step that no longer shrinks is rounding error
 
 
-def wls(problem: Problem, start: Complexes | None = None) -> Estimate:
+def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERATIONS) -> Estimate:
     """The first step meets the constraints, and later ones keep them."""
     nodes = len(problem.model.network.nodes)
     state = problem.start if start is None else start
     residuals, size = problem.residuals(state), np.inf
     solver = LINEAR_STEPS[problem.linear_step](problem)
     try:
-        for iteration in range(1, MAX_ITERATIONS + 1):
+        for iteration in range(1, limit + 1):
             step = as_state(solver.step(state, residuals, is_close=size < _SAFE_STEP_PU))
             previous, size = size, float(np.abs(step[:nodes]).max())
             if not np.isfinite(size):
                 break
             may_overshoot = iteration > 1 and size > _SAFE_STEP_PU
-            limit = problem.objective(residuals) + 1 if may_overshoot else np.inf
-            state, residuals = _descend(problem, state, step, limit)
+            ceiling = problem.objective(residuals) + 1 if may_overshoot else np.inf
+            state, residuals = _descend(problem, state, step, ceiling)
             if iteration > 1 and (size < TOLERANCE_PU or previous / 2 < size < _ROUNDING_PU):
                 return Estimate(problem, state, True, iteration, problem.objective(residuals))
     except SingularError:
@@ -43,13 +43,13 @@ def as_state(parts: Floats) -> Complexes:
 
 
 def _descend(
-    problem: Problem, state: Complexes, step: Complexes, limit: float
+    problem: Problem, state: Complexes, step: Complexes, ceiling: float
 ) -> tuple[Complexes, Floats]:
-    """Take the step, or as much of it as keeps the objective under the limit."""
+    """Take the step, or as much of it as keeps the objective under the ceiling."""
     for _ in range(8):
         moved = state + step
         residuals = problem.residuals(moved)
-        if problem.objective(residuals) <= limit:
+        if problem.objective(residuals) <= ceiling:
             break
         step = step / 2
     return moved, residuals

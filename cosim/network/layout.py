@@ -12,7 +12,7 @@ from cosim.network.model import Network
 
 
 def lay_out(network: Network, coordinates: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
-    """One row a bus, source first: its parent, distance from the source, and position.
+    """One row a bus, source first: its parent and other neighbours, distance from the source, and position.
 
     `distance_km` is empty when the lines' lengths have no unit. Positions are the feeder's own
     when it gives most of them, and a tree's otherwise.
@@ -42,10 +42,15 @@ def lay_out(network: Network, coordinates: Mapping[str, tuple[float, float]]) ->
         _fill_from_neighbours(points, order, parents)
     else:
         points = np.column_stack([sections, _tree_rows(order, parents)])
+    loops: list[list[str]] = [[] for _ in buses]
+    for first, second in map(sorted, lengths):
+        if first != parents[second] and second != parents[first]:
+            loops[first].append(buses[second])
     table = pd.DataFrame(
         {
             "bus": buses,
             "parent": [buses[parent] if parent >= 0 else "" for parent in parents],
+            "loops_to": [" ".join(others) for others in loops],
             "sections": sections.astype(int),
             "distance_km": distance_km,
             "x": points[:, 0],

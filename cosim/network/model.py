@@ -4,7 +4,7 @@ Admittances are the engine's own primitive matrices, so no element is modelled a
 Per unit means: of each node's base voltage to ground, and of `BASE_KVA` on each conductor.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -169,6 +169,10 @@ class Network:
     def source(self) -> Source:
         assert isinstance(self.injectors[0], Source)
         return self.injectors[0]
+
+    @property
+    def node_names(self) -> Sequence[str]:
+        return self.nodes.buses if self.is_balanced else self.nodes.names
 
     def with_primitives(self, primitives: Mapping[str, Complexes]) -> "Network":
         """The same network, with new per-unit primitive matrices for some branches."""

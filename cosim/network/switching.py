@@ -38,9 +38,11 @@ class SwitchedNetwork:
         for name, columns in self._columns.items():
             rows = branches.rows(name).ravel()
             nodes = branches.row_node[rows]
-            hourly = list(map(tuple, settings[:, columns].tolist()))
-            matrices = np.array([self.primitives[name, setting] for setting in hourly])
-            matrices = matrices.reshape(len(hourly), len(rows), len(rows))
+            hourly = settings[:, columns]
+            # Only the hours in which the setting changes need a look-up.
+            changes = np.diff(hourly, axis=0, prepend=np.nan).any(axis=1)
+            held = [self.primitives[name, tuple(setting)] for setting in hourly[changes].tolist()]
+            matrices = np.array(held).reshape(-1, len(rows), len(rows))[np.cumsum(changes) - 1]
             at_rows = voltages[:, nodes] * (nodes != GROUND)
             currents[:, rows] = np.einsum("hij,hj->hi", matrices, at_rows)
         return currents

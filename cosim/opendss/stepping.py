@@ -46,6 +46,7 @@ class Stepper:
         self._feed = np.ones((len(elements), 2))
         self._engine = circuit.engine
         self._has_memory = self._find_memory()
+        self._settings_met: set[tuple[float, ...]] = set()
         self._is_fresh = True
         self._attach()
         self._last_good = self._start_volts, circuit.settings.tolist()
@@ -73,7 +74,7 @@ class Stepper:
         multipliers /= self._ratings.reshape(-1, 2)
         present = voltage_vector(engine)
         volts = np.full((count, len(present)), np.nan, dtype=complex)
-        settings = np.full((count, len(self._readers)), np.nan)
+        settings = np.full((count, len(circuit.devices)), np.nan)
         source = np.full((count, 2), np.nan)
         ders = np.full((count, len(self._ders), 3), np.nan)
         ports = len(circuit.network.ports)
@@ -88,14 +89,13 @@ class Stepper:
                 failures[hour] = failure
                 continue
             if may_have_moved:
-                good_settings = [read() for read in self._readers]
-                circuit.remember_primitives(good_settings)
+                good_settings = self._read_settings(good_settings)
             volts[hour] = present
             good_volts = volts[hour]
             settings[hour] = good_settings
             source[hour] = engine.Circuit.TotalPower()
-            for column, name in enumerate(self._ders):
-                ders[hour, column] = self._read_der(name)
+            if self._ders:
+                ders[hour] = [self._read_der(name) for name in self._ders]
             if port_currents is not None:
                 port_currents[hour] = circuit.read_port_currents()
         self._last_good = good_volts, good_settings
@@ -108,6 +108,15 @@ class Stepper:
             port_currents=port_currents,
             failures=failures,
         )
+
+    def _read_settings(self, before: list[float]) -> list[float]:
+        settings = before.copy()
+        for column, read in self._readers.items():
+            settings[column] = read()
+        if tuple(settings) not in self._settings_met:
+            self._settings_met.add(tuple(settings))
+            self.circuit.remember_primitives(settings)
+        return settings
 
     def _read_der(self, name: str) -> tuple[float, float, float]:
         element = self._engine.CktElement
@@ -161,7 +170,12 @@ class Stepper:
     def _attach(self) -> None:
         engine = self._engine
         self._start_volts = voltage_vector(engine).copy()
-        self._readers = [setting_reader(engine, device) for device in self.circuit.devices]
+        controlled = {control.Capacitor().lower() for control in engine.CapControls}
+        self._readers = {
+            column: setting_reader(engine, device)
+            for column, device in enumerate(self.circuit.devices)
+            if device.kind == "tap" or device.branch.partition(".")[2] in controlled
+        }
         engine.Text.Command("new xycurve.cosim_flat npts=2 xarray=[0 100] yarray=[1 1]")
         for index, element in enumerate(self._elements):
             self._attach_shape(element, f"cosim_feed_{index}", self._feed[index])

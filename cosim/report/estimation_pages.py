@@ -155,3 +155,52 @@ def _validation_findings(summary: Summary, tables: Tables) -> Iterator[str]:
     if options["pseudo"]:
         source = _PSEUDO[options["pseudo_from"]].format(error=number(options["pseudo_error"]))
         yield f"Loads and generators with no meter were given {source}."
+
+
+def observe(summary: Summary, tables: Tables) -> Page:
+    nodes, readings = tables["nodes"], tables["readings"]
+    seen = summary["nodes"] - len(summary["blind_nodes"])
+    findings = [f"The readings determine {seen:,} of {counted(summary['nodes'], 'node')}."]
+    if critical := summary["critical_readings"]:
+        findings.append(
+            f"Nothing checks {counted(critical, 'reading')}: an error in one passes unseen, and "
+            f"losing one loses part of the state."
+        )
+    if sets := summary["critical_sets"]:
+        findings.append(
+            f"In {counted(sets, 'critical set')} an error shows, but cannot be pinned on one reading."
+        )
+    blind_phases = {"": (~nodes["observable"]).groupby(nodes["bus"]).any().astype(float)}
+    draw = partial(network_map, {"": tables["layout"]}, blind_phases, "", tables["meters"])
+    caption = "Coloured buses have a blind phase; grey ones are observable."
+    grouped = readings.query("critical_set > 0").sort_values("critical_set", kind="stable")
+    sections = [
+        Section("Blind buses", caption, "observability_map", draw),
+        *table_section(
+            "Observable islands",
+            "Within an island the flows are known, and so the voltages against each other.",
+            tables["islands"],
+            "islands.csv",
+            {
+                "island": "Island",
+                "first_bus": "First bus",
+                "buses": "Buses",
+                "observable": "Voltages known",
+            },
+        ),
+        *table_section(
+            "Critical readings",
+            "No other reading checks these.",
+            readings.query("critical"),
+            "readings.csv",
+            _READING,
+        ),
+        *table_section(
+            "Critical sets",
+            "Lose one member of a set, and the others become critical.",
+            grouped,
+            "readings.csv",
+            {"critical_set": "Set"} | _READING,
+        ),
+    ]
+    return Page(findings, sections)

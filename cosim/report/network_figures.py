@@ -58,7 +58,7 @@ def network_map(
         )
         if meters is not None:
             _draw_meters(panel, points, meters)
-    if len(everything):
+    if len(everything) and scale_label:
         figure.colorbar(scale, ax=axes, label=scale_label, shrink=0.85, aspect=30)
     legend_above(figure, axes)
     return figure
@@ -71,6 +71,8 @@ def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFr
     bend = end if layout["is_mapped"].iloc[0] else np.column_stack([start[:, 0], end[:, 1]])
     is_small = len(points) <= FEW_BUSES
     lines = list(np.stack([start, bend, end], axis=1))
+    for bus, others in zip(layout["bus"], layout["loops_to"].str.split(), strict=True):
+        lines += [points.loc[[bus, other]].to_numpy() for other in others if other in points.index]
     panel.add_collection(LineCollection(lines, colors=GREY, linewidths=1.4 if is_small else 0.6))
     panel.scatter(
         points["x"].iloc[0],

@@ -186,6 +186,26 @@ def _validate(summary: Summary, tables: Tables) -> Overview:
     return Overview(title, table)
 
 
+def _observe(summary: Summary, tables: Tables) -> Overview:
+    blind, options = summary["blind_nodes"], summary["options"]
+    rows = {
+        "Nodes": summary["nodes"],
+        "Blind nodes": len(blind),
+        "Observable islands": summary["islands"],
+        "Readings": len(tables["readings"]),
+        "Critical readings": summary["critical_readings"],
+        "Critical sets": summary["critical_sets"],
+    }
+    remarks = [f"Blind: {some(blind, 12)}." if blind else "Every node is observable."]
+    if blind and not options["pseudo"]:
+        left = summary["blind_with_pseudo"]
+        verdict = f"{left:,} stay blind" if left else "every node is observable"
+        remarks.append(f"With the pseudo-readings that `cosim estimate` adds, {verdict}.")
+    basis = "meters and pseudo-readings" if options["pseudo"] else "meters alone"
+    table = _pairs({name: number(count) for name, count in rows.items()})
+    return Overview(f"Observability of {feeder_name(summary)}, from its {basis}", table, remarks)
+
+
 def node_names(table: pd.DataFrame) -> pd.Series:
     return (table["bus"] + "." + table["phase"].astype(str)).str.removesuffix(".")
 
@@ -204,4 +224,5 @@ _OVERVIEWS: dict[str, Callable[[Summary, Tables], Overview]] = {
     "measure": _measure,
     "estimate": _estimate,
     "validate": _validate,
+    "observe": _observe,
 }

@@ -21,6 +21,7 @@ _PAGES: dict[str, Callable[[Summary, Tables], Page]] = {
     "measure": estimation_pages.measure,
     "estimate": estimation_pages.estimate,
     "validate": estimation_pages.validate,
+    "observe": estimation_pages.observe,
 }
 
 

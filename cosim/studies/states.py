@@ -29,16 +29,20 @@ def voltage_table(
     )
 
 
-def reading_table(times: pd.Index, channels: Sequence[Channel], **columns: Array) -> pd.DataFrame:
-    """One row for each time and channel. Each column is given as times by channels."""
+def channel_labels(channels: Sequence[Channel]) -> dict[str, Array]:
     labels = {
         "kind": [channel.kind for channel in channels],
         "location": [channel.location for channel in channels],
         "terminal": [str(channel.terminal or "") for channel in channels],
         "phase": [channel.phase for channel in channels],
     }
+    return {name: np.array(cells, dtype=str) for name, cells in labels.items()}
+
+
+def reading_table(times: pd.Index, channels: Sequence[Channel], **columns: Array) -> pd.DataFrame:
+    """One row for each time and channel. Each column is given as times by channels."""
     return pd.DataFrame(
         {"time": times.repeat(len(channels))}
-        | {name: np.tile(np.array(cells, dtype=str), len(times)) for name, cells in labels.items()}
+        | {name: np.tile(cells, len(times)) for name, cells in channel_labels(channels).items()}
         | {name: values.ravel() for name, values in columns.items()}
     )

@@ -1,0 +1,22 @@
+"""Print every benchmark, or those named: python -m benchmarks [NAME ...]"""
+
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import deviations, memory, stepping, stratification
+
+BENCHMARKS = {
+    "stepping": stepping.run,
+    "stratification": stratification.run,
+    "memory": memory.run,
+    "deviations": deviations.run,
+}
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or BENCHMARKS:
+            if name not in BENCHMARKS:
+                sys.exit(f"There is no benchmark '{name}'; there are {', '.join(BENCHMARKS)}.")
+            print(f"\n{name}", flush=True)
+            BENCHMARKS[name]()

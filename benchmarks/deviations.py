@@ -1,0 +1,36 @@
+"""Every voltage's deviation on IEEE 8500: from the LU factors, and by a solve for each reading."""
+
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.common import fastest, public_feeder
+from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.estimation.uncertainty import uncertainty
+from cosim.estimation.wls import wls
+from cosim.metering.places import Channel, Places
+from cosim.opendss.circuit import Circuit
+from cosim.opendss.script import read_script
+
+
+def run() -> None:
+    if (master := public_feeder("ieee8500/Master-unbal.dss")) is None:
+        return
+    circuit = Circuit(read_script(master))
+    voltage = Channel("v", circuit.network.source.bus, 0, "1")
+    snapshots = Snapshots(Places(circuit.network), circuit.state, [voltage], Assumptions())
+    values, sigmas = snapshots.guesses(None)
+    problem = snapshots.pose(circuit.network, np.append(1.05, values), np.append(0.003, sigmas))
+    estimate = wls(problem)
+
+    def by_solving() -> None:
+        with patch("cosim.estimation.linear._WORK_WORTH_COMPILING", np.inf):
+            uncertainty(estimate)
+
+    one, ours, plain = fastest(
+        lambda: wls(problem), lambda: uncertainty(estimate), by_solving, rounds=2
+    )
+    print(
+        f"  the estimate {one:.2f} s; its deviations {ours:.2f} s, "
+        f"{plain / ours:.0f}× faster than a solve for each reading"
+    )

@@ -1,0 +1,43 @@
+"""WLS with the χ² test and the largest normalised residual."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.uncertainty import normalized_residuals
+from cosim.estimation.wls import wls
+
+FALSE_ALARMS = 0.01
+"""The chance that a snapshot with no bad reading has one rejected."""
+
+_CHI_SQUARED_LEVEL = 0.01
+_TIE = 1e-3
+
+
+def threshold(count: int, false_alarms: float = FALSE_ALARMS) -> float:
+    """The size that the largest of so many standard normal numbers rarely exceeds."""
+    return float(-ndtri(false_alarms / (2 * max(count, 1))))
+
+
+def wls_lnr(problem: Problem) -> Estimate:
+    """Remove the reading with the largest normalised residual, and repeat until none stands out.
+
+    A critical reading has no residual, and so is never removed. Among thousands of readings χ²
+    misses a single error, so a fit that passes it is still searched, but must show more.
+    """
+    estimate = wls(problem)
+    iterations, penalty = estimate.iterations, 0.0
+    while estimate.converged:
+        normalized, freedom = normalized_residuals(estimate)
+        sizes = np.nan_to_num(np.abs(normalized))
+        is_misfit = freedom > 0 and chdtrc(freedom, estimate.objective) < _CHI_SQUARED_LEVEL
+        limit = threshold(np.count_nonzero(sizes), FALSE_ALARMS * (1 if is_misfit else 0.1))
+        if sizes.max() <= limit:
+            break
+        # In a critical set any member could be the bad one, and a guess is doubted before a meter.
+        worst = int(np.argmax(sizes * (1 + _TIE * problem.is_pseudo)))
+        estimate = wls(estimate.problem.without(worst), estimate.state)
+        iterations, penalty = iterations + estimate.iterations, penalty + limit**2
+    return replace(estimate, iterations=iterations, penalty=penalty)

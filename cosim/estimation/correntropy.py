@@ -1,0 +1,126 @@
+"""The maximum-correntropy estimator (Nogueira 2024), as re-weighted least squares.
+
+It maximises the sum of exp(−r² / 2k²), with each residual r in its reading's own sigmas. That sum
+has many peaks, so the kernel starts wide and shrinks, along two paths, and the better end is kept.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.estimation.bad_data import threshold
+from cosim.estimation.linear import SingularError
+from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.wls import as_state, wls
+from cosim.metering.places import ANGLE_KINDS, VOLTAGE_KINDS
+
+KERNEL_SIGMAS = 3.0
+"""Wide enough to lose under 1 % of accuracy on clean readings; a 15-sigma error has no weight."""
+
+_WIDENINGS = 2 ** np.arange(9.0, 0, -0.75)
+_NO_WEIGHT = 1e-6
+_MAX_ITERATIONS = 150
+_TOLERANCE_PU = 1e-7
+_ROUNDING_PU = 1e-6
+_VAGUEST_VOLTAGE = 0.05
+_VAGUEST_ANGLE_RAD = 1.0
+
+
+def mcc(problem: Problem, kernel_pu: float | None = None) -> Estimate:
+    """With `kernel_pu`, real readings count by their raw per-unit residuals, as in the paper."""
+    if kernel_pu is not None:
+        raw = np.where(problem.is_pseudo, problem.sigmas, kernel_pu / KERNEL_SIGMAS)
+        problem = replace(problem, sigmas=raw)
+    climbers = []
+    for path in (_from_vague_meters, _from_least_squares):
+        with suppress(SingularError):
+            climbers.append(path(problem))
+    for climber in sorted(climbers, key=_Climber.correntropy, reverse=True):
+        with suppress(SingularError):
+            if climber.settle():
+                return _conclude(climber, sum(each.iterations for each in climbers))
+    return Estimate(problem, problem.start, False, _MAX_ITERATIONS, np.nan)
+
+
+class _Climber:
+    def __init__(self, problem: Problem, state: Complexes, iterations: int = 0) -> None:
+        self.problem, self.state, self.iterations = problem, state, iterations
+
+    def residuals(self) -> Floats:
+        return self.problem.model.residuals(self.problem.values, self.state)
+
+    def weights(self, scales: Floats) -> Floats:
+        """Zero where there is no reading."""
+        spans = np.nan_to_num(np.abs(self.residuals()) / (KERNEL_SIGMAS * scales), nan=np.inf)
+        weights: Floats = np.exp(-(np.minimum(spans, 30) ** 2) / 2)
+        return weights
+
+    def correntropy(self) -> float:
+        return float(self.weights(self.problem.sigmas).sum())
+
+    def step(self, sigmas: Floats, weights: Floats) -> float:
+        """One weighted Gauss-Newton step. Returns its size."""
+        weighted = replace(self.problem, sigmas=sigmas / np.sqrt(np.maximum(weights, _NO_WEIGHT)))
+        weighted = weighted.without(weights < _NO_WEIGHT)
+        step = as_state(weighted.factorize(self.state).solve(weighted.residuals(self.state))[1])
+        if not np.isfinite(step).all():
+            raise SingularError
+        self.state, self.iterations = self.state + step, self.iterations + 1
+        return float(np.abs(step[: len(self.problem.model.network.nodes)]).max())
+
+    def settle(self, limit: int = _MAX_ITERATIONS) -> bool:
+        size = np.inf
+        for _ in range(limit):
+            previous, size = size, self.step(self.problem.sigmas, self.weights(self.problem.sigmas))
+            if size < _TOLERANCE_PU or previous <= size < _ROUNDING_PU:
+                return True
+        return False
+
+
+def _from_vague_meters(problem: Problem) -> _Climber:
+    """Begin with every meter as vague as a pseudo-reading, and sharpen them by degrees.
+
+    An accurate meter among vague readings would drag any fit onto its own error, and look right.
+    Here a wrong one falls outside the kernel before it has the weight to do so.
+    """
+    climber = _Climber(problem, problem.start)
+    for sigmas in _sharpening(problem):
+        climber.step(sigmas, np.where(problem.is_pseudo, 1, climber.weights(sigmas)))
+    climber.settle(2)
+    return climber
+
+
+def _sharpening(problem: Problem) -> Iterator[Floats]:
+    model = problem.model
+    sizes = np.fmax(np.abs(problem.values), np.abs(model.values(problem.start)))
+    vaguest = np.select(
+        [np.isin(model.kinds, VOLTAGE_KINDS), np.isin(model.kinds, ANGLE_KINDS)],
+        [_VAGUEST_VOLTAGE, _VAGUEST_ANGLE_RAD],
+        np.hypot(sizes, sizes[model.partner]),
+    )
+    vaguest = np.where(problem.is_pseudo, problem.sigmas, np.fmax(vaguest, problem.sigmas))
+    for widening in _WIDENINGS:
+        yield np.minimum(widening * problem.sigmas, vaguest)
+
+
+def _from_least_squares(problem: Problem) -> _Climber:
+    """Begin at the WLS estimate. This finds a bad pseudo-reading, which the other path trusts."""
+    fit = wls(problem, limit=6)
+    climber = _Climber(problem, fit.state, fit.iterations)
+    largest = np.nanmax(np.abs(climber.residuals()) / problem.sigmas) / KERNEL_SIGMAS
+    for widening in _WIDENINGS[_WIDENINGS < largest]:
+        climber.step(problem.sigmas, climber.weights(widening * problem.sigmas))
+    climber.settle(2)
+    return climber
+
+
+def _conclude(climber: _Climber, iterations: int) -> Estimate:
+    problem = climber.problem
+    rejected = np.abs(climber.residuals()) > threshold(len(problem.used)) * problem.sigmas
+    kept = problem.without(rejected)
+    objective = kept.objective(kept.residuals(climber.state))
+    penalty = 2 * KERNEL_SIGMAS**2 * rejected.sum()
+    return Estimate(kept, climber.state, True, iterations, objective, penalty)

@@ -1,0 +1,198 @@
+"""The decoupled family, for balanced networks with high X/R.
+
+The unknowns are polar, in two blocks: angles and the ports' P; magnitudes and the ports' Q. Each
+block is factorised once, at the flat start, by the same linear core as WLS.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.errors import require
+from cosim.estimation.linear import Factorization
+from cosim.estimation.observability import MOVES_ABOVE, refuse_blind, unseen_changes
+from cosim.estimation.problem import Estimate, Linearized, Problem
+from cosim.metering.model import real_rows
+from cosim.metering.places import CURRENT_KINDS
+from cosim.network.reactances import flat_voltages, lossless
+
+_ACTIVE_KINDS = ("p", "v_angle")
+_MAX_ITERATIONS = 200
+_SWEEPS_MIXED = 20
+_TOLERANCE_PU = 1e-9
+
+
+def decoupled(problem: Problem) -> Estimate:
+    """Constant blocks with the exact right-hand side, which converges to the WLS estimate."""
+    return _iterate(problem, problem, is_exact=True)
+
+
+def fast_decoupled(problem: Problem) -> Estimate:
+    """The right-hand side is decoupled too, and P–θ has no resistance. Near to WLS, not equal."""
+    return _iterate(problem, _without_losses(problem), is_exact=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _DcEstimate(Estimate):
+    """Its state is the flat start plus a linear change, on which P flows are exactly Δθ / x."""
+
+    system: Linearized | None = None
+
+    @property
+    def voltages(self) -> Complexes:
+        flat = flat_voltages(self.problem.model.network)
+        voltages: Complexes = flat * np.exp(1j * (super().voltages / flat).imag)
+        return voltages
+
+    def linearized(self) -> Linearized:
+        assert self.system is not None
+        return self.system
+
+    def models(self, kind: str) -> bool:
+        return kind in _ACTIVE_KINDS
+
+    def rejected(self, posed: Problem) -> Bools:
+        return np.zeros(len(posed.values), dtype=bool)
+
+
+def dc(problem: Problem) -> Estimate:
+    """Angles from P alone, with every magnitude at 1 pu and no iteration."""
+    active = _without_losses(problem.without(~np.isin(problem.model.kinds, _ACTIVE_KINDS)))
+    active = replace(active, known_source=False)
+    flat = _flat_state(active)
+    block = _Block(active, is_active=True)
+    nodes = len(active.model.network.nodes)
+    moves = unseen_changes(block.factorization, active.damping[block.columns])[:nodes]
+    refuse_blind(problem, np.abs(moves).max(axis=1) > MOVES_ABOVE)
+
+    basis = _polar_basis(active, flat)[:, block.columns]
+    change = basis @ block.factorization.solve(_power_form(active, flat)[1][block.rows])[1]
+    state = flat + change[: len(flat)] + 1j * change[len(flat) :]
+    sigmas = active.row_sigmas[block.rows]
+    root = sparse.diags_array(sigmas).tocsc()[:, np.flatnonzero(sigmas)]
+    system = Linearized(block.factorization, basis, block.rows, root)
+    objective = active.objective(active.residuals(state))
+    return _DcEstimate(active, state, True, 1, objective, system=system)
+
+
+class _Block:
+    def __init__(self, problem: Problem, is_active: bool) -> None:
+        size, nodes = problem.model.state_size, len(problem.model.network.nodes)
+        jacobian = _power_form(problem, _flat_state(problem))[0]
+        readings, last = len(problem.used), jacobian.shape[0] - 2 * nodes
+        of_source = abs(jacobian[readings:last])
+        in_active = np.concatenate(
+            [
+                np.isin(problem.model.kinds[problem.used], _ACTIVE_KINDS),
+                of_source[:, :size].sum(axis=1) > of_source[:, size:].sum(axis=1),
+                np.arange(2 * nodes) < nodes,
+            ]
+        )
+        self.rows: Ints = np.flatnonzero(in_active == is_active)
+        self.columns: Ints = np.arange(size) + (0 if is_active else size)
+        self.factorization = Factorization(
+            jacobian[self.rows][:, self.columns],
+            sparse.diags_array(problem.row_sigmas[self.rows] ** 2),
+            problem.damping[self.columns],
+        )
+
+
+def _iterate(problem: Problem, for_angles: Problem, is_exact: bool) -> Estimate:
+    require(
+        not np.isin(problem.model.kinds, CURRENT_KINDS).any(),
+        "Current readings belong to neither half of a decoupled method. Remove them, or use wls.",
+    )
+    blocks = _Block(for_angles, is_active=True), _Block(problem, is_active=False)
+    count = 2 * problem.model.state_size
+
+    def sweep(unknowns: Floats) -> Floats:
+        """One half-step in each block. The polar unknowns come first, then the multipliers."""
+        swept = unknowns.copy()
+        polar, multipliers = swept[:count], swept[count:]
+        for block in blocks:
+            jacobian, residuals = _power_form(problem, _from_polar(problem, polar))
+            unexplained = (residuals - problem.covariance @ multipliers)[block.rows]
+            gradient = (jacobian.T @ multipliers)[block.columns]
+            correction, step = block.factorization.solve(unexplained, gradient)
+            multipliers[block.rows] += correction * is_exact
+            polar[block.columns] += step
+        return swept
+
+    flat = _flat_state(problem)
+    unknowns = np.concatenate([np.angle(flat), np.abs(flat), np.zeros(len(problem.row_sigmas))])
+    is_voltage = np.flatnonzero(np.abs(np.tile(flat, 2)))
+    recent: deque[tuple[Floats, Floats]] = deque(maxlen=_SWEEPS_MIXED)
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        swept = sweep(unknowns)
+        change, state = (swept - unknowns)[is_voltage], _from_polar(problem, swept[:count])
+        if np.abs(change).max() < _TOLERANCE_PU:
+            objective = problem.objective(problem.residuals(state))
+            return Estimate(problem, state, True, iteration, objective)
+        if not np.abs(change).max() < 10:
+            break
+        recent.append((swept, change))
+        unknowns = _mixed(recent)
+    return Estimate(problem, state, False, iteration, np.nan)
+
+
+def _mixed(recent: Iterable[tuple[Floats, Floats]]) -> Floats:
+    """The mix of recent sweeps whose changes come nearest to cancelling (Anderson 1965).
+
+    Plain sweeps diverge when a Q is known far better than its P, as at a light load.
+    """
+    results, changes = (np.array(part) for part in zip(*recent, strict=True))
+    shares = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1])[0]
+    mix: Floats = results[-1] - shares @ np.diff(results, axis=0)
+    return mix
+
+
+def _without_losses(problem: Problem) -> Problem:
+    return replace(problem, model=problem.model.on(lossless(problem.model.network)))
+
+
+def _flat_state(problem: Problem) -> Complexes:
+    network = problem.model.network
+    turn = problem.start[network.source.ports[0, 0]] / network.source.emf[0]
+    voltages = flat_voltages(network) * (turn / abs(turn) if problem.free_source else 1)
+    return np.append(voltages, np.zeros(len(network.ports)))
+
+
+def _power_form(problem: Problem, state: Complexes) -> tuple[Sparse, Floats]:
+    """The Jacobian by the polar unknowns and the residuals, with Kirchhoff's law as P and Q."""
+    voltages = state[: len(problem.model.network.nodes)]
+    real, imaginary = sparse.diags_array(voltages.real), sparse.diags_array(voltages.imag)
+    to_power = sparse.block_array([[real, imaginary], [imaginary, -real]])
+    others = sparse.eye_array(len(problem.row_sigmas) - to_power.shape[0])
+    turn = sparse.block_diag([others, to_power], format="csr")
+    jacobian = turn @ problem.rows(state) @ _polar_basis(problem, state)
+    return jacobian.tocsr(), turn @ problem.residuals(state)
+
+
+def _polar_basis(problem: Problem, state: Complexes) -> Sparse:
+    """The change of the state's real and imaginary parts for a change of each polar unknown."""
+    network, size = problem.model.network, len(state)
+    nodes, ports = np.arange(len(network.nodes)), np.arange(len(network.nodes), size)
+    at = network.ports[:, 0]
+    voltages, currents, magnitudes = state[nodes], state[ports], np.abs(state[nodes])
+    entries = [
+        (nodes, nodes, 1j * voltages),
+        (nodes, nodes + size, voltages / magnitudes),
+        (ports, ports, 1 / voltages[at].conj()),
+        (ports, ports + size, -1j / voltages[at].conj()),
+        (ports, at, 1j * currents),
+        (ports, at + size, -currents / magnitudes[at]),
+    ]
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return real_rows(values.conj(), columns, rows, (2 * size, size)).T.tocsr()
+
+
+def _from_polar(problem: Problem, polar: Floats) -> Complexes:
+    network = problem.model.network
+    at, count = network.ports[:, 0], len(network.nodes)
+    active, reactive = np.split(polar, 2)
+    voltages = reactive[:count] * np.exp(1j * active[:count])
+    return np.append(voltages, ((active[count:] + 1j * reactive[count:]) / voltages[at]).conj())

@@ -1,0 +1,91 @@
+"""What a meter plan can see, and which of its readings cannot be spared."""
+
+import numpy as np
+import pandas as pd
+
+from cosim.estimation.observability import blind_nodes, critical_readings, islands
+from cosim.estimation.problem import Problem
+from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.network.layout import lay_out
+from cosim.results.result import Result
+from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.metered import read_meters
+from cosim.studies.run import PathLike, Run
+from cosim.studies.states import channel_labels, node_labels
+from cosim.studies.view import View
+from cosim.tables.table import TableSource
+
+
+def observe(
+    feeder: PathLike,
+    *,
+    meters: TableSource | None = None,
+    case: PathLike | None = None,
+    balanced: bool = False,
+    pseudo: bool = False,
+    known_source: bool = False,
+    out: PathLike | None = None,
+    report: bool = True,
+    quiet: bool = False,
+) -> Result:
+    """Blind nodes, observable islands, critical readings and critical sets, at the rated load.
+
+    The verdict is on the meters alone, unless `pseudo` adds the pseudo-readings of `estimate`.
+    """
+    run = Run("observe", locals())
+    found = find_feeder(run, feeder)
+    name, circuit = compile_one(run, found, case)
+    view = View(circuit, balanced)
+    run.note(*view.remarks())
+    plan, listed = read_meters(run, found, view, meters)
+    assumptions = Assumptions(known_source=known_source)
+    snapshots = Snapshots(view.places, view.solved, plan.channels, assumptions)
+    values = snapshots.model.values(view.solved)
+    aided = snapshots.pose(view.network, values, np.ones(len(values)))
+    problem = aided if pseudo else aided.without(aided.is_pseudo)
+
+    is_blind = blind_nodes(problem)
+    nodes = pd.DataFrame(node_labels(view.network) | {"observable": ~is_blind})
+    nodes["island"] = _numbered_islands(problem)
+    is_critical, sets = critical_readings(problem)
+    verdicts = {"is_pseudo": problem.is_pseudo, "critical": is_critical, "critical_set": sets}
+    readings = pd.DataFrame(channel_labels(problem.model.channels) | verdicts).iloc[problem.used]
+    summary = (
+        nodes[nodes["island"] > 0]
+        .groupby("island")
+        .agg(
+            first_bus=("bus", "first"),
+            buses=("bus", "nunique"),
+            nodes=("bus", "size"),
+            observable=("observable", "all"),
+        )
+    )
+    figures = {
+        "case": name,
+        "observable": not is_blind.any(),
+        "nodes": len(nodes),
+        "blind_nodes": [view.network.node_names[node] for node in np.flatnonzero(is_blind)],
+        "blind_with_pseudo": int(blind_nodes(aided).sum()),
+        "islands": len(summary),
+        "critical_readings": int(is_critical.sum()),
+        "critical_sets": int(sets.max()),
+    }
+    tables = {
+        "nodes": nodes,
+        "islands": summary.reset_index(),
+        "readings": readings,
+        "meters": listed,
+        "layout": lay_out(view.network, circuit.coordinates),
+    }
+    return run.finish(figures, tables)
+
+
+def _numbered_islands(problem: Problem) -> pd.Series:
+    """From 1, starting at the source. A node that no known flow joins to another bus has 0."""
+    network = problem.model.network
+    labels = pd.Series(islands(problem))
+    reaches = pd.Series(network.nodes.bus).groupby(labels).transform("nunique") > 1
+    reaches |= labels == labels[network.source.ports[0, 0]]
+    # The phases of one stretch of feeder are one island, though each is known by itself.
+    stretches = pd.Series(network.nodes.bus).groupby(labels).transform("min").where(reaches)
+    return pd.Series(pd.factorize(stretches)[0] + 1)
