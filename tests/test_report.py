@@ -45,7 +45,7 @@ def test_the_assessment_has_its_findings_and_every_figure(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "study", ["inspect", "assess", "replay", "measure", "estimate", "validate"]
+    "study", ["inspect", "assess", "replay", "measure", "estimate", "validate", "observe"]
 )
 def test_users_names_stay_text(small, write, history, tmp_path, study):
     name = "<script>$x^$&amp"

@@ -9,7 +9,7 @@ from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import normalized_residuals
 from cosim.estimation.wls import wls
 
-FALSE_ALARMS = 0.01
+FALSE_ALARMS = 0.001
 """The chance that a snapshot with no bad reading has one rejected."""
 
 _CHI_SQUARED_LEVEL = 0.01
@@ -33,7 +33,7 @@ def wls_lnr(problem: Problem) -> Estimate:
         normalized, freedom = normalized_residuals(estimate)
         sizes = np.nan_to_num(np.abs(normalized))
         is_misfit = freedom > 0 and chdtrc(freedom, estimate.objective) < _CHI_SQUARED_LEVEL
-        limit = threshold(np.count_nonzero(sizes), FALSE_ALARMS * (1 if is_misfit else 0.1))
+        limit = threshold(np.count_nonzero(sizes), FALSE_ALARMS * (10 if is_misfit else 1))
         if sizes.max() <= limit:
             break
         # In a critical set any member could be the bad one, and a guess is doubted before a meter.

@@ -1,17 +1,19 @@
 """The maximum-correntropy estimator (Nogueira 2024), as re-weighted least squares.
 
 It maximises the sum of exp(−r² / 2k²), with each residual r in its reading's own sigmas. That sum
-has many peaks, so the kernel starts wide and shrinks, along two paths, and the better end is kept.
+has many peaks, so the kernel starts wide and shrinks, along several paths, and the best end is kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.estimation.bad_data import threshold
+from cosim.estimation.guesses import against_the_flow
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.wls import as_state, wls
@@ -35,7 +37,10 @@ def mcc(problem: Problem, kernel_pu: float | None = None) -> Estimate:
         raw = np.where(problem.is_pseudo, problem.sigmas, kernel_pu / KERNEL_SIGMAS)
         problem = replace(problem, sigmas=raw)
     climbers = []
-    for path in (_from_vague_meters, _from_least_squares):
+    paths: list[Callable[[Problem], _Climber]] = [_from_vague_meters, _from_least_squares]
+    if (opposed := against_the_flow(problem)).any():
+        paths.append(partial(_from_vague_meters, doubted=opposed))
+    for path in paths:
         with suppress(SingularError):
             climbers.append(path(problem))
     for climber in sorted(climbers, key=_Climber.correntropy, reverse=True):
@@ -80,15 +85,18 @@ class _Climber:
         return False
 
 
-def _from_vague_meters(problem: Problem) -> _Climber:
+def _from_vague_meters(problem: Problem, doubted: Bools | None = None) -> _Climber:
     """Begin with every meter as vague as a pseudo-reading, and sharpen them by degrees.
 
     An accurate meter among vague readings would drag any fit onto its own error, and look right.
-    Here a wrong one falls outside the kernel before it has the weight to do so.
+    Here a wrong one falls outside the kernel before it has the weight to do so. `doubted` readings
+    join only at the end.
     """
-    climber = _Climber(problem, problem.start)
+    guided = problem.with_displaced()
+    climber = _Climber(guided if doubted is None else guided.without(doubted), problem.start)
     for sigmas in _sharpening(problem):
         climber.step(sigmas, np.where(problem.is_pseudo, 1, climber.weights(sigmas)))
+    climber.problem = problem
     climber.settle(2)
     return climber
 
@@ -111,7 +119,7 @@ def _from_least_squares(problem: Problem) -> _Climber:
     fit = wls(problem, limit=6)
     climber = _Climber(problem, fit.state, fit.iterations)
     largest = np.nanmax(np.abs(climber.residuals()) / problem.sigmas) / KERNEL_SIGMAS
-    for widening in _WIDENINGS[_WIDENINGS < largest]:
+    for widening in _WIDENINGS[largest > _WIDENINGS]:
         climber.step(problem.sigmas, climber.weights(widening * problem.sigmas))
     climber.settle(2)
     return climber

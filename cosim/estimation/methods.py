@@ -8,7 +8,7 @@ from cosim.errors import require, require_choice
 from cosim.estimation.bad_data import wls_lnr
 from cosim.estimation.correntropy import mcc
 from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
-from cosim.estimation.load_level import at_measured_load_level
+from cosim.estimation.guesses import at_measured_load_level
 from cosim.estimation.phase import phase
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.snapshots import Snapshots
@@ -71,6 +71,10 @@ class Method:
         if self.name == "wls":
             posed = replace(posed, linear_step=self.linear_step)
         estimate = with_source_checked(estimator, posed)
-        if estimate.converged and estimate.rejected(problem).any():
-            snapshots.require_observable(problem.without(estimate.rejected(problem)))
-        return estimate
+        rejected = estimate.rejected(problem)
+        if not estimate.converged or snapshots.is_observable(problem.without(rejected)):
+            return estimate
+        # Two readings that contradict each other can both be rejected, and leave a gap.
+        mended = snapshots.without(estimate.problem, rejected)
+        snapshots.require_observable(mended)
+        return wls(mended, estimate.state)

@@ -133,7 +133,7 @@ def require_observable(problem: Problem) -> None:
 
 def refuse_blind(problem: Problem, is_blind: Bools) -> None:
     if blind := [problem.model.network.node_names[node] for node in np.flatnonzero(is_blind)]:
-        remedy = "" if problem.is_pseudo.any() else ", or allow pseudo-readings"
+        remedy = "" if problem.is_pseudo[problem.used].any() else ", or allow pseudo-readings"
         raise UnobservableError(
             f"The readings leave {counted(len(blind), 'node')} unobservable: {some(blind, 9)}. "
             f"Add meters there{remedy}."

@@ -34,6 +34,8 @@ class Problem:
     is_pseudo: Bools
     start: Complexes
     """A state of the network, near enough to linearise at."""
+    displaced: Floats | None = None
+    """The pseudo-readings that are not in use. They can still guide a search to its answer."""
     rho: float = 0.0
     known_source: bool = False
     is_load_level_known: bool = True
@@ -54,6 +56,11 @@ class Problem:
         values = self.values.copy()
         values[channels] = np.nan
         return replace(self, values=values)
+
+    def with_displaced(self) -> "Problem":
+        if self.displaced is None:
+            return self
+        return replace(self, values=np.where(np.isnan(self.displaced), self.values, self.displaced))
 
     def residuals(self, state: Complexes) -> Floats:
         rows, targets, _ = self._assumptions

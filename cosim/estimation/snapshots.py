@@ -1,11 +1,11 @@
 """Pose snapshot after snapshot of the same channels on the same feeder."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.errors import UnobservableError, require, require_choice
 from cosim.estimation.observability import require_observable
 from cosim.estimation.problem import Problem
@@ -27,6 +27,10 @@ class Assumptions:
     known_source: bool = False
     pseudo_from: str = "forecast"
 
+    @property
+    def has_forecast(self) -> bool:
+        return self.pseudo and self.pseudo_from == "forecast"
+
     def __post_init__(self) -> None:
         require_choice("--pseudo-from", self.pseudo_from, PSEUDO_SOURCES)
         require(0 < self.pseudo_error_pct < np.inf, "--pseudo-error must be a percentage above 0.")
@@ -42,7 +46,7 @@ class Snapshots:
         """`solved` is any power flow of the network, from which estimates start."""
         self.assumptions = assumptions
         self.real_count = len(real)
-        self.pseudo = PseudoReadings(places, real, assumptions.pseudo)
+        self.pseudo = PseudoReadings(places, real)
         self.model = MeasurementModel.of(places, (*real, *self.pseudo.channels))
         self._solved = self._start = solved
         self._latest = self.model
@@ -64,19 +68,35 @@ class Snapshots:
 
     def pose(self, network: Network, values: Floats, sigmas: Floats) -> Problem:
         """`values` and `sigmas` cover every channel. Pseudo-readings give way to real ones."""
-        needed = self.pseudo.needed(~np.isnan(values[: self.real_count]))
+        needed = self.pseudo.needed(~np.isnan(values[: self.real_count])) & self.assumptions.pseudo
+        is_kept = np.append(np.ones(self.real_count, bool), needed)
         return Problem(
             model=self.model_on(network),
-            values=np.where(np.append(np.ones(self.real_count, bool), needed), values, np.nan),
+            values=np.where(is_kept, values, np.nan),
+            displaced=np.where(is_kept, np.nan, values),
             sigmas=sigmas,
             is_pseudo=np.arange(len(values)) >= self.real_count,
             start=self._start,
             rho=self.assumptions.rho,
             known_source=self.assumptions.known_source,
-            is_load_level_known=self.assumptions.pseudo_from == "forecast",
+            is_load_level_known=self.assumptions.has_forecast,
         )
 
+    def without(self, problem: Problem, rejected: Bools) -> Problem:
+        """The problem less some readings, with the pseudo-readings back that they had displaced."""
+        values = problem.with_displaced().without(rejected).values
+        return replace(
+            problem, values=self.pose(problem.model.network, values, problem.sigmas).values
+        )
+
+    def is_observable(self, problem: Problem) -> bool:
+        return not self._verdict(problem)
+
     def require_observable(self, problem: Problem) -> None:
+        if verdict := self._verdict(problem):
+            raise UnobservableError(verdict)
+
+    def _verdict(self, problem: Problem) -> str:
         """Checks each set of readings once, for taps do not change what can be seen."""
         key = np.packbits(np.isnan(problem.values)).tobytes()
         if key not in self._verdicts:
@@ -85,5 +105,4 @@ class Snapshots:
                 self._verdicts[key] = ""
             except UnobservableError as error:
                 self._verdicts[key] = str(error)
-        if self._verdicts[key]:
-            raise UnobservableError(self._verdicts[key])
+        return self._verdicts[key]

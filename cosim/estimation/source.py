@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from cosim.estimation.observability import blind_nodes
 from cosim.estimation.problem import Estimate, Problem
 
 _WORTH_RELEASING = float(chdtri(5, 1e-6))
@@ -23,7 +24,7 @@ def with_source_checked(method: Callable[[Problem], Estimate], problem: Problem)
     freed = method(_released(problem))
     gain = misfit - freed.objective - freed.penalty
     is_better = freed.converged and gain >= max(_WORTH_RELEASING, (misfit - expected) / 2)
-    return freed if is_better else held
+    return freed if is_better and not blind_nodes(freed.problem).any() else held
 
 
 def _released(problem: Problem) -> Problem:

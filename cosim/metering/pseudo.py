@@ -17,10 +17,10 @@ FLOOR_KVA = 0.01
 class PseudoReadings:
     """Channels come in P, Q pairs, and read the power into the element."""
 
-    def __init__(self, places: Places, real: Sequence[Channel], enabled: bool = True) -> None:
+    def __init__(self, places: Places, real: Sequence[Channel]) -> None:
         network = places.network
         has_rating = np.array([each.rated_kva is not None for each in network.injectors])
-        self._ports = np.flatnonzero(has_rating[network.port_injector] & enabled)
+        self._ports = np.flatnonzero(has_rating[network.port_injector])
         self._injectors = network.port_injector[self._ports]
         self._share = 1 / (BASE_KVA * np.bincount(network.port_injector)[self._injectors])
         self.channels = tuple(

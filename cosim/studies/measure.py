@@ -1,6 +1,5 @@
 """Synthetic readings, and the truth behind them."""
 
-import numpy as np
 import pandas as pd
 
 from cosim.estimation.snapshots import Assumptions
@@ -75,12 +74,12 @@ def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], list[str]]:
     day = MeteredDay(unit)
     model = day.snapshots.model
     in_units = {"value": day.values, "sigma": day.sigmas, "true_value": day.true_values}
-    errors = reading_table(
-        day.times, model.channels, **{name: pu * model.units for name, pu in in_units.items()}
-    )
+    real = slice(day.snapshots.real_count)
+    columns = {name: (pu * model.units)[:, real] for name, pu in in_units.items()}
+    errors = reading_table(day.times, model.channels[real], **columns)
     tables = {
         "readings": day.readings(),
         "truth": voltage_table(day.view.network, day.truth, day.times),
-        "gross_errors": errors[np.ravel(day.is_corrupted)],
+        "gross_errors": errors[day.is_corrupted[:, real].ravel()],
     }
     return tables, day.failed

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import ConvergenceError, counted, some
 from cosim.estimation.snapshots import Assumptions, Snapshots
 from cosim.metering import plan as plans
@@ -176,16 +176,16 @@ class MeteredDay:
         """The devices as they were reported."""
         return dict(zip(self.view.circuit.devices, self._reported[hour].tolist(), strict=True))
 
-    def readings(self, hours: slice = slice(None)) -> pd.DataFrame:
-        """In the form that `estimate` reads, with the device settings."""
-        model, times = self.snapshots.model, self.times[hours]
+    def readings(self, hours: slice = slice(None), channels: Ints | None = None) -> pd.DataFrame:
+        """In the form that `estimate` reads: the real channels or those given, and the settings."""
+        model, reported = self.snapshots.model, self._reported[hours]
+        kept = np.arange(self.snapshots.real_count) if channels is None else channels
         devices = [Channel(d.kind, d.branch, d.winding, "") for d in self.view.circuit.devices]
-        reported = self._reported[hours]
         table = reading_table(
-            times,
-            (*model.channels, *devices),
-            value=np.hstack([self.values[hours] * model.units, reported]),
-            sigma=np.hstack([self.sigmas[hours] * model.units, np.nan * reported]),
+            self.times[hours],
+            [*(model.channels[index] for index in kept), *devices],
+            value=np.hstack([(self.values[hours] * model.units)[:, kept], reported]),
+            sigma=np.hstack([(self.sigmas[hours] * model.units)[:, kept], np.nan * reported]),
         )
         return table.dropna(subset="value")
 
@@ -199,7 +199,7 @@ class MeteredDay:
         stream = np.random.SeedSequence(unit.seed, spawn_key=(1, unit.number, time.hour))
         errors = standard_errors(snapshots.model, assumptions.rho, np.random.default_rng(stream))
         values = true + sigmas * errors
-        if assumptions.pseudo_from != "forecast":
+        if not assumptions.has_forecast:
             expected = unit.expectation.at(time) if unit.expectation else None
             values[real:], sigmas[real:] = snapshots.guesses(expected)
         return values, sigmas

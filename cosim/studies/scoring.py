@@ -75,12 +75,10 @@ def _theirs(
     name: str, estimator: Estimator, day: MeteredDay, hour: int, problem: Problem
 ) -> tuple[_Answer | None, dict[str, Any]]:
     """A user's estimator fails a snapshot by raising. A malformed answer ends the study."""
-    readings = day.readings(slice(hour, hour + 1))
-    is_pseudo = np.append(problem.is_pseudo, np.zeros(len(day.settings(hour)), dtype=bool))
-    is_given = np.append(~np.isnan(problem.values), np.ones(len(day.settings(hour)), dtype=bool))
-    readings = readings.assign(is_pseudo=is_pseudo[readings.index])[is_given[readings.index]]
+    readings = day.readings(slice(hour, hour + 1), problem.used)
+    readings["is_pseudo"] = np.isin(readings.index, np.flatnonzero(problem.is_pseudo[problem.used]))
     try:
-        state = estimator(readings.reset_index(drop=True))
+        state = estimator(readings)
     except Exception as error:
         return None, NO_ESTIMATE | {"problem": f"It raised {type(error).__name__}: {error}"}
     wanted = ["bus", "phase", "v_pu", "angle_deg"]

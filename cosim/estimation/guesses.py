@@ -1,9 +1,10 @@
-"""Scale the loads' pseudo-readings together, to the level that the meters show."""
+"""The meters against what the pseudo-readings alone would have them read."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from cosim.arrays import Bools, Floats
 from cosim.estimation.problem import Problem
 from cosim.estimation.wls import wls
 
@@ -19,8 +20,7 @@ def at_measured_load_level(problem: Problem) -> Problem:
     model = problem.model
     if problem.is_load_level_known or not problem.is_pseudo.any():
         return problem
-    guessed = wls(replace(problem.without(~problem.is_pseudo), known_source=True), limit=3)
-    read, expected = problem.values, model.values(guessed.state)
+    read, expected = problem.values, _guessed_values(problem)
     is_phasor = model.kinds == "i_re"
     read, expected = (
         np.where(is_phasor, np.hypot(part, part[model.partner]), part) for part in (read, expected)
@@ -34,6 +34,23 @@ def at_measured_load_level(problem: Problem) -> Problem:
         return problem
     is_load = np.array([channel.location.startswith("load.") for channel in model.channels])
     scale = np.where(problem.is_pseudo & is_load, level, 1)
-    return replace(
-        problem, values=problem.values * scale, sigmas=problem.sigmas * np.fmax(scale, 1)
+    displaced = None if problem.displaced is None else problem.displaced * scale
+    sigmas = problem.sigmas * np.fmax(scale, 1)
+    return replace(problem, values=problem.values * scale, sigmas=sigmas, displaced=displaced)
+
+
+def against_the_flow(problem: Problem) -> Bools:
+    """The meters that read power or current the other way from the guess, as reversed ones do."""
+    kinds, partner = problem.model.kinds, problem.model.partner
+    agreement = np.nan_to_num(problem.values * _guessed_values(problem))
+    # Capacitors turn Q round at light load, so a P–Q pair goes by its P.
+    of_pair = np.select(
+        [kinds == "p", kinds == "q", np.isin(kinds, ("i_re", "i_im"))],
+        [agreement, agreement[partner], agreement + agreement[partner]],
     )
+    return (of_pair < 0) & ~problem.is_pseudo
+
+
+def _guessed_values(problem: Problem) -> Floats:
+    guesses = problem.with_displaced().without(~problem.is_pseudo)
+    return problem.model.values(wls(replace(guesses, known_source=True), limit=2).state)
