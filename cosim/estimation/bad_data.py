@@ -33,7 +33,7 @@ def wls_lnr(problem: Problem) -> Estimate:
         normalized, freedom = normalized_residuals(estimate)
         sizes = np.nan_to_num(np.abs(normalized))
         is_misfit = freedom > 0 and chdtrc(freedom, estimate.objective) < _CHI_SQUARED_LEVEL
-        limit = threshold(np.count_nonzero(sizes), FALSE_ALARMS * (10 if is_misfit else 1))
+        limit = threshold(int(np.count_nonzero(sizes)), FALSE_ALARMS * (10 if is_misfit else 1))
         if sizes.max() <= limit:
             break
         # In a critical set any member could be the bad one, and a guess is doubted before a meter.

@@ -1,7 +1,7 @@
 """The maximum-correntropy estimator (Nogueira 2024), as re-weighted least squares.
 
 It maximises the sum of exp(−r² / 2k²), with each residual r in its reading's own sigmas. That sum
-has many peaks, so the kernel starts wide and shrinks, along several paths, and the best end is kept.
+has many peaks, so the kernel shrinks from wide along several paths, and the best end is kept.
 """
 
 from collections.abc import Callable, Iterator

@@ -135,4 +135,6 @@ class Factorization:
         if len(doubtful) > root.shape[1]:
             return self._spreads_by_solving(outputs, root)
         variances[doubtful] = self.variances(outputs[doubtful])
-        return Spreads(np.maximum(variances, 0), of_multipliers, float(first @ of_errors.data))
+        return Spreads(
+            np.maximum(variances, 0), of_multipliers.astype(float), float(first @ of_errors.data)
+        )

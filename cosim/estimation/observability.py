@@ -125,14 +125,16 @@ def require_observable(problem: Problem) -> None:
         # Losses alone do fix the voltage level in theory, but to no useful accuracy.
         raise UnobservableError(
             f"No voltage magnitude is read, which leaves every node unobservable "
-            f"({some(network.node_names, 3)}). Add a voltage reading, or trust the source's setting "
-            f"with --known-source."
+            f"({some(network.node_names, 3)}). Add a voltage reading, or trust the source's "
+            f"setting with --known-source."
         )
     refuse_blind(problem, blind_nodes(problem))
 
 
 def refuse_blind(problem: Problem, is_blind: Bools) -> None:
-    if blind := [problem.model.network.node_names[node] for node in np.flatnonzero(is_blind)]:
+    if blind := [
+        problem.model.network.node_names[node] for node in np.flatnonzero(is_blind).tolist()
+    ]:
         remedy = "" if problem.is_pseudo[problem.used].any() else ", or allow pseudo-readings"
         raise UnobservableError(
             f"The readings leave {counted(len(blind), 'node')} unobservable: {some(blind, 9)}. "

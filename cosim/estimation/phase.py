@@ -45,10 +45,10 @@ def pmu_channels(model: MeasurementModel) -> Bools:
     copies: dict[object, list[int]] = {}
     for index, channel in enumerate(model.channels):
         copies.setdefault(channel, []).append(index)
-    for index in np.flatnonzero(np.isin(model.kinds, ANGLE_KINDS)):
+    for index in np.flatnonzero(np.isin(model.kinds, ANGLE_KINDS)).tolist():
         angle = model.channels[index]
         if magnitudes := copies.get(angle._replace(kind=angle.kind.removesuffix("_angle"))):
-            is_pmu[magnitudes[np.abs(magnitudes - index).argmin()]] = True
+            is_pmu[magnitudes[np.abs(np.array(magnitudes) - index).argmin()]] = True
     return is_pmu
 
 

@@ -25,7 +25,8 @@ def inverse_entries(lu: Any, rows: Ints, columns: Ints) -> Floats:
     factors = [_scatter(starts, members, f.indptr, f.indices, f.data) for f in (lower, upper)]
     below, above = _invert(starts, members, *factors)
     places = _find(starts, members, later, earlier)
-    return np.where(rows >= columns, below[places], above[places])
+    entries: Floats = np.where(rows >= columns, below[places], above[places])
+    return entries
 
 
 @njit(cache=True)  # type: ignore[untyped-decorator]

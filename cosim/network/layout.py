@@ -12,7 +12,7 @@ from cosim.network.model import Network
 
 
 def lay_out(network: Network, coordinates: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
-    """One row a bus, source first: its parent and other neighbours, distance from the source, and position.
+    """One row a bus, source first: its neighbours, distance from the source, and position.
 
     `distance_km` is empty when the lines' lengths have no unit. Positions are the feeder's own
     when it gives most of them, and a tree's otherwise.

@@ -168,7 +168,7 @@ def observe(summary: Summary, tables: Tables) -> Page:
         )
     if sets := summary["critical_sets"]:
         findings.append(
-            f"In {counted(sets, 'critical set')} an error shows, but cannot be pinned on one reading."
+            f"In {counted(sets, 'critical set')} an error shows, but not which reading has it."
         )
     blind_phases = {"": (~nodes["observable"]).groupby(nodes["bus"]).any().astype(float)}
     draw = partial(network_map, {"": tables["layout"]}, blind_phases, "", tables["meters"])

@@ -64,7 +64,9 @@ def observe(
         "case": name,
         "observable": not is_blind.any(),
         "nodes": len(nodes),
-        "blind_nodes": [view.network.node_names[node] for node in np.flatnonzero(is_blind)],
+        "blind_nodes": [
+            view.network.node_names[node] for node in np.flatnonzero(is_blind).tolist()
+        ],
         "blind_with_pseudo": int(blind_nodes(aided).sum()),
         "islands": len(summary),
         "critical_readings": int(is_critical.sum()),
