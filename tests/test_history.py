@@ -106,3 +106,26 @@ def test_date_and_time_in_two_columns(write):
 def test_a_history_that_cannot_be_used_says_why(frame, message):
     with pytest.raises(InputError, match=message):
         build(frame)
+
+
+@pytest.mark.parametrize("heading", ["Shop {}", "shop ({})", "SHOP [{}]", "shop-{}"])
+def test_units_in_headings_and_a_column_of_remarks(heading):
+    active, reactive = heading.format("kW"), heading.format("kvar")
+    built, notes = build(ramp(name=reactive).assign(**{active: 2.0, "remarks": "checked"}))
+    assert (built.names, built.power[0, 3, 0]) == (("shop",), 2 + 3j)
+    assert list(built.as_columns(built.power)) == [reactive, active]
+    assert "no numbers: remarks" in notes[0]
+
+
+def test_a_spreadsheets_serial_dates(write):
+    rows = "".join(f"{44266 + hour / 24:.8f},{hour}\n" for hour in range(24))
+    built, _ = build(write("h.csv", "time,a\n" + rows))
+    assert (built.days[0], built.power.ravel().tolist()) == (
+        pd.Timestamp("2021-03-11"),
+        [*range(24)],
+    )
+
+
+def test_joining_a_file_with_a_zone_to_one_without_is_noted():
+    _, notes = build(ramp(tz="UTC"), ramp(name="b"))
+    assert "no time zone of its own" in notes[0]

@@ -20,7 +20,7 @@ from cosim.metering.places import (
     parse_terminal,
 )
 from cosim.tables.table import Table
-from cosim.tables.times import looks_like_time
+from cosim.tables.times import are_serial_dates, looks_like_time
 
 REQUIRED = ("kind", "location", "value", "sigma")
 OPTIONAL = ("time", "terminal", "phase", "is_pseudo")
@@ -106,7 +106,7 @@ def _snapshots(table: Table) -> tuple[Ints, pd.Index]:
     labels = table.text("time")
     if any(labels) and "" in labels:
         raise table.error(labels.index(""), "the time is missing, though other rows have one.")
-    if not looks_like_time(labels[0]):
+    if not (looks_like_time(labels[0]) or are_serial_dates(labels)):
         codes, distinct = pd.factorize(pd.Index(labels))
         return codes, distinct
     times = table.times("time")

@@ -66,7 +66,7 @@ def sample(summary: Summary, tables: Tables) -> Page:
             "Each day of a week comes from the whole year's days of that weekday, so the dates "
             "tell the weekday and not the season."
         )
-    active = [column for column in series["column"] if not column.endswith("_kvar")]
+    active = [column for column in series["column"] if "kvar" not in column.lower()]
     shown = list(dict.fromkeys(active[:2] + active[-2:]))
     draw = partial(sampled_weeks, tables["samples"], shown)
     sections = [Section("Some of the draws", "One week of the first samples.", "weeks", draw)]

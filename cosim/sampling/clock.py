@@ -30,7 +30,7 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
     if not stamped:
         named = [name for name in _TIME_NAMES if name in table.columns]
         if named and start is None:
-            table.times(named[0])  # raises, naming the cell that is not a time
+            return table.times(named[0]), [name for name in others if name != named[0]]
         if start is None:
             raise InputError(
                 f"{table.name} has no time column. Give its first time with --start, such as "

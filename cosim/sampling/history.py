@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,12 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 
 HOURS = 24
+
+
+class Column(NamedTuple):
+    heading: str
+    series: int
+    is_reactive: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +27,8 @@ class History:
     """kW + j kvar: days by hours by series."""
     is_paired: Bools
     """Whether each series has a reactive part."""
-    columns: tuple[tuple[str, str | None], ...] = ()
-    """The user's names for each series' two parts, where it came from a table."""
+    columns: tuple[Column, ...] = ()
+    """Where it came from a table."""
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -50,12 +57,10 @@ class History:
     def as_columns(self, power: Complexes) -> dict[str, Floats]:
         """Any days of these series, laid out as the user's columns."""
         hourly = power.reshape(-1, len(self.names))
-        columns = {}
-        for series, (active, reactive) in enumerate(self.columns):
-            columns[active] = hourly[:, series].real
-            if reactive:
-                columns[reactive] = hourly[:, series].imag
-        return columns
+        return {
+            heading: hourly[:, series].imag if is_reactive else hourly[:, series].real
+            for heading, series, is_reactive in self.columns
+        }
 
 
 def hourly_stamps(days: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -1,7 +1,8 @@
 """Build one history from users' tables, joined on time."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from cosim.errors import InputError, counted, nearest, some
 from cosim.sampling.clock import split_clock, to_hours
-from cosim.sampling.history import HOURS, History
+from cosim.sampling.history import HOURS, Column, History
 from cosim.tables.table import Table
 
 
@@ -52,16 +53,21 @@ def build_history(
     if not whole.all():
         listed = some(days[~whole].strftime("%Y-%m-%d"))
         notes.append(f"Left out for long gaps: {counted(int((~whole).sum()), 'day')} ({listed}).")
-    return _paired(joined[np.repeat(whole, HOURS)], names), notes
+    headings = {_with_plain_unit(n): text for table in tables for n, text in table.headings.items()}
+    return _paired(joined[np.repeat(whole, HOURS)], names, headings), notes
 
 
 def _hourly_frames(
     tables: Sequence[Table], start: str | None, step: str | None
 ) -> list[pd.DataFrame]:
     frames = []
+    unzoned = []
     zoned: pd.Series | None = None
     for table in tables:
         times, names = split_clock(table, start, step)
+        if remarks := [name for name in names if not table.holds_numbers(name)]:
+            table.notes.append(f"{table.name}: these columns hold no numbers: {some(remarks)}.")
+            names = [name for name in names if name not in remarks]
         if not names:
             raise InputError(f"{table.name} has times but no series.")
         clock = times.clock
@@ -71,16 +77,27 @@ def _hourly_frames(
             if zoned is None:
                 zoned = pd.Series(times.utc_offset, utc)[~utc.duplicated()].sort_index()
             clock = utc + pd.TimedeltaIndex(zoned.reindex(utc, method="nearest"))
+        else:
+            unzoned.append(table.name)
         values = pd.DataFrame({name: table.numbers(name) for name in names})
-        frames.append(to_hours(table, clock, values))
+        frames.append(to_hours(table, clock, values).rename(columns=_with_plain_unit))
+    if zoned is not None and unzoned:
+        tables[0].notes.append(
+            f"With no time zone of its own, {some(unzoned)} is taken to be on the other files' clock."
+        )
     return frames
+
+
+def _with_plain_unit(column: str) -> str:
+    """'shop (kW)', 'shop kW' and 'shop-kW' are `shop_kw`."""
+    return re.sub(r"(?<=\S)[ _-]*[ _(\[-](kw|kvar)[)\]]?$", r"_\1", column)
 
 
 def _series(column: str) -> str:
     return column.removesuffix("_kvar").removesuffix("_kw")
 
 
-def _paired(frame: pd.DataFrame, files: str) -> History:
+def _paired(frame: pd.DataFrame, files: str, headings: Mapping[str, str]) -> History:
     active: dict[str, str] = {}
     reactive: dict[str, str] = {}
     for column in frame.columns:
@@ -94,5 +111,9 @@ def _paired(frame: pd.DataFrame, files: str) -> History:
     is_paired = np.array([name in reactive for name in active])
     power.real = frame[list(active.values())].to_numpy()
     power.imag[:, is_paired] = frame[[reactive[n] for n in active if n in reactive]].to_numpy()
-    columns = tuple((column, reactive.get(name)) for name, column in active.items())
+    place = {name: index for index, name in enumerate(active)}
+    columns = tuple(
+        Column(headings.get(column, column), place[_series(column)], column.endswith("_kvar"))
+        for column in frame.columns
+    )
     return History(days, tuple(active), power.reshape(len(days), HOURS, -1), is_paired, columns)

@@ -81,7 +81,7 @@ def field_name(name: str) -> str:
 
 
 def split_header(grid: Grid, required: Collection[str]) -> tuple[list[str], Grid, Grid]:
-    """The column names, the rows of data, and the footer below them."""
+    """The headings, the rows of data, and the footer below them."""
     top = _find_header(grid.cells, required)
     body = grid.rows(slice(top + 1, None))
     if len(body.cells) and _is_units(body.cells[0]):
@@ -95,8 +95,7 @@ def split_header(grid: Grid, required: Collection[str]) -> tuple[list[str], Grid
     end = len(body.cells)
     while end and _is_footer(body.cells[end - 1]):
         end -= 1
-    names = [column_name(cell) for cell in grid.cells[top]]
-    return names, body.rows(slice(end)), body.rows(slice(end, None))
+    return grid.cells[top].tolist(), body.rows(slice(end)), body.rows(slice(end, None))
 
 
 def _find_delimiter(text: str) -> str:

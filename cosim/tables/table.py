@@ -3,9 +3,10 @@
 import hashlib
 import io
 import os
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import SupportsIndex, TypeAlias
 
@@ -44,6 +45,8 @@ class Table:
     line_word: str = "line"
     decimal: str | None = "."
     notes: list[str] = field(default_factory=list)
+    headings: dict[str, str] = field(default_factory=dict)
+    """Each column's name as it was written."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -52,7 +55,8 @@ class Table:
         return f"{self.name}, {self.line_word} {self.lines[row]}"
 
     def error(self, row: SupportsIndex, reason: str) -> InputError:
-        return InputError(f"{self.place(row)}: {reason}")
+        visible = "".join(c if c.isprintable() else repr(c)[1:-1] for c in reason)
+        return InputError(f"{self.place(row)}: {visible}")
 
     def text(self, column: str) -> list[str]:
         """Lower-case cells; all empty when the column is absent."""
@@ -84,6 +88,14 @@ class Table:
             return parse_times(cells)
         except TimeError as error:
             raise self.error(error.row, f"'{cells[error.row]}' {error}.") from None
+
+    def holds_numbers(self, column: str) -> bool:
+        """False for a column of remarks: it has text, and no cell that begins like a number."""
+        cells = self.columns[column]
+        if cells.dtype != TEXT:
+            return True
+        filled = cells[cells != ""]
+        return not len(filled) or any(re.match(r"[-+−(]?[.,]?\d|nan$", cell) for cell in filled)
 
     def _cells(self, column: str) -> Array:
         cells = self.columns[column]
@@ -134,7 +146,7 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
         title: grid
         for title, grid in sheets.items()
         if min(grid.cells.shape) > 1
-        and set(required) <= set(map(field_name, split_header(grid, required)[0]))
+        and set(required) <= {field_name(column_name(h)) for h in split_header(grid, required)[0]}
     } or sheets
     if len(tables) != 1:
         raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
@@ -145,7 +157,8 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
 def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:
     if not len(grid.cells):
         raise InputError(f"{name} is empty.")
-    names, body, footer = split_header(grid, required)
+    written, body, footer = split_header(grid, required)
+    names = [column_name(heading) for heading in written]
     word = "line" if grid.delimiter else "row"
     columns = {}
     for index, column in enumerate(_distinct(names, name)):
@@ -159,7 +172,8 @@ def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) 
             )
     notes = [f"{name}: read as a footer from {word} {line} on." for line in footer.lines[:1]]
     mark = decimal_mark(body.cells, grid.delimiter)
-    return Table(name, checksum, columns, body.lines, word, mark, notes)
+    headings = dict(zip(names, written, strict=True))
+    return Table(name, checksum, columns, body.lines, word, mark, notes, headings)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
@@ -175,7 +189,8 @@ def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
     if not checksum:
         rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
         checksum = hashlib.sha256(repr(names).encode() + rows.tobytes()).hexdigest()
-    return Table(name, checksum, columns, np.arange(1, len(frame) + 1), "row")
+    headings = dict(zip(names, map(cell_text, frame.columns), strict=True))
+    return Table(name, checksum, columns, np.arange(1, len(frame) + 1), "row", headings=headings)
 
 
 def _as_text(values: pd.Series) -> Array:
@@ -203,6 +218,4 @@ def _with_fields(table: Table, required: Collection[str], optional: Collection[s
     notes = table.notes + [
         f"{table.name}: the column '{name}' is not used.{nearest(name, absent)}" for name in others
     ]
-    return Table(
-        table.name, table.checksum, columns, table.lines, table.line_word, table.decimal, notes
-    )
+    return replace(table, columns=columns, notes=notes)

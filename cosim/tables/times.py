@@ -17,6 +17,8 @@ _STAMP = re.compile(
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[t: ]?(\d\d):?(\d\d):?(\d\d)?(z?)")
 _MONTH_FIRST = re.compile(r"([a-z]{3,9})\.? (\d\d?),? (\d{4})")
+_SERIAL_DATE = re.compile(r"[3-6]\d{4}([.,]\d+)?")
+_SERIAL_EPOCH = datetime(1899, 12, 30)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -40,12 +42,18 @@ def looks_like_time(cell: str) -> bool:
     return _match(cell) is not None
 
 
+def are_serial_dates(cells: Array | list[str]) -> bool:
+    """Whether a time column holds a spreadsheet's count of days, with hours as its fractions."""
+    is_count = all(_SERIAL_DATE.fullmatch(cell) for cell in cells)
+    return is_count and not all(cell.isdigit() for cell in cells)
+
+
 def parse_times(cells: Array) -> Times:
     """Read a column of stamps, settling day-first or month-first from the whole column."""
     distinct, first_row, position = np.unique(cells, return_index=True, return_inverse=True)
-    matches = []
+    matches, is_serial = [], are_serial_dates(distinct)
     for cell, row in zip(distinct, first_row, strict=True):
-        match = _match(cell)
+        match = _match(cell, is_serial)
         if match is None:
             raise TimeError(row, "is not a date and time such as 2024-01-31 13:00")
         matches.append(match)
@@ -58,8 +66,11 @@ def parse_times(cells: Array) -> Times:
     return Times(clock[position], pd.TimedeltaIndex(offsets)[position])
 
 
-def _match(cell: str) -> re.Match[str] | None:
+def _match(cell: str, is_serial: bool = False) -> re.Match[str] | None:
     text = cell.lower().replace("\u202f", " ").replace("\u00a0", " ")
+    if is_serial and _SERIAL_DATE.fullmatch(text):
+        days = timedelta(days=float(text.replace(",", ".")), milliseconds=500)
+        text = f"{_SERIAL_EPOCH + days:%Y-%m-%d %H:%M:%S}"
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}{}".format(*compact.groups("00"))
     return _STAMP.fullmatch(_MONTH_FIRST.sub(r"\2 \1 \3", text))
