@@ -17,6 +17,7 @@ FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED)
 
 _HEADLINE = ("total.loss_mwh", "total.violation_pu_h")
 """These come first in every table."""
+_VOLTAGE_RESOLUTION_PU = 1e-6
 _RESOLUTION = 1e-4
 """Of a generator's output. Less curtailment or reactive power than this is the solver's error."""
 
@@ -102,6 +103,8 @@ class Indicators:
         low, high = self.service.extremes(voltages)
         under = np.maximum(self._limits_pu[0] - low, 0)
         over = np.maximum(high - self._limits_pu[1], 0)
+        # A source set to the limit itself is not beyond it for its last digits.
+        under[under < _VOLTAGE_RESOLUTION_PU] = over[over < _VOLTAGE_RESOLUTION_PU] = 0
         outside = np.maximum(under, over)
         for name, distance in (
             ("violation", outside),

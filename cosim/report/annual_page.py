@@ -114,7 +114,7 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
     )
     if len(regulators := tables["regulators"]):
         caption = "Boxes hold the middle half of the hours; whiskers reach the extremes."
-        caption += " Of regulators that move alike, one is shown; tap_hours.csv has them all."
+        caption += " Shown are up to six of the busiest that differ; tap_hours.csv has them all."
         title = "Tap positions by hour and weekday"
         yield Section(title, caption, "taps", partial(drawn.tap_boxes, summary, tables))
     yield from table_section(
@@ -171,7 +171,7 @@ def _days(summary: Summary, tables: Tables, is_sampled: bool) -> Iterator[Sectio
 
 def _sampling(summary: Summary, tables: Tables) -> Iterator[Section]:
     samples = tables["samples"]
-    if summary["replicates"] > 1:
+    if summary["replicates"] > 2:
         yield Section(
             "Convergence",
             "Above, each mean with its 95 % interval as the samples came in. Below, its standard "

@@ -23,7 +23,7 @@ def measure(summary: Summary, tables: Tables) -> Page:
     findings = [
         f"{counted(len(tables['meters']), 'meter')} read {counted(summary['channels'], 'channel')} "
         f"in each of {counted(summary['snapshots'], 'hour')}.",
-        "readings.csv is what `cosim estimate` takes, and truth.csv is what it should find.",
+        "readings.csv is what the command estimate takes, and truth.csv is what it should find.",
     ]
     draw = partial(network_map, {"": tables["layout"]}, {}, meters=tables["meters"])
     errors = table_section(

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from cosim.arrays import Floats
@@ -45,8 +45,8 @@ def network_map(
     figure, axes = panels(list(layouts), 2, height + 0.2, share=False)
     shown = {name: series[series != 0].dropna() for name, series in values.items()}
     everything = np.concatenate([[], *shown.values()])
-    lowest = everything.min() if worst_is_lowest and len(everything) else 0
-    norm = Normalize(lowest, everything.max() if len(everything) else 1)
+    low, high = (everything.min(), everything.max()) if len(everything) else (0, 1)
+    norm = LogNorm(low, high) if 0 < 30 * low < high else Normalize(low if low < high else 0, high)
     scale = ScalarMappable(norm, HEAT.reversed() if worst_is_lowest else HEAT)
     for panel, (name, layout) in zip(axes, layouts.items(), strict=True):
         points = _draw_feeder(panel, layout, to_scale)

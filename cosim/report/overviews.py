@@ -200,7 +200,7 @@ def _observe(summary: Summary, tables: Tables) -> Overview:
     if blind and not options["pseudo"]:
         left = summary["blind_with_pseudo"]
         verdict = f"{left:,} stay blind" if left else "every node is observable"
-        remarks.append(f"With the pseudo-readings that `cosim estimate` adds, {verdict}.")
+        remarks.append(f"With the pseudo-readings that an estimate adds, {verdict}.")
     basis = "meters and pseudo-readings" if options["pseudo"] else "meters alone"
     table = _pairs({name: number(count) for name, count in rows.items()})
     return Overview(f"Observability of {feeder_name(summary)}, from its {basis}", table, remarks)

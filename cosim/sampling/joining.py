@@ -83,7 +83,7 @@ def _hourly_frames(
         frames.append(to_hours(table, clock, values).rename(columns=_with_plain_unit))
     if zoned is not None and unzoned:
         tables[0].notes.append(
-            f"With no time zone of its own, {some(unzoned)} is taken to be on the other files' clock."
+            f"With no time zone of its own, {some(unzoned)} is read on the others' clock."
         )
     return frames
 
