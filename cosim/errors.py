@@ -51,4 +51,6 @@ def require(condition: bool, message: str) -> None:
 
 def require_choice(option: str, value: str, choices: Collection[str]) -> None:
     """Refuse a value that is not one of an option's choices."""
-    require(value in choices, f"Unknown {option} '{value}'. Choose from {', '.join(choices)}.")
+    require(
+        value in list(choices), f"Unknown {option} '{value}'. Choose from {', '.join(choices)}."
+    )

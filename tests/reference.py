@@ -116,9 +116,10 @@ def exact_readings(dss, source_bus):
 def settings(dss):
     rows = []
     for name, winding in [(c.Transformer(), c.TapWinding()) for c in dss.RegControls]:
-        dss.Transformers.Name(name)
-        dss.Transformers.Wdg(winding)
-        rows.append(("tap", f"transformer.{name}", winding, None, dss.Transformers.Tap(), None))
+        kind = "transformer" if name in dss.Transformers.AllNames() else "autotrans"
+        dss.Text.Command(f"? {kind}.{name}.taps")
+        taps = dss.Text.Result().strip("[], ").split(",")
+        rows.append(("tap", f"{kind}.{name}", winding, None, float(taps[winding - 1]), None))
     for bank in dss.Capacitors:
         rows.append(("steps", f"capacitor.{bank.Name()}", None, None, sum(bank.States()), None))
     return rows

@@ -109,3 +109,55 @@ def test_a_bad_assignment_is_refused(small, write, row, message):
 def test_a_history_that_drives_nothing_is_refused(small):
     with pytest.raises(cosim.InputError, match=r"No series.*--assign"):
         cosim.replay(small(), history=pd.DataFrame({"x": RAMP}, DAY))
+
+
+def test_a_load_has_the_same_bundled_series_in_every_case(small, write):
+    cases = ["base", write("fewer.dss", "Disable Load.shop")]
+    rows = cosim.assess(small(), case=cases, samples=1, jobs=1).assignment
+    assert rows.query("element == 'load.farm'")["case"].tolist() == [""]
+
+
+def test_a_driven_generator_keeps_its_var_limits(small, powers):
+    feeder = small(
+        "New Generator.g bus1=b kv=11 kw=200 pf=1 model=3 vpu=1.01 maxkvar=900 minkvar=-900"
+    )
+    _, kva = powers(feeder, history=pd.DataFrame({"g": 200.0}, DAY))
+    assert 100 < kva["generator.g"][-1].imag <= 900
+
+
+def test_a_metered_pv_series_is_limited_by_the_inverter_alone(small, powers):
+    feeder = small("New PVSystem.pv bus1=b kv=11 pmpp=100 kva=200")
+    _, kva = powers(feeder, history=pd.DataFrame({"pv": 10 * RAMP}, DAY))
+    assert kva["pvsystem.pv"] == close_to(np.minimum(10 * RAMP, 200))
+
+
+def test_inputs_that_have_no_effect_are_noted(small, write):
+    history = pd.DataFrame({"shop": 20 * RAMP, "pv_kw": -RAMP, "pv_kvar": RAMP}, DAY)
+    assign = write("a.csv", "element,series,case\nfarm,shop,mroe")
+    cases = ["base", write("more.dss", "Edit Load.shop kw=900")]
+    feeder = small("New PVSystem.pv bus1=b kv=11 pmpp=30")
+    notes = " ".join(cosim.replay(feeder, history=history, assign=assign, case=cases, jobs=1).notes)
+    for words in (
+        "not used: mroe",
+        "rate load.shop differently",
+        "negative series",
+        "its inverter's",
+    ):
+        assert words in notes
+
+
+def test_cases_that_are_probably_mistakes_are_noted(small, write):
+    cases = {
+        "typo": "Edit Line.onee length=9",
+        "short": "New Load.x bus1=b kv=0.48 kw=500",
+        "sunny": "New PVSystem.p bus1=b kv=11 pmpp=50",
+    }
+    files = [write(f"{name}.dss", text) for name, text in cases.items()]
+    history = pd.Series(20 * RAMP, DAY, name="shop")
+    notes = " ".join(cosim.replay(small(), history=history, case=["base", *files], jobs=1).notes)
+    for words in (
+        "typo gives exactly what base does",
+        "short, voltages run from 0.",
+        "day and night",
+    ):
+        assert words in notes

@@ -235,3 +235,60 @@ def test_a_bad_reading_is_refused_by_line_and_cause(write, row, message):
     readings = write("r.csv", f"{HEADER}v,650,,1,2.4,0.01\n{row}")
     with pytest.raises(cosim.InputError, match=rf"r\.csv, line 3: .*{message}"):
         cosim.estimate("ieee13", readings)
+
+
+def test_megawatts_are_refused_but_one_wild_value_is_only_bad_data():
+    readings = cosim.measure("ieee13").readings
+    first = readings[readings["time"] == readings["time"].min()]
+    with pytest.raises(cosim.InputError, match="not in kW"):
+        cosim.estimate(
+            "ieee13",
+            first.assign(value=first["value"] / np.where(first["kind"].isin(["p", "q"]), 1e3, 1)),
+        )
+    sagged = first.assign(value=first["value"] * np.where(first.index == 0, 0.3, 1))
+    assert cosim.estimate("ieee13", sagged, method="mcc").residuals["rejected"][0]
+    readings.loc[readings.index[readings["kind"] == "tap"][7], "value"] = 0
+    [problem] = cosim.estimate("ieee13", readings, jobs=1).snapshots.query("not converged")[
+        "problem"
+    ]
+    assert "cannot be at 0" in problem
+
+
+def test_pseudo_readings_follow_the_load_multiplier(small, history, write):
+    feeder = small("Edit Load.farm status=fixed\nSet LoadMult=0.5")
+    readings = write("r.csv", f"time,{HEADER}2021-03-02 00:00,v,src,,1,6.478,0.01")
+
+    def guessed(**options):
+        pseudo = cosim.estimate(feeder, readings, **options).pseudo_readings.query("kind == 'p'")
+        return pseudo.groupby("location")["value"].sum().to_dict()
+
+    assert guessed() == pytest.approx({"load.shop": 300, "load.farm": 400})
+    assert guessed(history=history[["shop_kw"]] * 0 + 500)["load.shop"] == pytest.approx(250)
+
+
+def test_the_hour_that_the_clock_repeats_gives_two_snapshots(small, write, tmp_path):
+    rows = "".join(f"2021-10-31 02:00+0{zone}:00,v,src,,1,6.478,0.01\n" for zone in (2, 1))
+    cosim.estimate(small(), write("r.csv", f"time,{HEADER}{rows}"), out=tmp_path / "e")
+    times = cosim.load(tmp_path / "e").snapshots["time"]
+    assert times.tolist() == [pd.Timestamp(f"2021-10-31 0{hour}:00Z") for hour in (0, 1)]
+
+
+def test_an_autotransformer_with_a_regulator(small, history):
+    extra = """
+        New AutoTrans.t phases=3 windings=2 buses=[b c] conns=[s w] kvs=[11 6.6] kvas=[3000 3000]
+        New RegControl.t transformer=t winding=2 vreg=122 band=1 ptratio=31.75
+        New Load.works bus1=c kv=6.6 kw=700
+    """
+    feeder = small(extra)
+    feeder.write_text(feeder.read_text().replace("[11 0.4]", "[11 6.6]"))
+    _, result = assert_exact_readings_return_the_truth(feeder)
+    assert result.flows.query("element == 'autotrans.t'")["p_kw"].sum() == pytest.approx(0, abs=5)
+    hourly = cosim.replay(feeder, history=history.iloc[:48], jobs=1).hourly
+    drawn = history.iloc[:48].eval("shop_kw + farm").to_numpy() + 700
+    assert (hourly["source_kw"] - hourly["loss_kw"]).to_numpy() == pytest.approx(drawn, abs=0.1)
+
+
+def test_an_element_that_is_read_wrongly_is_an_error(small, monkeypatch):
+    monkeypatch.setattr("cosim.opendss.extract._OTHER_INJECTOR_KINDS", ("vsource",))
+    with pytest.raises(cosim.StudyError, match=r"cannot reproduce.*node b\."):
+        cosim.inspect(small("New Isource.i bus1=b amps=10"))

@@ -196,3 +196,20 @@ def test_a_folder_that_is_not_ours_is_left_alone(assess, small, write, tmp_path)
         assess(out=tmp_path / "other")
     with pytest.raises(cosim.InputError, match="is a file"):
         assess(out=small())
+
+
+def test_unfinished_work_is_safe_from_another_command(assess, interrupt, small, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        assess()
+    with pytest.raises(cosim.InputError, match="unfinished run of `cosim assess`"):
+        cosim.inspect(small(), out=tmp_path / "out")
+    assess(resume=True)
+    assess(resume=True, report=True)
+    assert (interrupt.units, (tmp_path / "out/report.html").exists()) == (4, True)
+
+
+def test_a_result_does_not_read_a_later_runs_records(assess):
+    earlier = assess(samples=1, record=True)
+    assess(samples=2, record=True)
+    with pytest.raises(cosim.InputError, match="has been replaced"):
+        len(earlier.powers)

@@ -129,3 +129,11 @@ def test_a_spreadsheets_serial_dates(write):
 def test_joining_a_file_with_a_zone_to_one_without_is_noted():
     _, notes = build(ramp(tz="UTC"), ramp(name="b"))
     assert "no time zone of its own" in notes[0]
+
+
+def test_a_loggers_marker_is_a_gap_but_a_real_export_is_not():
+    frame = ramp().assign(exports=-990.0)
+    frame.iloc[10] = -999
+    built, notes = build(frame)
+    assert built.power[0, 10].tolist() == [10, -999]
+    assert "row 11: -999 is taken for a gap" in notes[0]

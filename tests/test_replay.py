@@ -172,3 +172,20 @@ def test_an_hour_that_needs_more_iterations_is_retried(small, history, monkeypat
     hasty = totals(cosim.replay(small("Set MaxIterations=5"), history=days, jobs=1))
     assert hasty["failed_hours"] == 0
     assert hasty["loss_mwh"] == pytest.approx(patient["loss_mwh"], rel=1e-5)
+
+
+def test_a_bank_with_one_phase_open_stays_so(small, history):
+    feeder = small("New Capacitor.c bus1=b kv=11 kvar=900\nOpen Capacitor.c 1 1")
+    result = cosim.replay(feeder, history=history.iloc[:24].assign(farm=400)[["farm"]], jobs=1)
+    expected = plain_engine(feeder).Circuit.Losses()[0] / 1000
+    assert result.hourly["loss_kw"].to_numpy() == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_sources_own_shape_follows_the_dates(small, history, write):
+    write("pu.csv", "1\n" * 24 * 100 + "0.9\n" * 24 * 265)  # it steps down on 11 April
+    feeder = small("New Loadshape.s npts=8760 mult=(file=pu.csv)\nEdit Vsource.source yearly=s")
+    with_a_gap = history.drop(history.loc["2021-03-10":"2021-03-19"].index)
+    hourly = cosim.replay(feeder, history=with_a_gap, jobs=1).hourly
+    assert hourly.loc[hourly["v_max_pu"] < 0.95, "time"].min() == pd.Timestamp("2021-04-11")
+    weeks = cosim.assess(feeder, history=history, samples=60, jobs=1).samples
+    assert (weeks["v_max_pu"] < 0.95).mean() == pytest.approx(265 / 365, abs=0.15)

@@ -186,3 +186,10 @@ def test_the_sample_study_writes_the_historys_columns(history, tmp_path):
         < written["farm"].max()
         <= history["farm"].max()
     )
+
+
+def test_a_year_and_a_half_counts_no_season_twice():
+    seasonal = np.cos(2 * np.pi * np.arange(546) / 365)[:, None, None] * np.ones((24, 1))
+    sampler = Sampler(history_of(seasonal, start="2017-10-01"))
+    assert "first 181 days" in sampler.notes[0]
+    assert sampler.history.power.mean() == pytest.approx(0, abs=1e-9)

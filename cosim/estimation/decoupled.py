@@ -14,7 +14,7 @@ from scipy import sparse
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.errors import require
 from cosim.estimation.linear import Factorization
-from cosim.estimation.observability import MOVES_ABOVE, refuse_blind, unseen_changes
+from cosim.estimation.observability import MOVES_ABOVE, felt_changes, refuse_blind, unseen_changes
 from cosim.estimation.problem import Estimate, Linearized, Problem
 from cosim.metering.model import real_rows
 from cosim.metering.places import CURRENT_KINDS
@@ -66,7 +66,8 @@ def dc(problem: Problem) -> Estimate:
     flat = _flat_state(active)
     block = _Block(active, is_active=True)
     nodes = len(active.model.network.nodes)
-    moves = unseen_changes(block.factorization, active.damping[block.columns])[:nodes]
+    span = felt_changes(active.model.network)
+    moves = unseen_changes(block.factorization, active.damping[block.columns], span)[:nodes]
     refuse_blind(problem, np.abs(moves).max(axis=1) > MOVES_ABOVE)
 
     basis = _polar_basis(active, flat)[:, block.columns]

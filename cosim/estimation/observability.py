@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.errors import UnobservableError, counted, some
 from cosim.estimation.linear import Factorization
 from cosim.estimation.problem import Problem
 from cosim.estimation.uncertainty import CRITICAL_BELOW
 from cosim.estimation.wls import as_state
-from cosim.network.model import GROUND
+from cosim.network.model import GROUND, Network, across
 
 MOVES_ABOVE = 1e-9
 
@@ -28,18 +28,27 @@ _PARALLEL_WITHIN = 1e-4
 _FLOW_MOVES_ABOVE = 0.02
 
 
-def unseen_changes(factorization: Factorization, damping: Floats) -> Floats:
+def unseen_changes(factorization: Factorization, damping: Floats, span: Sparse) -> Floats:
     """A few random changes of state, a column each, that alter no reading.
 
-    Each pass pulls the random state onto those that the readings allow. What they determine
-    shrinks to nothing, and what they cannot see is left as it was.
+    A random state is drawn from the columns of `span`. Each pass pulls it onto those that the
+    readings allow. What they determine shrinks to nothing, and what they cannot see stays.
     """
-    changes: Floats = np.random.default_rng(0).standard_normal((len(damping), _PROBES))
+    changes: Floats = span @ np.random.default_rng(0).standard_normal((span.shape[1], _PROBES))
     changes *= np.sqrt(damping.max() / damping)[:, None]
     nothing = np.zeros((factorization.row_count, _PROBES))
     for _ in range(_PASSES):
         changes = factorization.solve(nothing, damping[:, None] * changes)[1]
     return changes
+
+
+def felt_changes(network: Network) -> Sparse:
+    """Spans the states without a current that merely circulates among ports.
+
+    No node feels such a current, but its rounding error can move an ungrounded bus.
+    """
+    count = len(network.nodes)
+    return sparse.block_diag([sparse.eye_array(count), across(network.ports, count)], format="csr")
 
 
 def blind_nodes(problem: Problem) -> Bools:
@@ -110,7 +119,8 @@ def _alike(problem: Problem) -> Problem:
 
 def _unseen_states(problem: Problem) -> Complexes:
     alike = _alike(problem)
-    return as_state(unseen_changes(alike.factorize(alike.start), alike.damping))
+    span = sparse.block_diag([felt_changes(problem.model.network)] * 2)
+    return as_state(unseen_changes(alike.factorize(alike.start), alike.damping, span))
 
 
 def _components(pairs: Ints, count: int) -> Ints:

@@ -185,13 +185,13 @@ class Places:
         return found
 
 
-def parse_phase(text: str) -> str:
+def parse_phase(written: str) -> str:
     """'a', 'AB', '1-2' and '1.0' as '1', '12', '12' and '1'."""
-    text = re.sub(r"^(\d+)[.,]0+$", r"\1", text).translate(str.maketrans("abcn", "1234"))
-    if text in ("", "total"):
+    if written in ("", "total"):
         return ""
+    text = re.sub(r"^(\d+)[.,]0+$", r"\1", written).translate(str.maketrans("abcn", "1234"))
     if not re.fullmatch(r"\d+([-.]\d+)?", text):
-        raise ValueError(f"'{text}' is not a phase. Write 1, 2, 3, or 12 for line to line.")
+        raise ValueError(f"'{written}' is not a phase. Write 1, 2, 3, or 12 for line to line.")
     return _join([int(part) for part in re.split(r"[-.]", text)])
 
 

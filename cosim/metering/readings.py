@@ -1,7 +1,8 @@
 """Anybody's readings, sorted into snapshots and channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from cosim.metering.places import (
     ANGLE_KINDS,
     CURRENT_KINDS,
     KINDS,
+    POWER_KINDS,
     VOLTAGE_KINDS,
     Channel,
     Places,
@@ -35,6 +37,9 @@ class Readings:
     """Snapshots by channels, in the channels' own units. NaN is no reading."""
 
     times: pd.Index
+    """Distinct. They are in UTC only where the clock as written repeats an hour."""
+    clock: pd.Index
+    is_zoned: bool
     channels: tuple[Channel, ...]
     values: Floats
     sigmas: Floats
@@ -43,18 +48,21 @@ class Readings:
 
     def of_kinds(self, kinds: Sequence[str]) -> "Readings":
         kept = [index for index, channel in enumerate(self.channels) if channel.kind in kinds]
-        channels = tuple(self.channels[index] for index in kept)
-        return Readings(
-            self.times, channels, self.values[:, kept], self.sigmas[:, kept], self.rows[:, kept]
-        )
+        return replace(self._part(np.s_[:, kept]), channels=tuple(self.channels[k] for k in kept))
 
     def during(self, snapshots: slice) -> "Readings":
-        values, sigmas, rows = self.values[snapshots], self.sigmas[snapshots], self.rows[snapshots]
-        return Readings(self.times[snapshots], self.channels, values, sigmas, rows)
+        return replace(
+            self._part(snapshots), times=self.times[snapshots], clock=self.clock[snapshots]
+        )
+
+    def _part(self, part: Any) -> "Readings":
+        return replace(
+            self, values=self.values[part], sigmas=self.sigmas[part], rows=self.rows[part]
+        )
 
 
 def read_readings(table: Table, places: Places) -> Readings:
-    snapshot, times = _snapshots(table)
+    snapshot, times, clock, is_zoned = _snapshots(table)
     channel, channels = _channels(table, places)
     values, sigmas = table.numbers("value"), table.numbers("sigma")
     is_setting = np.array([each.kind in SETTING_KINDS for each in channels])[channel]
@@ -70,6 +78,8 @@ def read_readings(table: Table, places: Places) -> Readings:
     rows[snapshot, column] = np.arange(len(table))
     return Readings(
         times,
+        clock,
+        is_zoned,
         tuple(channels[code % len(channels)] for code in distinct),
         np.append(values, np.nan)[rows],
         np.append(sigmas, np.nan)[rows],
@@ -85,14 +95,29 @@ def check_units(table: Table, readings: Readings, places: Places, solved: Comple
     ratio = typical / np.maximum(expected, 1e-9)
     whole_feeder = max(np.abs(solved[len(places.network.nodes) :]).sum(), 1e-3)
     is_voltage, is_angle = model.kinds == "v", np.isin(model.kinds, ANGLE_KINDS)
-    is_off = (typical > 0) & ((ratio < 0.62) | (ratio > 1.5)) & (expected > 0.4) | (typical > 3)
+    # Volts, per unit, or line to line for line to ground. Any other misfit is just a bad reading.
+    is_per_unit = (np.abs(typical * model.units - 1) < 0.15) & (np.abs(ratio - 1) > 0.25)
+    is_root_three = np.abs(np.abs(np.log(np.maximum(ratio, 1e-9))) - np.log(3) / 2) < 0.1
+    is_off = (typical > 3) | ((is_per_unit | is_root_three) & (expected > 0.4))
     wrong = np.where(is_voltage, is_off, ~is_angle & (typical > 30 * whole_feeder))
+    for kinds in (POWER_KINDS, ("i", "i_re", "i_im")):
+        # One reading may be near zero, but not most of those on the main paths: that is MW or kA.
+        large = (
+            np.isin(model.kinds, kinds) & (np.abs(expected) > 0.01 * whole_feeder) & (typical > 0)
+        )
+        if large.any() and np.median(typical[large] / np.abs(expected[large])) < 0.003:
+            wrong |= large
     in_turn = model.kinds == "v_angle"
     if in_turn.any() and np.ptp(expected[in_turn]) > 1:
         wrong |= in_turn & (np.nanmax(typical[in_turn], initial=0) < np.radians(2 * np.pi))
     for column in np.flatnonzero(wrong & ~np.isnan(typical)):
         kind = model.kinds[column]
         unit = {"v": "kV", "p": "kW", "q": "kvar", "v_angle": "degrees"}.get(kind, "A")
+        if kind == "v" and is_root_three[column]:
+            pair = places.network.is_balanced or len(readings.channels[column].phase) > 1
+            unit = (
+                "kV line to line" if pair else "kV to ground (a phase such as 12 is line to line)"
+            )
         snapshot = np.flatnonzero(~np.isnan(readings.values[:, column]))[0]
         raise table.error(
             readings.rows[snapshot, column],
@@ -101,18 +126,20 @@ def check_units(table: Table, readings: Readings, places: Places, solved: Comple
         )
 
 
-def _snapshots(table: Table) -> tuple[Ints, pd.Index]:
+def _snapshots(table: Table) -> tuple[Ints, pd.Index, pd.Index, bool]:
     """Times may be dates, or any labels that tell snapshots apart."""
     labels = table.text("time")
     if any(labels) and "" in labels:
         raise table.error(labels.index(""), "the time is missing, though other rows have one.")
     if not (looks_like_time(labels[0]) or are_serial_dates(labels)):
         codes, distinct = pd.factorize(pd.Index(labels))
-        return codes, distinct
+        return codes, distinct, distinct, False
     times = table.times("time")
     instants = times.clock if times.utc_offset is None else times.clock - times.utc_offset
     _, first, codes = np.unique(instants, return_index=True, return_inverse=True)
-    return codes, times.clock[first]
+    clock = times.clock[first]
+    distinct = instants[first].tz_localize("UTC") if clock.has_duplicates else clock
+    return codes, distinct, clock, times.utc_offset is not None
 
 
 def _channels(table: Table, places: Places) -> tuple[Ints, list[Channel]]:

@@ -54,6 +54,8 @@ class Element:
     is_fixed: bool = False
     yearly: Shape | None = None
     daily: Shape | None = None
+    series_multiplier: float = 1.0
+    """The feeder's LoadMult or GenMult, which the engine applies on top of any series."""
 
     @property
     def kind(self) -> str:

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.errors import counted, some
+from cosim.errors import StudyError, counted, some
 from cosim.network.equipment import Device, Element
-from cosim.network.model import Network
+from cosim.network.model import BASE_KVA, Network, across
 from cosim.network.switching import SwitchedNetwork
 from cosim.opendss.compiler import compile_script
 from cosim.opendss.devices import controlled_devices, setting_reader, tap_device, write_setting
@@ -52,6 +52,7 @@ class Circuit:
         self.settings: Floats = np.array([setting_reader(engine, d)() for d in self.devices], float)
         self.switched = SwitchedNetwork(self.network, self.devices)
         self.remember_primitives(self.settings)
+        self._check_against_the_engine()
 
     def recompile(self) -> None:
         compile_script(self.engine, self.script, self.tolerance)
@@ -76,9 +77,10 @@ class Circuit:
     def network_with(self, settings: Mapping[Device, float]) -> Network:
         """The network with any devices set by hand, and the rest as the base solve left them."""
         readers = {device: setting_reader(self.engine, device) for device in settings}
-        before = {device: read() for device, read in readers.items()}
-        for device, setting in settings.items():
-            write_setting(self.engine, device, setting)
+        present = {device: read() for device, read in readers.items()}
+        before = {device: value for device, value in present.items() if value != settings[device]}
+        for device in before:
+            write_setting(self.engine, device, settings[device])
         self.engine.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
         primitives = {device.branch: self._read_primitive(device.branch) for device in settings}
         for device, setting in before.items():
@@ -100,7 +102,23 @@ class Circuit:
     def _read_primitive(self, name: str) -> Complexes:
         self.engine.Circuit.SetActiveElement(name)
         branches = self.network.branches
-        return branches.items[branches.index[name]].per_unit(read_primitive(self.engine))
+        return branches.items[branches.index[name]].per_unit(read_primitive(self.engine)[1])
+
+    def _check_against_the_engine(self) -> None:
+        """An element that we read wrongly must not pass as a result."""
+        network, voltages = self.network, self.voltages
+        currents = self.switched.currents(voltages[None], self.settings[None])
+        loss_kw = self.switched.loss_kw(voltages[None], currents)[0]
+        ports = self.state[len(voltages) :]
+        mismatch = np.abs(network.y @ voltages - across(network.ports, len(voltages)).T @ ports)
+        rounding = 1e-13 * abs(network.y).max() + 1e-6
+        is_loss_off = abs(loss_kw - self.loss_kw) > 1e-3 * abs(self.loss_kw) + BASE_KVA * rounding
+        if is_loss_off or mismatch.max() > 1e-3 * np.abs(ports).sum() + rounding:
+            node = network.nodes.names[int(mismatch.argmax())]
+            raise StudyError(
+                f"{self.script.name}: cosim cannot reproduce OpenDSS's currents, first at node "
+                f"{node}. An element there is of a kind that it does not support."
+            )
 
     def _remarks(self) -> list[str]:
         remarks = []
@@ -108,6 +126,12 @@ class Circuit:
             remarks.append(f"Left out, with no path to a source: the nodes {some(dead)}.")
         if unfed := self._extraction.dead_injectors:
             remarks.append(f"{counted(len(unfed), 'element')} on dead nodes: {some(unfed)}.")
-        if (multiplier := self.engine.Solution.LoadMult()) != 1:
-            remarks.append(f"LoadMult={multiplier:g} scales every load, and any series driving it.")
+        solution = self.engine.Solution
+        for setting, value, neutral, scaled in (
+            ("LoadMult", solution.LoadMult(), (1,), "loads"),
+            ("GenMult", solution.GenMult(), (1,), "generators"),
+            ("Year", solution.Year(), (0, 1), "loads by their growth"),
+        ):
+            if value not in neutral:
+                remarks.append(f"{setting}={value:g} scales the {scaled}, on top of any series.")
         return remarks

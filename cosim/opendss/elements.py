@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.network.equipment import Element, Shape
-from cosim.network.model import Network
+from cosim.network.model import Injector, Network
 from cosim.opendss.engine import Engine
 
 COLLECTIONS = {"load": "Loads", "generator": "Generators", "pvsystem": "PVsystems"}
@@ -29,8 +29,24 @@ def read_elements(engine: Engine, network: Network) -> tuple[Element, ...]:
         yearly, daily = (None if is_fixed else shape(name.lower()) for name in names)
         # The engine fills an empty `yearly` with the daily shape.
         yearly = None if yearly is daily and daily and len(daily.active) <= 24 else yearly
-        elements.append(Element(injector.name, injector.bus, kw, kvar, is_fixed, yearly, daily))
+        multiplier = _series_multiplier(engine, injector)
+        elements.append(
+            Element(injector.name, injector.bus, kw, kvar, is_fixed, yearly, daily, multiplier)
+        )
     return tuple(elements)
+
+
+def _series_multiplier(engine: Engine, injector: Injector) -> float:
+    if injector.kind == "pvsystem":
+        return 1.0
+    if injector.kind == "generator":
+        return float(engine.Solution.GenMult())
+    engine.Circuit.SetActiveElement(injector.name)
+    return (
+        1.0
+        if engine.Properties.Value("status").lower() == "exempt"
+        else float(engine.Solution.LoadMult())
+    )
 
 
 def _read_shape(engine: Engine, name: str) -> Shape | None:

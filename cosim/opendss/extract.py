@@ -54,10 +54,19 @@ class _Raw:
         return self.name.partition(".")[0]
 
 
-def read_primitive(engine: Engine) -> Complexes:
-    """The active element's primitive admittance matrix, in siemens."""
-    flat = as_complex(engine.CktElement.YPrim())
-    return flat.reshape(round(len(flat) ** 0.5), -1).T
+def read_primitive(engine: Engine) -> tuple[Ints, Complexes]:
+    """The active element's engine nodes, terminals by conductors, and its matrix in siemens."""
+    element = engine.CktElement
+    refs = np.reshape(element.NodeRef(), (element.NumTerminals(), -1))
+    siemens = as_complex(element.YPrim()).reshape(refs.size, -1).T
+    if element.Name().lower().startswith("autotrans."):
+        # The series winding ends on the second terminal's bus, so its far ends belong there.
+        phases, fold = element.NumPhases(), np.eye(refs.size)
+        ends = phases + np.flatnonzero(refs[0, phases:] == refs[1, :phases])
+        fold[ends + phases] += fold[ends]
+        fold[ends], refs[0, ends] = 0, 0
+        siemens = fold @ siemens @ fold.T
+    return refs, siemens
 
 
 def extract(engine: Engine, name: str) -> Extraction:
@@ -124,9 +133,9 @@ def _read_elements(engine: Engine) -> list[_Raw]:
         engine.Circuit.SetActiveElement(name)
         if element.Enabled():
             buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames())
-            refs = np.reshape(element.NodeRef(), (len(buses), -1))
+            refs, siemens = read_primitive(engine)
             phases, amps = element.NumPhases(), element.NormalAmps()
-            raws.append(_Raw(name.lower(), buses, refs, phases, amps, read_primitive(engine)))
+            raws.append(_Raw(name.lower(), buses, refs, phases, amps, siemens))
     return raws
 
 
@@ -197,7 +206,9 @@ def _rated_kva(engine: Engine, raw: _Raw) -> complex | None:
     short_name = raw.name.partition(".")[2]
     if raw.kind == "load":
         engine.Loads.Name(short_name)
-        return -complex(engine.Loads.kW(), engine.Loads.kvar()) * float(engine.Solution.LoadMult())
+        is_variable = engine.Loads.Status() == 0
+        multiplier = float(engine.Solution.LoadMult()) if is_variable else 1.0
+        return -complex(engine.Loads.kW(), engine.Loads.kvar()) * multiplier
     if raw.kind in _WYE_OR_DELTA_KINDS:
         engine.Circuit.SetActiveElement(raw.name)
         return -complex(as_complex(engine.CktElement.Powers()).sum())

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.equipment import Element, Operation
 from cosim.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
 from cosim.opendss.compiler import solve
@@ -56,18 +56,23 @@ class Stepper:
         """The devices as the last solved hour left them."""
         return np.array(self._last_good[1], dtype=float)
 
-    def restart(self, hour: int = 0) -> None:
-        """Go back to the base solve, whatever ran before, and set the engine's clock."""
+    def restart(self) -> None:
+        """Go back to the base solve, whatever ran before."""
         if self._has_memory and not self._is_fresh:
             self.circuit.recompile()
             self._attach()
         self._is_fresh = False
         self._last_good = self._start_volts, self.circuit.settings.tolist()
         self._restore(*self._last_good)
-        self._engine.Solution.DblHour(hour)
+        self._engine.Solution.DblHour(0)
 
-    def advance(self, power_kva: Complexes, *, with_port_currents: bool = False) -> Operation:
-        """Solve the next hours. `power_kva` is what each load draws or each generator gives."""
+    def advance(
+        self, power_kva: Complexes, clock: Ints | None = None, *, with_port_currents: bool = False
+    ) -> Operation:
+        """Solve the next hours. `power_kva` is what each load draws or each generator gives.
+
+        `clock` is each hour's place in the year, for the shapes and controls that follow it.
+        """
         circuit, engine = self.circuit, self._engine
         solution, count = engine.Solution, len(power_kva)
         multipliers = np.stack([power_kva.real, power_kva.imag], axis=-1)
@@ -81,7 +86,10 @@ class Stepper:
         port_currents = np.full((count, ports), np.nan, complex) if with_port_currents else None
         failures = {}
         good_volts, good_settings = self._last_good
+        jumps = [] if clock is None else np.flatnonzero(np.diff(clock, prepend=-2) != 1).tolist()
         for hour in range(count):
+            if clock is not None and hour in jumps:
+                solution.DblHour(clock[hour])
             self._feed[:] = multipliers[hour]
             failure = solve(engine, solution.Solve)
             may_have_moved = failure or solution.ControlIterations() > 1
@@ -151,8 +159,8 @@ class Stepper:
             for _ in each(controls):
                 controls.Reset()
         engine.CtrlQueue.ClearQueue()
-        for device, setting in zip(self.circuit.devices, settings, strict=True):
-            write_setting(engine, device, setting)
+        for column in self._readers:
+            write_setting(engine, self.circuit.devices[column], settings[column])
         voltage_vector(engine)[:] = volts
         engine.YMatrix.SolutionInitialized(True)
 
@@ -204,11 +212,18 @@ class Stepper:
                     edit(curve, "cosim_flat")
                 for threshold in ("%cutin", "%cutout"):
                     edit(threshold, "0")
+                if float(edit("%pmpp")) == 100:  # no limit of the user's own
+                    edit("%pmpp", "1e6")
         else:
             # A multiplier needs something to multiply. Setting kW rescales kvar, so kvar follows.
             if not (element.kw and element.kvar):
+                # A generator's limits would be reset along with its kvar.
+                kept = ("maxkvar", "minkvar") if element.kind == "generator" else ()
+                limits = {limit: edit(limit) for limit in kept}
                 collection.kW(element.kw or 1.0)
                 collection.kvar(element.kvar or 1.0)
+                for limit, value in limits.items():
+                    edit(limit, value)
             if element.is_fixed:
                 edit("status", "variable")
         edit("yearly", name)

@@ -15,6 +15,7 @@ from cosim.errors import InputError, StudyError, some
 
 SUMMARY = "summary.json"
 WORK = ".cosim-work"
+_COMMAND = "command"
 
 
 class ResultFolder:
@@ -40,12 +41,27 @@ class ResultFolder:
                 f"{self.path} holds the result of `cosim {summary.get('command')}`, which this "
                 f"would replace. Choose another folder with --out."
             )
+        if (self.work / _COMMAND).exists() and (
+            owner := (self.work / _COMMAND).read_text()
+        ) != command:
+            raise InputError(
+                f"{self.path} holds an unfinished run of `cosim {owner}`. Finish it with --resume, "
+                f"or choose another folder with --out."
+            )
         strangers = sorted(entry.name for entry in self.path.glob("*") if entry.name != WORK)
         if summary is None and strangers and not self.work.is_dir():
             raise InputError(
                 f"{self.path} holds files that are not a cosim result ({some(strangers, 3)}). "
                 f"Choose a new or empty folder with --out."
             )
+
+    def begin(self, command: str, keep_work: bool) -> None:
+        """Mark the folder as holding unfinished work of this command."""
+        with writing(self.path):
+            if not keep_work:
+                shutil.rmtree(self.work, ignore_errors=True)
+            self.work.mkdir(parents=True, exist_ok=True)
+            (self.work / _COMMAND).write_text(command)
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:

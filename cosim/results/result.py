@@ -23,24 +23,37 @@ FORMAT = 1
 REPORT = "report.html"
 
 
+def _stamp(source: pd.DataFrame | Path) -> tuple[int, int] | None:
+    if not isinstance(source, Path) or not source.exists():
+        return None
+    return source.stat().st_mtime_ns, source.stat().st_size
+
+
 class _Tables(Mapping[str, pd.DataFrame]):
     """Hourly records can be larger than memory, so each is read only when asked for."""
 
     def __init__(self, sources: Mapping[str, pd.DataFrame | Path]) -> None:
-        self.sources = dict(sources)
+        self._sources = dict(sources)
+        self._stamps = {name: _stamp(source) for name, source in sources.items()}
+
+    def source(self, name: str) -> pd.DataFrame | Path:
+        source = self._sources[name]
+        if _stamp(source) != self._stamps[name]:
+            raise InputError(f"{source} has been replaced or removed since this result was made.")
+        return source
 
     def __getitem__(self, name: str) -> pd.DataFrame:
-        source = self.sources[name]
+        source = self.source(name)
         return pd.read_parquet(source) if isinstance(source, Path) else source
 
     def __contains__(self, name: object) -> bool:
-        return name in self.sources
+        return name in self._sources
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.sources)
+        return iter(self._sources)
 
     def __len__(self) -> int:
-        return len(self.sources)
+        return len(self._sources)
 
 
 class Result:
@@ -75,7 +88,7 @@ class Result:
         """Write the result into a folder that is new, empty, or an earlier run of this study."""
         target = ResultFolder(Path(folder))
         target.claim(self.summary["command"])
-        sources = self._tables.sources
+        sources = {name: self._tables.source(name) for name in self._tables}
         layout = {
             name: {"file": f"{name}.parquet"}
             if isinstance(source, Path)
@@ -100,6 +113,7 @@ class Result:
         for name, source in sources.items():
             if isinstance(source, Path):
                 sources[name] = (target.path / f"{name}.parquet").resolve()
+        self._tables = _Tables(sources)
         return target.path
 
     def __getattr__(self, name: str) -> pd.DataFrame:
@@ -148,7 +162,7 @@ def plain(value: Any) -> Any:
         return plain(value.item())
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    if isinstance(value, pd.DataFrame):
+    if isinstance(value, pd.DataFrame | pd.Series):
         return "DataFrame"
     if value is None or isinstance(value, str | int):
         return value

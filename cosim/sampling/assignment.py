@@ -10,7 +10,7 @@ import numpy as np
 from cosim.arrays import Complexes, Ints
 from cosim.errors import InputError, nearest, some
 from cosim.network.equipment import Element, Shape
-from cosim.sampling.history import History
+from cosim.sampling.history import History, hours_into_year
 from cosim.tables.table import Table
 
 REQUIRED = ("element", "series")
@@ -102,7 +102,7 @@ def links_from_table(
                 raise table.error(row, f"{element.name} is assigned a second time.")
             series = series if series in history.index else series.removesuffix("_kw")
             if not series or series.startswith(OWN_SHAPE):
-                _check_own(table, row, element, series)
+                _check_own(table, row, element, series, scales[row])
                 links[element.name] = None
             elif series not in history.index:
                 hint = nearest(series, history.names) or f" It has {some(history.names)}."
@@ -133,9 +133,16 @@ def links_by_name(
     return list(links.values())
 
 
-def links_to_bundled_year(elements: Sequence[Element], history: History) -> list[Link]:
-    """Loads take the load series in turn: each peaks at its rating and keeps its power factor."""
-    load_series = cycle(n for n, pair in zip(history.names, history.is_paired, strict=True) if pair)
+def links_to_bundled_year(
+    elements: Sequence[Element], history: History, everywhere: Iterable[Element]
+) -> list[Link]:
+    """Loads take the load series in turn: each peaks at its rating and keeps its power factor.
+
+    The turns go by `everywhere`, the elements of all cases, so a load has one series in them all.
+    """
+    pairs = [name for name, pair in zip(history.names, history.is_paired, strict=True) if pair]
+    loads = dict.fromkeys(e.name for e in everywhere if e.kind == "load" and not e.is_fixed)
+    series_of = dict(zip(loads, cycle(pairs)))
     totals = history.power.sum(axis=(0, 1))
     peaks = history.power.real.max(axis=(0, 1))
     links = []
@@ -143,7 +150,7 @@ def links_to_bundled_year(elements: Sequence[Element], history: History) -> list
         if element.is_fixed:
             continue
         if element.kind == "load":
-            series = next(load_series)
+            series = series_of[element.name]
             total, peak = totals[history.index[series]], peaks[history.index[series]]
             q_scale = element.kvar / peak * total.real / total.imag
             links.append(Link(element.name, series, element.kw / peak, q_scale))
@@ -168,7 +175,7 @@ def link_to_own_shape(element: Element, shape: Shape) -> Link:
 def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
     """The feeder's own shapes on a history's days. A shape's first hour is New Year's."""
     by_name = {OWN_SHAPE + shape.name: shape for shape in shapes}
-    hours = like.hours_into_year()
+    hours = hours_into_year(like.days)
     power = np.zeros((*hours.shape, len(by_name)), dtype=complex)
     for column, shape in enumerate(by_name.values()):
         pairs = shape.active if shape.reactive is None else shape.active + 1j * shape.reactive
@@ -177,10 +184,18 @@ def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
     return History(like.days, tuple(by_name), power, is_paired)
 
 
-def _check_own(table: Table, row: int, element: Element, series: str) -> None:
+def _check_own(table: Table, row: int, element: Element, series: str, scale: float) -> None:
     shape = own_shape(element)
     if series and (shape is None or series.partition("@")[0] != OWN_SHAPE + shape.name):
         raise table.error(row, f"{series} is not the shape that the feeder gives {element.name}.")
+    if (
+        series
+        and shape
+        and abs(scale - link_to_own_shape(element, shape).scale) > 1e-6 * abs(scale)
+    ):
+        raise table.error(
+            row, "the feeder's own shapes take no other scale. Edit the rating in a case."
+        )
 
 
 def _link(

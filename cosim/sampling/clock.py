@@ -16,6 +16,7 @@ LONGEST_FILLED_GAP_HOURS = 3
 
 _HOUR = pd.Timedelta(hours=1)
 _COUNTERS = ("", "time", "hour", "hours", "index", "step", "timestep", "unnamed: 0", "sample")
+_GAP_MARKERS = (-999, -999.9, -9999, -9999.9, -99999, -999999)
 _TIME_NAMES = ("time", "date", "datetime", "timestamp")
 
 
@@ -38,6 +39,8 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
             )
         clock = pd.date_range(_parse_start(start), periods=len(table), freq=_parse_step(step))
         return Times(clock), others
+    if start or step:
+        table.notes.append(f"{table.name} has its own times, so --start and --step do not apply.")
     column = "local_time" if "local_time" in stamped else stamped[0]
     for name, cells in table.columns.items():
         if cells.dtype == TEXT and re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", cells[0]):
@@ -49,12 +52,12 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
 
 def to_hours(table: Table, clock: pd.DatetimeIndex, values: pd.DataFrame) -> pd.DataFrame:
     """Average the rows within each hour. Hours with no rows are NaN. Adds to the table's notes."""
-    values = values.set_axis(clock)
+    values = _without_markers(table, values).set_axis(clock)
     _check_repeats(table, values)
     steps = pd.Series(clock.unique().sort_values()).diff().dropna()
     step = steps.mode().min() if len(steps) else _HOUR
     if step > _HOUR:
-        raise InputError(f"{table.name} has a row every {step / _HOUR:g} hours; it needs one each.")
+        raise InputError(f"{table.name} has a row every {step / _HOUR:g} hours, not every hour.")
     if step < _HOUR:
         minutes = step / pd.Timedelta(minutes=1)
         table.notes.append(f"{table.name}: {minutes:g}-minute values are averaged to hours.")
@@ -68,6 +71,18 @@ def to_hours(table: Table, clock: pd.DatetimeIndex, values: pd.DataFrame) -> pd.
     return _fill_short_gaps(table, hourly.reindex(pd.date_range(first, last, freq="h")))
 
 
+def _without_markers(table: Table, values: pd.DataFrame) -> pd.DataFrame:
+    """A logger's -9999 is a gap, where the column's other values are nothing like it."""
+    is_marker = values.isin(_GAP_MARKERS)
+    if is_marker.any(axis=None):
+        is_marker &= values.abs().gt(2 * values.mask(is_marker).clip(upper=0).abs().max())
+    if not is_marker.any(axis=None):
+        return values
+    row, column = np.argwhere(is_marker.to_numpy())[0]
+    table.notes.append(f"{table.place(row)}: {values.iat[row, column]:g} is taken for a gap.")
+    return values.mask(is_marker)
+
+
 def _check_repeats(table: Table, values: pd.DataFrame) -> None:
     """A time may come twice when the clocks go back, at night and once a year."""
     if not values.index.has_duplicates:
@@ -78,7 +93,11 @@ def _check_repeats(table: Table, values: pd.DataFrame) -> None:
     hours = repeated.index[differs].floor("h")
     for hour, row in zip(hours, rows[differs], strict=True):
         if 3 < hour.hour < 23 or hours[hours.year == hour.year].nunique() > 1:
-            raise table.error(row, f"{values.index[row]} is there twice, with different values.")
+            raise table.error(
+                row,
+                f"{values.index[row]} is there twice, with different values. A history has one row a "
+                f"time, with its date and hour together, and one column a series.",
+            )
     if len(hours):
         listed = some(hours.unique().strftime("%Y-%m-%d %H:%M"))
         table.notes.append(f"{table.name}: the clock repeats {listed}; the values are averaged.")

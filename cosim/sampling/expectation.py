@@ -20,7 +20,9 @@ class Expectation:
     std: Complexes
 
     @classmethod
-    def of(cls, history: History, assignment: Assignment) -> "Expectation":
+    def of(
+        cls, history: History, assignment: Assignment, multipliers: Sequence[float]
+    ) -> "Expectation":
         is_weekend = history.days.day_of_week >= 5
         means, stds = [], []
         for alike in (~is_weekend, is_weekend):
@@ -28,7 +30,9 @@ class Expectation:
             spread = assignment.power_kva(power.real.std(axis=0) + 1j * power.imag.std(axis=0))
             means.append(assignment.power_kva(power.mean(axis=0)))
             stds.append(np.abs(spread.real) + 1j * np.abs(spread.imag))
-        return cls(assignment.elements, np.array(means), np.array(stds))
+        return cls(
+            assignment.elements, np.multiply(means, multipliers), np.multiply(stds, multipliers)
+        )
 
     def at(self, time: pd.Timestamp) -> tuple[Sequence[str], Complexes, Complexes]:
         when = int(time.day_of_week >= 5), time.hour

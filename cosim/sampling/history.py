@@ -1,6 +1,6 @@
 """A history: whole days of hourly power, for any number of series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,10 +40,12 @@ class History:
         start = self.days[0]
         return pd.date_range(start, start + pd.DateOffset(years=1), inclusive="left")
 
-    def hours_into_year(self) -> Ints:
-        """Days by hours: the hours since the New Year before each."""
-        days: Ints = self.days.day_of_year.to_numpy() - 1
-        return HOURS * days[:, None] + np.arange(HOURS)
+    def whole_years(self) -> "History":
+        """The latest whole years. A year and a half would count one season twice."""
+        end = self.days[-1] + pd.Timedelta(days=1)
+        years = int((end - self.days[0]).days / 365 + 0.02)
+        first = int(self.days.searchsorted(end - pd.DateOffset(years=years))) if years else 0
+        return replace(self, days=self.days[first:], power=self.power[first:]) if first else self
 
     def joined(self, other: "History") -> "History":
         """The series of both, which must hold the same days."""
@@ -61,6 +63,12 @@ class History:
             heading: hourly[:, series].imag if is_reactive else hourly[:, series].real
             for heading, series, is_reactive in self.columns
         }
+
+
+def hours_into_year(days: pd.DatetimeIndex) -> Ints:
+    """Days by hours: the hours since the New Year before each."""
+    elapsed: Ints = days.day_of_year.to_numpy().astype(int) - 1
+    return HOURS * elapsed[:, None] + np.arange(HOURS)
 
 
 def hourly_stamps(days: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -30,7 +30,9 @@ def build_history(
         renamed = {name: f"{stem}.{name}" for name in frames[index].columns if uses[name] > 1}
         if renamed:
             frames[index] = frames[index].rename(columns=renamed)
-            notes.append(f"Several files share column names; these are {some(renamed.values())}.")
+            notes.append(
+                f"{table.name} shares column names with another file: use {some(renamed.values())}."
+            )
     for index in range(len(tables), len(frames)):
         frames[index] = frames[index].rename(columns=lambda name: _series(name) + "_kvar")
     joined = pd.concat(frames, axis=1, join="inner")
@@ -52,7 +54,11 @@ def build_history(
         raise InputError(f"{names}: no day has all its 24 hours in every column.")
     if not whole.all():
         listed = some(days[~whole].strftime("%Y-%m-%d"))
-        notes.append(f"Left out for long gaps: {counted(int((~whole).sum()), 'day')} ({listed}).")
+        count, columns = (
+            counted(int((~whole).sum()), "day"),
+            some(joined.columns[joined.isna().any()], 3),
+        )
+        notes.append(f"Left out for long gaps: {count} ({listed}), in {columns}.")
     headings = {_with_plain_unit(n): text for table in tables for n, text in table.headings.items()}
     return _paired(joined[np.repeat(whole, HOURS)], names, headings), notes
 

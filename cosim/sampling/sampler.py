@@ -33,7 +33,8 @@ class Sampler:
     ) -> None:
         require_choice("correlation", correlation, CORRELATIONS)
         require_choice("period", period, PERIODS)
-        self.history = history
+        spare_days = len(history.days) - len(history.whole_years().days)
+        self.history = history = history.whole_years()
         self.replicate_size = REPLICATE_SIZE if stratified else 1
         year = history.year
         if period == "year":
@@ -42,6 +43,11 @@ class Sampler:
             self.days = pd.date_range(year[year.day_of_week == 0][0], periods=7)
             self.weights = np.bincount(year.day_of_week).astype(float)
         known, self._labels, self.notes = stratify(history.days, self.days, period == "year")
+        if spare_days:
+            self.notes.append(
+                f"Days are drawn from whole years, so that no season counts twice: the first "
+                f"{counted(spare_days, 'day')} of the history are not used."
+            )
         if len(history.days) < 330:
             self.notes.append(
                 f"The history holds {counted(len(history.days), 'day')}. Annual figures take them "
@@ -65,6 +71,11 @@ class Sampler:
             for normals in latin_hypercube(rng, self.replicate_size, self._dimension)[skipped:]:
                 yield self._days_from(normals)
             replicate, skipped = replicate + 1, 0
+
+    def clock_shift_days(self, seed: int, number: int) -> int:
+        """Puts a sampled week anywhere in the year, for shapes that OpenDSS itself follows."""
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(4, number)))
+        return 7 * int(rng.integers(52)) if len(self.days) == 7 else 0
 
     @cached_property
     def _dimension(self) -> int:

@@ -18,7 +18,7 @@ from cosim.operation.ledger import Ledger
 from cosim.operation.outcome import Outcome
 from cosim.results.checkpoints import Checkpoints, require_unchanged
 from cosim.results.folder import writing
-from cosim.results.result import Result, load
+from cosim.results.result import REPORT, Result, load
 from cosim.sampling.history import History
 from cosim.sampling.typical import typical_days
 from cosim.studies.feeders import compile_cases, find_feeder
@@ -67,7 +67,17 @@ class AnnualStudy:
         if folder.work.exists():
             return None
         require_unchanged(folder, identity_of(summary), self.run.identity)
-        return load(folder.path)
+        result = load(folder.path)
+        if self.run.options["report"] and REPORT not in summary["files"]:
+            result.save(folder.path)
+        return result
+
+    def note_batteries(self) -> None:
+        if any(circuit.element_counts["storage"] for circuit in self.circuits.values()):
+            self.run.note(
+                "Each sampled week or typical day starts with the batteries' initial charge, "
+                "which a year gives only once. --period year and a full replay carry it over."
+            )
 
     def ledgers(self, replicate_size: int = 1) -> dict[str, Ledger]:
         return {
@@ -86,8 +96,8 @@ class AnnualStudy:
         """Run each of `count` blocks of samples through every case, saving work as it is done."""
         run, store = self.run, None
         if run.folder:
-            if not (run.options["resume"] or self._has_begun):
-                shutil.rmtree(run.folder.work, ignore_errors=True)
+            if not self._has_begun:
+                run.folder.begin(run.command, keep_work=run.options["resume"])
             self._has_begun = True
             store = Checkpoints(run.folder, run.identity, stage)
 
@@ -134,6 +144,7 @@ class AnnualStudy:
             for table in next(iter(by_case.values()))
         }
         self._report_failures(ledgers, tables["failures"])
+        self._question(ledgers)
         if self._recorded:
             with writing(self._recorded[0].parent):
                 tables |= join_parts(self._recorded, self._recorded[0].parent)
@@ -145,10 +156,27 @@ class AnnualStudy:
             "history": describe_history(self.history),
         }
 
+    def _question(self, ledgers: Mapping[str, Ledger]) -> None:
+        first_name, first = next(iter(ledgers.items()))
+        for name, ledger in ledgers.items():
+            low, high = (float(ledger.extremes[f"total.v_{side}_pu"]) for side in ("min", "max"))
+            if low < 0.7 or high > 1.3:
+                self.run.note(
+                    f"In the case {name}, voltages run from {low:.2f} to {high:.2f} pu. Look for a "
+                    f"wrong kV rating, voltage base or unit."
+                )
+            if ledger is not first and ledger.totals == first.totals:
+                self.run.note(
+                    f"The case {name} gives exactly what {first_name} does. OpenDSS ignores an "
+                    f"edit of a misspelt element."
+                )
+
     def _report_failures(self, ledgers: Mapping[str, Ledger], failures: pd.DataFrame) -> None:
         for name, ledger in ledgers.items():
             causes = failures.loc[failures["case"] == name, "cause"]
             if not ledger.tallies["hour.solved_hours"].mean.any():
+                if self.run.folder:
+                    shutil.rmtree(self.run.folder.work)  # resuming could not help
                 raise ConvergenceError(
                     f"In the case {name}, no hour could be solved: {causes.iloc[0]}. Check that "
                     f"the series are in kW and of a size that the feeder can carry."

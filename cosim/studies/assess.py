@@ -70,7 +70,10 @@ def assess(
     options = HistoryOptions(history, reactive, start, step, assign)
     study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
     sampler = Sampler(study.history, correlation, period, stratified)
+    study.history = sampler.history
     run.note(*sampler.notes)
+    if period == "week" or compare:
+        study.note_batteries()
     typical = (
         study.typical_days(min(typical_days, len(study.history.days)), seed) if compare else []
     )
@@ -144,9 +147,17 @@ def _draw(
     size = next((n for n in (10, 5, 2) if n * nodes * len(sampler.days) <= _NODE_DAYS_A_UNIT), 1)
 
     def blocks() -> Iterator[list[list[Stretch]]]:
-        draws = islice(sampler.samples(options["seed"]), cap)
+        seed = options["seed"]
+        draws = (
+            [
+                Stretch.in_a_loop(
+                    sampler.days, days, sampler.weights, sampler.clock_shift_days(seed, n)
+                )
+            ]
+            for n, days in enumerate(islice(sampler.samples(seed), cap))
+        )
         while block := list(islice(draws, size)):
-            yield [[Stretch.in_a_loop(sampler.days, days, sampler.weights)] for days in block]
+            yield block
 
     ledgers = study.ledgers(sampler.replicate_size)
     last = study.cases[-1].name

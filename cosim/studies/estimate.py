@@ -14,7 +14,6 @@ from cosim.metering.readings import SETTING_KINDS, Readings
 from cosim.network.equipment import Device
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.sampling.expectation import Expectation
 from cosim.studies.estimating import ReadingsUnit, error_for, estimate_snapshots
 from cosim.studies.feeders import compile_one, find_feeder
 from cosim.studies.loading import HistoryOptions, load_cases
@@ -73,19 +72,20 @@ def estimate(
     everything = reader.read_readings(table, view.places)
     measured, settings = everything.of_kinds(KINDS), everything.of_kinds(SETTING_KINDS)
     reader.check_units(table, measured, view.places, view.solved)
-    devices = _devices(table, settings, view)
+    devices, refusals = _devices(table, settings, view)
     if everything.of_kinds(["f"]).channels:
         run.note("Frequency readings are not used: on the grid, frequency is no part of the state.")
 
     expectation = None
     if source == "history":
         require(
-            isinstance(measured.times, pd.DatetimeIndex),
+            isinstance(measured.clock, pd.DatetimeIndex),
             f"{table.name} needs dates and times: pseudo-readings from a history go by the hour.",
         )
         options = HistoryOptions(history, reactive, start, step, assign)
-        loading = load_cases(run, found, {name: circuit}, options)
-        expectation = Expectation.of(loading.history, loading.assignments[name])
+        expectation = load_cases(run, found, {name: circuit}, options).expectation(name, circuit)
+        if measured.is_zoned:
+            run.note(f"{table.name}: its hours are matched to the history's as they are written.")
 
     size = int(
         np.clip(_NODE_SNAPSHOTS_A_UNIT // len(view.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
@@ -98,6 +98,7 @@ def estimate(
             measured.during(snapshots),
             devices,
             settings.values[snapshots],
+            refusals[snapshots],
             assumptions,
             expectation,
             estimator,
@@ -118,10 +119,10 @@ def estimate(
     return run.finish(figures, tables)
 
 
-def _devices(table: Table, settings: Readings, view: View) -> list[Device]:
-    """The device behind each channel of settings, once its values are known to be possible."""
+def _devices(table: Table, settings: Readings, view: View) -> tuple[list[Device], list[str]]:
+    """The device behind each channel of settings, and for each snapshot any impossible setting."""
     banks = {device.branch: device for device in view.circuit.devices if device.kind == "steps"}
-    devices = []
+    devices, refusals = [], [""] * len(settings.times)
     for column, (kind, name, winding, _) in enumerate(settings.channels):
         device = view.circuit.tap(name, winding) if kind == "tap" else banks[name]
         values = settings.values[:, column]
@@ -133,9 +134,12 @@ def _devices(table: Table, settings: Readings, view: View) -> list[Device]:
             rule = f"the number of closed steps, from 0 to {device.high:g}"
         for snapshot in np.flatnonzero(wrong):
             reason = f"{name} cannot be at {values[snapshot]:g}. Its {kind} is {rule}."
-            raise table.error(settings.rows[snapshot, column], reason)
+            error = table.error(settings.rows[snapshot, column], reason)
+            if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
+                raise error
+            refusals[snapshot] = str(error)
         devices.append(device)
-    return devices
+    return devices, refusals
 
 
 def _review(
@@ -153,7 +157,11 @@ def _review(
         raise error_for(failed.iloc[0])
     if len(failed):
         run.note(f"There is no estimate for {times(failed)}. {failed['problem'].iloc[0]}")
-    if len(unlikely := snapshots[snapshots["p_value"] < 1e-4]):
+    if run.options["method"] == "dc":
+        run.note(
+            "The dc model's own error is not in the stated deviations, and swells the objective."
+        )
+    elif len(unlikely := snapshots[snapshots["p_value"] < 1e-4]):
         ratings = " Or the loads are far from their ratings: try --pseudo-from history."
         run.note(
             f"In {times(unlikely)} the readings disagree by more than their sigmas allow, so the "
@@ -161,6 +169,9 @@ def _review(
             + ratings
             * (pseudo_from == "ratings")
         )
+    if overruled := int(tables["pseudo_readings"]["rejected"].sum()):
+        count = counted(overruled, "pseudo-reading")
+        run.note(f"The meters overruled {count}; pseudo_readings.csv says which.")
     if len(freed := snapshots[snapshots["source_released"]]):
         run.note(f"In {times(freed)} the readings show a source that is unbalanced or turned.")
     return {

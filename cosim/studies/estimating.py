@@ -44,6 +44,8 @@ class ReadingsUnit:
     readings: Readings
     devices: list[Device]
     settings: Floats
+    refusals: list[str]
+    """For each snapshot, why its settings are impossible, if they are."""
     assumptions: Assumptions
     expectation: Expectation | None
     method: Method
@@ -56,7 +58,10 @@ def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
     units = snapshots.model.units[: snapshots.real_count]
     parts: list[dict[str, pd.DataFrame]] = []
     statuses = []
-    for index, time in enumerate(readings.times):
+    for index, time in enumerate(readings.clock):
+        if unit.refusals[index]:
+            statuses.append(NO_ESTIMATE | {"problem": unit.refusals[index]})
+            continue
         when = readings.times[index : index + 1]
         given = zip(unit.devices, unit.settings[index].tolist(), strict=True)
         guesses = snapshots.guesses(unit.expectation.at(time) if unit.expectation else None)

@@ -14,6 +14,7 @@ from cosim.network.equipment import Element, Shape
 from cosim.opendss.circuit import Circuit
 from cosim.sampling import assignment as links
 from cosim.sampling.assignment import Assignment, ElementNames, Link
+from cosim.sampling.expectation import Expectation
 from cosim.sampling.history import HOURS, History
 from cosim.sampling.joining import build_history
 from cosim.studies.feeders import Feeder
@@ -39,6 +40,13 @@ class Loading:
     assignments: dict[str, Assignment]
     table: pd.DataFrame
     """The mapping, in the form that `--assign` reads."""
+
+    def expectation(self, case: str, circuit: Circuit) -> Expectation:
+        multipliers = {element.name: element.series_multiplier for element in circuit.elements}
+        assignment = self.assignments[case]
+        return Expectation.of(
+            self.history, assignment, [multipliers[e] for e in assignment.elements]
+        )
 
     def importance(self) -> Complexes:
         """How many kW and kvar one unit of each series moves, in the case that it moves most."""
@@ -94,14 +102,18 @@ def load_cases(
         history, source = _default_history(run, everywhere, table)
     if table is None and source == "bundled":
         table = _read_assignment(run, feeder.default("assignment.csv"))
-    known = ElementNames(elements.values())
+    if table and (strays := set(table.text("case")) - {"", *map(str.lower, circuits)}):
+        run.note(
+            f"{table.name}: rows for cases that are not run are not used: {some(sorted(strays))}."
+        )
     chosen = {
-        case: _choose(case, circuit.elements, history, source, table, known)
+        case: _choose(case, circuit.elements, history, source, table, everywhere)
         for case, circuit in circuits.items()
     }
     if source == "user":
         _review(run, history, chosen, elements)
 
+    _note_idle_ratings(run, circuits, chosen)
     shapes = _fall_back_on_own_shapes(run, circuits, chosen, is_expected=source == "shapes")
     if shapes:
         history = history.joined(links.shapes_as_history(shapes, history))
@@ -123,6 +135,8 @@ def _default_history(run: Run, elements: list[Element], table: Table | None) -> 
     is_assigned = any(not series.startswith(links.OWN_SHAPE) for series in named)
     shapes = [each.yearly for each in elements if each.yearly and np.ptp(each.yearly.active)]
     if is_assigned or not shapes:
+        if any(each.daily and np.ptp(each.daily.active) for each in elements):
+            run.note("The feeder's daily shapes are no year, so the bundled series replace them.")
         return bundled_year(run), "bundled"
     run.note(
         "With no --history, the feeder's own yearly shapes are used. They carry no dates, so "
@@ -140,13 +154,14 @@ def _choose(
     history: History,
     source: str,
     table: Table | None,
-    known: ElementNames,
+    everywhere: Sequence[Element],
 ) -> dict[str, Link | None]:
+    known = ElementNames({element.name: element for element in everywhere}.values())
     given = links.links_from_table(table, case.lower(), elements, known, history) if table else {}
     rest = [element for element in elements if element.name not in given]
     found: list[Link] = []
     if source == "bundled":
-        found = links.links_to_bundled_year(rest, history)
+        found = links.links_to_bundled_year(rest, history, everywhere)
     elif source == "user":
         found = links.links_by_name(elements, history, given)
     chosen: dict[str, Link | None] = {link.element: link for link in found}
@@ -180,6 +195,8 @@ def _fall_back_on_own_shapes(
         if names:
             count = counted(len(names), "element")
             run.note(f"With no series, {count} kept the feeder's {kept}: {some(sorted(names), 3)}.")
+    if lit := sorted(name for name in on_ratings if name.startswith("pvsystem.")):
+        run.note(f"At its rating a PV system gives full power day and night: {some(lit, 3)}.")
     return list(shapes.values())
 
 
@@ -197,7 +214,14 @@ def _review(
             f" or PV system ({some(elements, 3)}). Map them with --assign: element,series,scale."
         )
     if unused := sorted(set(history.names) - {link.series for link in made}):
-        run.note(f"Not used, as they drive no element: the series {some(unused)}.")
+        run.note(f"Not used, as they drive no element: the series {some(unused)}. See --assign.")
+    panels = [link for link in made if link.element.startswith("pvsystem.")]
+    if paired := {link.element for link in panels if history.is_paired[history.index[link.series]]}:
+        run.note(f"A PV system's kvar is its inverter's, not the series': {some(sorted(paired))}.")
+    energies = history.power.real.sum(axis=(0, 1))
+    plants = [link for link in made if not link.element.startswith("load.")]
+    if idle := {k.element for k in plants if energies[history.index[k.series]] * k.scale < 0}:
+        run.note(f"Generation is positive, but these have a negative series: {some(sorted(idle))}.")
     peaks = np.abs(history.power.real).max(axis=(0, 1))
     doubtful: dict[str, None] = {}
     for link in made:
@@ -209,6 +233,21 @@ def _review(
             doubtful[f"{link.element} peaks at {peak:,.4g} kW but is rated {rating:,.4g}"] = None
     if doubtful:
         run.note(f"Are these series in kW? {some(doubtful, 3)}. Give a scale with --assign if not.")
+
+
+def _note_idle_ratings(
+    run: Run, circuits: Mapping[str, Circuit], chosen: Mapping[str, Mapping[str, Link | None]]
+) -> None:
+    ratings: dict[Link, set[float]] = {}
+    for case, circuit in circuits.items():
+        for element in circuit.elements:
+            if (link := chosen[case][element.name]) and element.kind != "pvsystem":
+                ratings.setdefault(link, set()).add(element.kw)
+    if idle := [link.element for link, kws in ratings.items() if len(kws) > 1]:
+        run.note(
+            f"The cases rate {some(idle, 3)} differently, but a series in kW overrides the rating. "
+            f"For more load, put `Set LoadMult=` in the case."
+        )
 
 
 def _as_table(chosen: Mapping[str, Mapping[str, Link | None]]) -> pd.DataFrame:

@@ -73,7 +73,9 @@ class MeteredStudy:
         sampler = Sampler(history, options["correlation"])
         self.run.note(*sampler.notes)
         from_history = assumptions.pseudo_from == "history"
-        expectation = Expectation.of(history, self.assignment) if from_history else None
+        expectation = (
+            self.loading.expectation(self.case, self.view.circuit) if from_history else None
+        )
         weekdays = ((week, day) for week in sampler.samples(options["seed"]) for day in range(7))
         dates = pd.date_range(sampler.days[0], periods=days)
         return (
@@ -146,7 +148,9 @@ class MeteredDay:
         circuit = self._stepper.circuit
         before = lead_in(self._stepper, assignment, unit.stretch)
         power = assignment.power_kva(unit.stretch.series)
-        operation = self._stepper.advance(power, with_port_currents=True)
+        operation = self._stepper.advance(
+            power, unit.stretch.clock.ravel(), with_port_currents=True
+        )
         assert operation.port_currents is not None and before is not None
         solved, stamps = operation.solved, hourly_stamps(unit.stretch.days)
         self.times, self.failed = stamps[solved], list(stamps[~solved].strftime("%Y-%m-%d %H:%M"))

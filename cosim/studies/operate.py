@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from cosim.arrays import Array, Complexes, Floats
+from cosim.arrays import Array, Complexes, Floats, Ints
 from cosim.opendss.script import Script
 from cosim.opendss.stepping import Stepper
 from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
 from cosim.results.folder import writing
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import HOURS, hourly_stamps
+from cosim.sampling.history import HOURS, hourly_stamps, hours_into_year
 from cosim.studies.recording import Recorder
 
 _DAYS_AT_ONCE = 7
@@ -32,11 +33,20 @@ class Stretch:
     """How many days of the year each day stands for."""
     lead_in: Complexes
     """Hours by series, solved first and not counted, which bring the devices to a natural state."""
+    clock_shift_days: int = 0
+    """How far the engine's clock runs ahead of the dates."""
 
     @classmethod
-    def in_a_loop(cls, days: pd.DatetimeIndex, series: Complexes, weights: Floats) -> "Stretch":
+    def in_a_loop(
+        cls, days: pd.DatetimeIndex, series: Complexes, weights: Floats, clock_shift_days: int = 0
+    ) -> "Stretch":
         """Days that follow their own last hour, as a week follows a week like it."""
-        return cls(days, series, weights, series[-1, -1:])
+        return cls(days, series, weights, series[-1, -1:], clock_shift_days)
+
+    @property
+    def clock(self) -> Ints:
+        """Days by hours: the engine's hour of the year."""
+        return hours_into_year(self.days) + HOURS * self.clock_shift_days
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +78,9 @@ def operate(unit: Unit) -> dict[str, Array]:
         for first in range(0, len(stretch.days), _DAYS_AT_ONCE):
             week = slice(first, first + _DAYS_AT_ONCE)
             days, power = stretch.days[week], case.assignment.power_kva(stretch.series[week])
-            operation = stepper.advance(power, with_port_currents=recorder is not None)
+            operation = stepper.advance(
+                power, stretch.clock[week].ravel(), with_port_currents=recorder is not None
+            )
             if recorder:
                 recorder.write(sample, hourly_stamps(days), operation)
             weekdays = days.day_of_week.to_numpy()
@@ -86,7 +98,9 @@ def operate(unit: Unit) -> dict[str, Array]:
 def lead_in(stepper: Stepper, assignment: Assignment, stretch: Stretch) -> Floats | None:
     """Start a stretch. Returns the device settings that its lead-in leaves, if it has one."""
     hours = len(stretch.lead_in)
-    stepper.restart((HOURS * (stretch.days[0].day_of_year - 1) - hours) % (365 * HOURS))
+    clock = (stretch.clock[0, 0] - np.arange(hours, 0, -1)) % (365 * HOURS)
+    stepper.restart()
     for first in range(0, hours, _DAYS_AT_ONCE * HOURS):
-        stepper.advance(assignment.power_kva(stretch.lead_in[first:][: _DAYS_AT_ONCE * HOURS]))
+        part = slice(first, first + _DAYS_AT_ONCE * HOURS)
+        stepper.advance(assignment.power_kva(stretch.lead_in[part]), clock[part])
     return stepper.settings if hours else None

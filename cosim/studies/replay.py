@@ -56,6 +56,7 @@ def replay(
         stretches = [_sampled_day(sampler, seed, sampled_day)]
     elif typical_days is not None:
         stretches = study.typical_days(typical_days, seed)
+        study.note_batteries()
     else:
         stretches = study.whole_history()
     if finished := study.finished_already():
@@ -93,6 +94,7 @@ def _sampled_day(sampler: Sampler, seed: int, written: str) -> Stretch:
             f"--sampled-day '{written}' must be SAMPLE:DAY as in worst_days.csv, such as 17:3, "
             f"with a day from 1 to {len(sampler.days)}."
         )
-    series, day = next(sampler.samples(seed, first=int(match[1]) - 1)), int(match[2]) - 1
+    number, day = int(match[1]) - 1, int(match[2]) - 1
+    series, shift = next(sampler.samples(seed, number)), sampler.clock_shift_days(seed, number)
     lead_in = np.concatenate([series[-1, -1:], *series[:day]])
-    return Stretch(sampler.days[day : day + 1], series[day : day + 1], np.ones(1), lead_in)
+    return Stretch(sampler.days[day : day + 1], series[day : day + 1], np.ones(1), lead_in, shift)

@@ -52,7 +52,7 @@ class Run:
         required: Collection[str] = (),
         optional: Collection[str] = (),
     ) -> Table:
-        if self.folder and not isinstance(source, pd.DataFrame):
+        if self.folder and isinstance(source, str | os.PathLike):
             path, summary = Path(source).resolve(), self.folder.summary()
             if (
                 summary

@@ -40,6 +40,7 @@ def sample(
     known = read_history(run, HistoryOptions(history, reactive, start, step)) or bundled_year(run)
     period, count = ("year", years) if years else ("week", weeks or 10)
     sampler = Sampler(known, correlation, period, stratified)
+    known = sampler.history
     run.note(*sampler.notes)
     drawn = known.as_columns(np.array(list(islice(sampler.samples(seed), count))))
     times = hourly_stamps(sampler.days)

@@ -91,7 +91,10 @@ def _theirs(
     if len(astray := [*nodes.difference(state.index), *state.index[state.index.duplicated()]]):
         raise InputError(f"The estimator {name} must return one row for each of {some(astray)}.")
     columns = state.reindex(nodes, columns=[*wanted[2:], "v_std_pu", "angle_std_deg"])
-    v_pu, angle_deg, v_std_pu, angle_std_deg = columns.to_numpy(dtype=float).T
+    try:
+        v_pu, angle_deg, v_std_pu, angle_std_deg = columns.to_numpy(dtype=float).T
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The estimator {name} must return numbers: {error}.") from None
     if not np.isfinite([v_pu, angle_deg]).all():
         return None, NO_ESTIMATE | {"problem": "It left some voltages without a value."}
     answer = v_pu * np.exp(1j * np.radians(angle_deg)), v_std_pu, np.radians(angle_std_deg)

@@ -122,8 +122,8 @@ def read_table(
 
     With `required`, the columns are known fields. Without, they are the user's own names.
     """
-    if isinstance(source, pd.DataFrame):
-        table = _from_frame(source, f"the {role} DataFrame")
+    if isinstance(source, pd.DataFrame | pd.Series):
+        table = _from_frame(pd.DataFrame(source), f"the {role} DataFrame")
     else:
         table = _from_file(Path(source), required)
     if not len(table):
