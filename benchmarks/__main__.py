@@ -4,13 +4,14 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import deviations, memory, stepping, stratification
+from benchmarks import deviations, memory, placement, stepping, stratification
 
 BENCHMARKS = {
     "stepping": stepping.run,
     "stratification": stratification.run,
     "memory": memory.run,
     "deviations": deviations.run,
+    "placement": placement.run,
 }
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Every voltage's deviation on IEEE 8500: from the LU factors, and by a solve for each reading."""
 
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.common import fastest, public_feeder
+from cosim.estimation.problem import Problem
 from cosim.estimation.snapshots import Assumptions, Snapshots
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
@@ -16,11 +18,7 @@ from cosim.opendss.script import read_script
 def run() -> None:
     if (master := public_feeder("ieee8500/Master-unbal.dss")) is None:
         return
-    circuit = Circuit(read_script(master))
-    voltage = Channel("v", circuit.network.source.bus, 0, "1")
-    snapshots = Snapshots(Places(circuit.network), circuit.state, [voltage], Assumptions())
-    values, sigmas = snapshots.guesses(None)
-    problem = snapshots.pose(circuit.network, np.append(1.05, values), np.append(0.003, sigmas))
+    problem = rated_problem(master)
     estimate = wls(problem)
 
     def by_solving() -> None:
@@ -34,3 +32,12 @@ def run() -> None:
         f"  the estimate {one:.2f} s; its deviations {ours:.2f} s, "
         f"{plain / ours:.0f}× faster than a solve for each reading"
     )
+
+
+def rated_problem(master: Path) -> Problem:
+    """The source's voltage, and a pseudo-reading on every load."""
+    circuit = Circuit(read_script(master))
+    voltage = Channel("v", circuit.network.source.bus, 0, "1")
+    snapshots = Snapshots(Places(circuit.network), circuit.state, [voltage], Assumptions())
+    values, sigmas = snapshots.guesses(None)
+    return snapshots.pose(circuit.network, np.append(1.05, values), np.append(0.003, sigmas))

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from cosim.studies.inspect import inspect
     from cosim.studies.measure import measure
     from cosim.studies.observe import observe
+    from cosim.studies.place_meters import place_meters
+    from cosim.studies.place_pmus import place_pmus
     from cosim.studies.replay import replay
     from cosim.studies.sample import sample
     from cosim.studies.validate import validate
@@ -34,6 +36,8 @@ __all__ = [
     "load",
     "measure",
     "observe",
+    "place_meters",
+    "place_pmus",
     "replay",
     "sample",
     "validate",

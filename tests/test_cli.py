@@ -90,3 +90,11 @@ def test_an_error_is_one_line_and_leaves_nothing_behind(
     assert (found, output, errors.count("\n")) == (status, "", 1)
     assert message in errors
     assert not (tmp_path / "results").exists()
+
+
+def test_a_target_out_of_reach_exits_with_1_and_keeps_the_best_plan(run, tmp_path):
+    line = "place-meters uk95 --balanced --angle-floor 0 --check-draws 0 --no-report --out p --max-meters"
+    assert run(f"{line} 0")[0] == 0
+    status, _, errors = run(f"{line} 1")
+    assert (status, "out of reach within --max-meters 1" in errors) == (1, True)
+    assert pd.read_csv(tmp_path / "p/meters.csv")["new"].sum() == 1

@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 import cosim
+from cosim.errors import StudyError
 
 if TYPE_CHECKING:
     from cosim.results.result import Result
@@ -21,13 +22,17 @@ _INTERRUPTED = 130
 def call(command: str, options: dict[str, Any]) -> None:
     options = dict(options, out=options["out"] or _default_folder(command, options.get("feeder")))
     try:
-        result = getattr(cosim, command)(**options)
+        result = getattr(cosim, command.replace("-", "_"))(**options)
     except KeyboardInterrupt:
         advice = " Finished work is kept: add --resume to carry on." * ("resume" in options)
         print(f"Interrupted.{advice}", file=sys.stderr)
         sys.exit(_INTERRUPTED)
     if not options["quiet"]:
         _show(result, Path(options["out"]))
+    if options.get("max_meters") and not result.summary["reached"]:
+        from cosim.report.overviews import shortfall
+
+        raise StudyError(shortfall(result.summary, result.tables))
 
 
 def _default_folder(command: str, feeder: str | None) -> str:

@@ -251,3 +251,71 @@ def observe(
 ) -> None:
     """Blind nodes, observable islands and critical readings of a meter plan."""
     call("observe", locals())
+
+
+@app.command()
+def place_meters(
+    feeder: o.Feeder,
+    meters: o.Installed = None,
+    case: o.Case = None,
+    balanced: o.Balanced = False,
+    v_error: o.VError = 1.0,
+    angle_error: o.AngleError = 5.0,
+    angle_floor: o.AngleFloor = 0.05,
+    probability: o.Probability = 0.95,
+    product: o.Product = False,
+    meter_error: o.MeterError = 1.0,
+    type: o.Types = None,
+    cost: o.Cost = None,
+    candidates: o.Candidates = None,
+    allow: o.Allow = None,
+    bar: o.Bar = None,
+    budget: o.Budget = None,
+    max_meters: o.MaxMeters = 30,
+    search: o.MeterSearch = "best",
+    risk: o.Risk = "analytic",
+    precision: o.Precision = 0.05,
+    draws: o.Draws = None,
+    check_draws: o.CheckDraws = None,
+    pseudo: o.Pseudo = True,
+    pseudo_error: o.PseudoError = 50.0,
+    rho: o.Rho = 0.0,
+    known_source: o.KnownSource = False,
+    history: o.History = None,
+    reactive: o.Reactive = None,
+    start: o.Start = None,
+    step: o.Step = None,
+    assign: o.Assign = None,
+    points: o.Points = None,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """The cheapest meters with which every voltage is accurate enough."""
+    call("place-meters", locals())
+
+
+@app.command()
+def place_pmus(
+    feeder: o.Feeder,
+    count: o.Count = None,
+    meters: o.Installed = None,
+    case: o.Case = None,
+    balanced: o.Balanced = False,
+    survive_loss: o.SurviveLoss = False,
+    existing: o.Existing = None,
+    bar: o.Bar = None,
+    meter_error: o.MeterError = 0.5,
+    search: o.PmuSearch = "milp",
+    runs: o.Runs = 100,
+    time_limit: o.TimeLimit = 60.0,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = None,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """The PMUs that cover most SCADA readings, or the fewest that see every bus."""
+    call("place-pmus", locals())

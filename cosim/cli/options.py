@@ -175,3 +175,60 @@ Jobs = Annotated[int | None, _option("How many processes to use; else all cores.
 Out = Annotated[str | None, _option("The result folder; else results/COMMAND-FEEDER.", "DIR", _RUN)]
 Report = Annotated[bool, _option("Write report.html.", None, _RUN)]
 Quiet = Annotated[bool, _option("Print nothing but errors.", None, _RUN, "--quiet")]
+
+_TARGET, _OFFER, _SEARCH = "Accuracy to reach", "Meters on offer", "Search"
+Installed = Annotated[str | None, _option("The meters already there, as a meter plan.", "FILE")]
+VError = Annotated[float, _option("The largest error of a voltage's magnitude.", "PCT", _TARGET)]
+AngleError = Annotated[
+    float, _option("Of its angle, as a share of its shift from no load.", "PCT", _TARGET)
+]
+AngleFloor = Annotated[
+    float, _option("An angle error that is always small enough.", "DEG", _TARGET)
+]
+Probability = Annotated[float, _option("With which every node must be so accurate.", "P", _TARGET)]
+Product = Annotated[
+    bool, _option("Multiply the two chances, as if independent.", None, _TARGET, "--product")
+]
+MeterError = Annotated[float, _option("A new meter's largest error, three sigmas.", "PCT", _OFFER)]
+Types = Annotated[
+    list[str] | None,
+    _option("Offer only these: voltage, flow, injection, current, pmu.", "TYPE", _OFFER),
+]
+Cost = Annotated[
+    list[str] | None, _option("Such as pmu=5. Else 1, and 3 for a PMU.", "TYPE=COST", _OFFER)
+]
+Candidates = Annotated[
+    str | None, _option("Offer just the meters of this plan, which may have costs.", "FILE", _OFFER)
+]
+Allow = Annotated[list[str] | None, _option("Only at these buses or elements.", "NAMES", _OFFER)]
+Bar = Annotated[
+    list[str] | None, _option("Not at these sites; separate by commas.", "NAMES", _OFFER)
+]
+Budget = Annotated[float | None, _option("The most that the new meters may cost.", "COST", _OFFER)]
+MaxMeters = Annotated[int, _option("The most to add; 0 only scores those there.", "N", _OFFER)]
+MeterSearch = Annotated[str, _option("best, or the paper's ellipse rule.", "best|ellipse", _SEARCH)]
+Risk = Annotated[str, _option("analytic, linear-mc or nonlinear-mc.", "METHOD", _SEARCH)]
+Precision = Annotated[
+    float, _option("Draw enough to know the risk within this share of it.", "SHARE", _SEARCH)
+]
+Draws = Annotated[int | None, _option("Or this many, for a Monte Carlo --risk.", "N", _SEARCH)]
+CheckDraws = Annotated[
+    int | None, _option("And this many for the check; 0 skips it.", "N", _SEARCH)
+]
+Points = Annotated[
+    int | None, _option("Sampled operating points beside the rated; 5 with a history.", "N", _DATA)
+]
+Count = Annotated[int | None, _option("Place this many; else the fewest that see every bus.", "N")]
+SurviveLoss = Annotated[
+    bool, _option("See every bus even when any one PMU is lost.", None, None, "--survive-loss")
+]
+Existing = Annotated[
+    list[str] | None, _option("Buses with a PMU, beside those in --meters.", "NAMES")
+]
+PmuSearch = Annotated[
+    str, _option("milp is exact; genetic is the paper's.", "milp|genetic", _SEARCH)
+]
+Runs = Annotated[int, _option("How many runs of the genetic algorithm.", "N", _SEARCH)]
+TimeLimit = Annotated[
+    float, _option("After this, milp gives its best and its gap.", "SECONDS", _SEARCH)
+]

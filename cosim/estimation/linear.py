@@ -87,6 +87,12 @@ class Factorization:
             found.append(np.sum(pull * shifts, axis=0))
         return np.abs(np.concatenate(found))
 
+    def many_variances(self, outputs: Sparse, root: Sparse) -> Floats:
+        """As `variances`, by the quickest way. What no reading sees has a vast one."""
+        if outputs.shape[0] * self._lu.nnz < _WORK_WORTH_COMPILING:
+            return self.variances(outputs)
+        return self._spreads_from_inverse(outputs.tocsr(), root).output_variances
+
     def spreads(self, outputs: Sparse, root: Sparse) -> Spreads:
         """How the errors, whose covariance is `root` times its transpose, spread to the answer."""
         if root.shape[1] * self._lu.nnz < _WORK_WORTH_COMPILING:

@@ -63,15 +63,24 @@ class Problem:
         return replace(self, values=np.where(np.isnan(self.displaced), self.values, self.displaced))
 
     def residuals(self, state: Complexes) -> Floats:
+        """Of every row, for one state or for one a row."""
         rows, targets, _ = self._assumptions
-        of_readings = self.model.residuals(self.values, state)[self.used]
-        return np.concatenate([of_readings, targets - rows @ np.append(state.real, state.imag)])
+        of_readings = self.model.residuals(self.values, state)[..., self.used]
+        parts = np.concatenate([state.real, state.imag], axis=-1)
+        return np.concatenate([of_readings, targets - (rows @ parts.T).T], axis=-1)
 
-    def rows(self, state: Complexes) -> Sparse:
-        return sparse.vstack([self.model.jacobian(state)[self.used], self._assumptions[0]])
+    def rows(self, state: Complexes, jacobian: Sparse | None = None) -> Sparse:
+        """`jacobian` is the model's at that state, for a caller who has it already."""
+        jacobian = self.model.jacobian(state) if jacobian is None else jacobian
+        return sparse.vstack([jacobian[self.used], self.linear_rows])
 
-    def factorize(self, state: Complexes) -> Factorization:
-        return Factorization(self.rows(state), self.covariance, self.damping)
+    @property
+    def linear_rows(self) -> Sparse:
+        """The rows after the readings', which do not depend on the state."""
+        return self._assumptions[0]
+
+    def factorize(self, state: Complexes, jacobian: Sparse | None = None) -> Factorization:
+        return Factorization(self.rows(state, jacobian), self.covariance, self.damping)
 
     def objective(self, residuals: Floats) -> float:
         """rᵀ R⁻¹ r over the rows that are not exact."""

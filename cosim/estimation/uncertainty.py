@@ -27,7 +27,7 @@ class Uncertainty:
 
 def uncertainty(estimate: Estimate, outputs: Sparse | None = None) -> Uncertainty:
     nodes = len(estimate.voltages)
-    rows = _polar_rows(estimate.voltages, len(estimate.state))
+    rows = polar_rows(estimate.voltages, len(estimate.state))
     variances, normalized, freedom = _analyse(
         estimate, rows if outputs is None else sparse.vstack([rows, outputs])
     )
@@ -59,7 +59,7 @@ def _analyse(estimate: Estimate, outputs: Sparse) -> tuple[Floats, Floats, int]:
     return variances, normalized, round(freedom)
 
 
-def _polar_rows(voltages: Complexes, state_size: int) -> Sparse:
+def polar_rows(voltages: Complexes, state_size: int) -> Sparse:
     """The derivatives of every magnitude, then of every angle."""
     inverse = 1 / np.where(voltages == 0, 1e-12, voltages)
     nodes = np.arange(len(voltages))

@@ -17,7 +17,7 @@ from cosim.metering.places import (
     Phasor,
     Places,
 )
-from cosim.network.model import Network, across
+from cosim.network.model import Network, across, selection
 
 _PARTNERS = {"p": "q", "q": "p", "i_re": "i_im", "i_im": "i_re"}
 
@@ -27,6 +27,7 @@ class _Terms:
     """A reading is a sum of terms, each a function of a phasor u and, for power, a current w."""
 
     channel: Ints
+    sums: Sparse
     u: Sparse
     w: Sparse
     part: Complexes
@@ -65,6 +66,7 @@ class MeasurementModel:
         width = places.state_size + len(places.network.branches.row_node)
         terms = _Terms(
             channel=np.array(owners, dtype=int),
+            sums=selection(np.array(owners, dtype=int), len(channels)).T.tocsr(),
             u=_matrix(first, width),
             w=_matrix(second, width),
             part=np.where(np.isin(of_terms, ("q", "i_im", *ANGLE_KINDS)), -1j, 1),
@@ -84,39 +86,52 @@ class MeasurementModel:
         return len(self.network.nodes) + len(self.network.ports)
 
     def values(self, state: Complexes, row_currents: Complexes | None = None) -> Floats:
-        """h(x). Branch currents follow from the voltages, unless they are given."""
+        """h(x), for one state or one a row. Branch currents follow from it, unless given."""
         terms = self.terms
         if row_currents is None:
-            u, w = self._u @ state, self._w @ state
+            u, w = self._phasors(state)
         else:
             u, w = (part @ np.append(state, row_currents) for part in (terms.u, terms.w))
         values = (terms.part * np.where(terms.is_power, u * w.conj(), u)).real
-        values = np.where(terms.is_magnitude, np.abs(u), values)
-        values = np.where(terms.is_angle, np.angle(u), values)
-        return np.bincount(terms.channel, values, len(self.channels)).astype(float)
+        values[..., terms.is_magnitude] = np.abs(u[..., terms.is_magnitude])
+        values[..., terms.is_angle] = np.angle(u[..., terms.is_angle])
+        sums: Floats = (terms.sums @ values.T).T
+        return sums
 
     def residuals(self, measured: Floats, state: Complexes) -> Floats:
         residuals = measured - self.values(state)
-        return np.where(self._is_angle, (residuals + np.pi) % (2 * np.pi) - np.pi, residuals)
+        residuals[..., self._is_angle] += np.pi
+        residuals[..., self._is_angle] = residuals[..., self._is_angle] % (2 * np.pi) - np.pi
+        return residuals
 
     def jacobian(self, state: Complexes) -> Sparse:
+        (a, b), first, second = self._slopes(state), self._u, self._w
+        return real_rows(
+            np.concatenate([a[first.row] * first.data, b[second.row] * second.data]),
+            self.terms.channel[np.concatenate([first.row, second.row])],
+            np.concatenate([first.col, second.col]),
+            (len(self.channels), self.state_size),
+        )
+
+    def gradients(self, states: Complexes, weights: Floats) -> Floats:
+        """Hᵀ times the weights, each row of them at its own state, without forming any H."""
+        a, b = (slope * weights[:, self.terms.channel] for slope in self._slopes(states))
+        sums = self._u.T @ a.T + self._w.T @ b.T
+        return np.vstack([sums.real, -sums.imag]).T
+
+    def _phasors(self, state: Complexes) -> tuple[Complexes, Complexes]:
+        return (self._u @ state.T).T, (self._w @ state.T).T
+
+    def _slopes(self, state: Complexes) -> tuple[Complexes, Complexes]:
         """Each term changes by Re(a du + b dw)."""
-        terms = self.terms
-        u, w = self._u @ state, self._w @ state
+        terms, (u, w) = self.terms, self._phasors(state)
         inverse = 1 / np.where(u == 0, np.inf, u)
         a = terms.part * np.select(
             [terms.is_power, terms.is_magnitude, terms.is_angle],
             [w.conj(), np.abs(u) * inverse, inverse],
             1,
         )
-        b = (terms.part * u).conj()
-        first, second = self._u, self._w
-        return real_rows(
-            np.concatenate([a[first.row] * first.data, b[second.row] * second.data]),
-            terms.channel[np.concatenate([first.row, second.row])],
-            np.concatenate([first.col, second.col]),
-            (len(self.channels), self.state_size),
-        )
+        return a, (terms.part * u).conj()
 
     @cached_property
     def kirchhoff(self) -> Sparse:

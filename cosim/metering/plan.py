@@ -1,7 +1,7 @@
 """A meter plan: which channels each meter reads, and how well."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +13,7 @@ from cosim.network.service import ServiceVoltages
 from cosim.tables.table import Table
 
 REQUIRED = ("type", "location", "error_pct")
-OPTIONAL = ("terminal", "phase", "angle_error_deg", "cost", "bus")
+OPTIONAL = ("terminal", "phase", "angle_error_deg", "cost", "bus", "new")
 
 _KINDS = {
     "voltage": ("v",),
@@ -34,6 +34,26 @@ class MeterPlan:
     error: Floats
     """As a share of the reading."""
     angle_error_rad: Floats
+
+    def then(self, other: "MeterPlan") -> "MeterPlan":
+        return MeterPlan(
+            self.channels + other.channels,
+            np.append(self.meter, other.meter + self.meter.max(initial=-1) + 1),
+            np.append(self.error, other.error),
+            np.append(self.angle_error_rad, other.angle_error_rad),
+        )
+
+    def only(self, meters: Collection[int]) -> "MeterPlan":
+        """Some of the meters, under their old numbers."""
+        kept = np.flatnonzero(np.isin(self.meter, list(meters)))
+        channels = tuple(self.channels[index] for index in kept.tolist())
+        return MeterPlan(channels, self.meter[kept], self.error[kept], self.angle_error_rad[kept])
+
+    def renumbered(self) -> "MeterPlan":
+        return replace(self, meter=np.unique(self.meter, return_inverse=True)[1])
+
+
+NO_METERS = MeterPlan((), np.empty(0, dtype=int), np.empty(0), np.empty(0))
 
 
 def read_plan(table: Table, places: Places, service: ServiceVoltages) -> MeterPlan:

@@ -100,13 +100,22 @@ def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFr
 
 
 def _draw_meters(panel: Axes, points: pd.DataFrame, meters: pd.DataFrame) -> None:
-    size = float(np.clip(4000 / len(meters), 14, 130))
-    for index, (kind, mark) in enumerate(_METER_MARKS.items()):
-        at = points.loc[meters.loc[meters["type"] == kind, "bus"].unique()]
-        if len(at):
-            edge = (colour(0), "black", colour(2), colour(3), colour(5))[index]
+    size = float(np.clip(4000 / max(len(meters), 1), 14, 130))
+    is_new = meters["new"].astype(bool) if "new" in meters else pd.Series(False, meters.index)
+    edges = (colour(0), "black", colour(2), colour(3), colour(5))
+    for (kind, mark), edge in zip(_METER_MARKS.items(), edges, strict=True):
+        for new, group in meters[meters["type"] == kind].groupby(is_new):
+            at = points.loc[group["bus"].unique()]
             panel.scatter(
-                at["x"], at["y"], size, "none", marker=mark, edgecolors=edge, zorder=5, label=kind
+                at["x"],
+                at["y"],
+                size * (1.5 if new else 1),
+                "none",
+                marker=mark,
+                edgecolors=edge,
+                linewidths=2.4 if new and size > 30 else 1,
+                zorder=5,
+                label="new " * new + kind,
             )
 
 

@@ -206,6 +206,63 @@ def _observe(summary: Summary, tables: Tables) -> Overview:
     return Overview(f"Observability of {feeder_name(summary)}, from its {basis}", table, remarks)
 
 
+def _place_meters(summary: Summary, tables: Tables) -> Overview:
+    meters, check = tables["meters"], summary["check"]
+    new = meters[meters["new"].astype(bool)]
+    rows = {
+        "Meters installed": number(len(meters) - len(new)),
+        "Meters added": number(summary["added"]),
+        "Cost": number(summary["cost"]),
+        "Operating points": number(summary["points"]),
+        "Nodes that fail": number(summary["failing_nodes"]),
+        "Probability at the worst node": f"{summary['probability_min']:.3f}",
+    }
+    if check:
+        rows[f"The same by {check['draws']:,} full estimates"] = f"{check['probability_min']:.3f}"
+    remarks = (
+        [f"Add: {some((new['type'] + ' at ' + new['location']).tolist(), 12)}."] if len(new) else []
+    )
+    remarks.append("The target is met." if summary["reached"] else shortfall(summary, tables))
+    return Overview(f"Meters for {feeder_name(summary)}", _pairs(rows), remarks)
+
+
+def shortfall(summary: Summary, tables: Tables) -> str:
+    """Why a placement misses its target, and where."""
+    options, failing = summary["options"], tables["nodes"].query("not passes")
+    worst = some(node_names(failing.sort_values("probability", kind="stable")).tolist())
+    if not options["max_meters"]:
+        return f"The installed meters miss the target at {worst}."
+    limit = "with the meters on offer" if options["budget"] is None else "within the budget"
+    limit = (
+        f"within --max-meters {summary['added']}"
+        if summary["added"] == options["max_meters"]
+        else limit
+    )
+    return f"The target is out of reach {limit}. The best plan found is held back by {worst}."
+
+
+def _place_pmus(summary: Summary, tables: Tables) -> Overview:
+    rows = {
+        "PMUs added": number(summary["added"]),
+        "PMUs in all": number(len(summary["buses"])),
+        "Buses seen": f"{summary['buses_seen']:,} of {summary['bus_count']:,}",
+        "SCADA readings covered": f"{summary['covered']:,} of {summary['readings']:,}",
+    }
+    if genetic := summary["genetic"]:
+        verdict = (
+            f"Over {counted(genetic['runs'], 'genetic run')}, the best covers {genetic['best']:,} "
+            f"and the mean {number(genetic['mean'])}; the deviation is {number(genetic['std'], 2)}."
+        )
+    elif summary["gap"]:
+        verdict = (
+            f"The time limit ended the search; the optimum is within {percent(summary['gap'], 2)}."
+        )
+    else:
+        verdict = "This is proved optimal: the gap is 0."
+    remarks = [f"PMUs at: {some(summary['buses'], 40)}.", verdict]
+    return Overview(f"PMUs for {feeder_name(summary)}", _pairs(rows), remarks)
+
+
 def node_names(table: pd.DataFrame) -> pd.Series:
     return (table["bus"] + "." + table["phase"].astype(str)).str.removesuffix(".")
 
@@ -225,4 +282,6 @@ _OVERVIEWS: dict[str, Callable[[Summary, Tables], Overview]] = {
     "estimate": _estimate,
     "validate": _validate,
     "observe": _observe,
+    "place-meters": _place_meters,
+    "place-pmus": _place_pmus,
 }

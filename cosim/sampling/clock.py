@@ -95,8 +95,8 @@ def _check_repeats(table: Table, values: pd.DataFrame) -> None:
         if 3 < hour.hour < 23 or hours[hours.year == hour.year].nunique() > 1:
             raise table.error(
                 row,
-                f"{values.index[row]} is there twice, with different values. A history has one row a "
-                f"time, with its date and hour together, and one column a series.",
+                f"{values.index[row]} is there twice, with different values. A history has one "
+                f"row a time, with its date and hour together, and one column a series.",
             )
     if len(hours):
         listed = some(hours.unique().strftime("%Y-%m-%d %H:%M"))

@@ -10,7 +10,6 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import ConvergenceError, counted, some
 from cosim.estimation.snapshots import Assumptions, Snapshots
-from cosim.metering import plan as plans
 from cosim.metering.faults import Faults
 from cosim.metering.noise import meter_sigmas, standard_errors
 from cosim.metering.places import Channel
@@ -23,9 +22,10 @@ from cosim.sampling.assignment import Assignment
 from cosim.sampling.expectation import Expectation
 from cosim.sampling.history import hourly_stamps
 from cosim.sampling.sampler import Sampler
-from cosim.studies.feeders import Feeder, compile_one, find_feeder
+from cosim.studies.feeders import compile_one, find_feeder
 from cosim.studies.loading import HistoryOptions, load_cases
 from cosim.studies.operate import Stretch, lead_in
+from cosim.studies.plans import read_meters
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import reading_table
 from cosim.studies.view import View
@@ -105,33 +105,6 @@ class MeteredStudy:
             self.run.note(
                 f"OpenDSS could not solve {count}, which have no readings: {some(failed)}."
             )
-
-
-def read_meters(
-    run: Run, feeder: Feeder, view: View, meters: TableSource | None
-) -> tuple[MeterPlan, pd.DataFrame]:
-    """The plan, and a table of its meters with the bus where each stands."""
-    source = feeder.default("meters.csv") if meters is None else meters
-    if source is None:
-        supply = view.network.source
-        rows = [("voltage", supply.bus, 1.0), ("flow", supply.name, 2.0)]
-        source = pd.DataFrame(rows, columns=["type", "location", "error_pct"])
-        run.note("With no --meters, only the source is metered: voltage at 1 % and flow at 2 %.")
-    table = run.read(source, "meters", plans.REQUIRED, plans.OPTIONAL)
-    plan = plans.read_plan(table, view.places, view.service)
-    first = [plan.channels[index] for index in np.searchsorted(plan.meter, range(len(table)))]
-    listed = pd.DataFrame(
-        {
-            "type": table.text("type"),
-            "location": [channel.location for channel in first],
-            "terminal": [str(channel.terminal or "") for channel in first],
-            "phase": table.text("phase"),
-            "error_pct": table.numbers("error_pct"),
-            "angle_error_deg": table.numbers("angle_error_deg"),
-            "bus": [view.places.bus_of(channel.location, channel.terminal) for channel in first],
-        }
-    )
-    return plan, listed
 
 
 class MeteredDay:

@@ -9,7 +9,7 @@ from cosim.estimation.snapshots import Assumptions, Snapshots
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
 from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.metered import read_meters
+from cosim.studies.plans import read_meters
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import channel_labels, node_labels
 from cosim.studies.view import View

@@ -122,13 +122,21 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def progress_bar(label: str, total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances the bar. It shows only on a terminal or in a notebook."""
     console = Console(stderr=True)
-    columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    counts = (MofNCompleteColumn(), TimeRemainingColumn()) if total else ()
+    columns = (BarColumn(), TimeElapsedColumn(), *counts)
     is_hidden = quiet or not (console.is_terminal or console.is_jupyter)
     with Progress(
         TextColumn("{task.description}"), *columns, console=console, disable=is_hidden
     ) as progress:
         task = progress.add_task(escape(label), total=total)
         yield lambda count: progress.advance(task, count)
+
+
+@contextmanager
+def working(label: str, quiet: bool) -> Iterator[None]:
+    """For work of unknown length in this process, on one BLAS thread like a worker's."""
+    with progress_bar(label, None, quiet), _thread_pools().limit(limits=1):
+        yield

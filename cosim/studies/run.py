@@ -23,6 +23,7 @@ _INCIDENTAL_OPTIONS = (
     *("feeder", "case", "history", "reactive", "assign"),
 )
 _COUNTS = {"seed": 0, "jobs": 1, "samples": 1, "max_samples": 2, "days": 1, "weeks": 1, "years": 1}
+_COUNTS |= {"max_meters": 0, "draws": 1, "check_draws": 0, "points": 0, "count": 1, "runs": 1}
 
 
 class Run:

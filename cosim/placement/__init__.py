@@ -1,0 +1,1 @@
+"""Where meters should go for accuracy, and PMUs for coverage."""

@@ -1,0 +1,158 @@
+"""One operating point: how well any set of meters would estimate it, and what one more adds."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.estimation.linear import Factorization
+from cosim.estimation.problem import Problem
+from cosim.estimation.snapshots import Snapshots
+from cosim.estimation.uncertainty import polar_rows
+from cosim.metering.noise import correlated_partners, meter_sigmas
+from cosim.metering.plan import MeterPlan
+from cosim.network.linear_flow import no_load_voltages
+from cosim.network.model import Network
+from cosim.placement.accuracy import Accuracy, NodeErrors, sigmas_allowed, within
+
+_CHANNELS_AT_ONCE = 150
+_PROBES = 24
+
+
+class OperatingPoint:
+    """The plan holds every meter on offer; meters are named by their numbers in it."""
+
+    def __init__(
+        self,
+        snapshots: Snapshots,
+        plan: MeterPlan,
+        network: Network,
+        state: Complexes,
+        is_judged: Bools,
+        accuracy: Accuracy,
+    ) -> None:
+        self.plan, self.state, self.accuracy = plan, state, accuracy
+        self.judged = np.flatnonzero(is_judged)
+        self.model = snapshots.model_on(network)
+        self.rho = snapshots.assumptions.rho
+        self._snapshots = snapshots
+        self._values = self.model.values(state)
+        guessed = self._values[len(plan.channels) :]
+        self.sigmas = np.append(
+            meter_sigmas(self.model, plan, self._values),
+            snapshots.pseudo.sigmas(guessed, snapshots.assumptions.pseudo_error_pct),
+        )
+        self.jacobian = self.model.jacobian(state)
+        voltages = state[self.judged]
+        rows = polar_rows(state[: len(is_judged)], len(state))
+        self.outputs = rows[np.append(self.judged, self.judged + len(is_judged))]
+        shifts = np.angle(voltages * no_load_voltages(network)[self.judged].conj())
+        self.limits = accuracy.limits(np.abs(voltages), shifts)
+        # The source's bus is the angle reference, and has no angle to get wrong.
+        self.limits[1][np.isin(self.judged, network.source.ports)] = np.pi
+
+    def problem(self, meters: Collection[int]) -> Problem:
+        """Exact readings from these meters, starting at the true state."""
+        values = self._values.copy()
+        values[np.flatnonzero(~np.isin(self.plan.meter, list(meters)))] = np.nan
+        return replace(
+            self._snapshots.pose(self.model.network, values, self.sigmas), start=self.state
+        )
+
+    def estimated_by(self, meters: Collection[int]) -> "Evaluation":
+        problem = self.problem(meters)
+        return Evaluation(self, problem, problem.factorize(self.state, self.jacobian))
+
+    def channels(self, meter: int) -> Ints:
+        return np.arange(*np.searchsorted(self.plan.meter, [meter, meter + 1]))
+
+    def noise(self, channels: Ints) -> Floats:
+        """The covariance of one meter's errors."""
+        is_pair = self._partners[channels, None] == channels
+        correlation = np.where(np.eye(len(channels)), 1, self.rho * is_pair)
+        return correlation * np.outer(self.sigmas[channels], self.sigmas[channels])
+
+    @cached_property
+    def _partners(self) -> Ints:
+        return correlated_partners(self.model)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The linearised estimator of one set of meters at one point."""
+
+    point: OperatingPoint
+    problem: Problem
+    factorization: Factorization
+
+    @cached_property
+    def errors(self) -> NodeErrors:
+        count, outputs = len(self.point.judged), self.point.outputs
+        return NodeErrors(*self.pair_covariances(outputs[:count], outputs[count:]))
+
+    @cached_property
+    def chances(self) -> Floats:
+        return self.point.accuracy.chances(self.errors, self.point.limits)
+
+    def pair_covariances(self, first: Sparse, second: Sparse) -> tuple[Floats, Floats, Floats]:
+        """The variances of two lists of outputs, and the covariance of each pair."""
+        outputs = sparse.vstack([first, second, first + second], format="csr")
+        variances = self.factorization.many_variances(outputs, self.problem.covariance_root)
+        of_first, of_second, of_sum = np.split(variances, 3)
+        return of_first, of_second, (of_sum - of_first - of_second) / 2
+
+    def chances_with(self, meters: Ints) -> Floats:
+        """Meters by nodes: the chances with each one added, by a low-rank update."""
+        point, count = self.point, len(self.point.judged)
+        channels = [point.channels(meter) for meter in meters.tolist()]
+        batches = np.cumsum([len(each) for each in channels]) // _CHANNELS_AT_ONCE
+        drops = np.empty((3, len(meters), count))
+        for batch in np.unique(batches):
+            members = np.flatnonzero(batches == batch).tolist()
+            rows = point.jacobian[np.concatenate([channels[member] for member in members])]
+            with_state = self._covariance_times(rows.toarray().T)
+            with_nodes, with_readings = point.outputs @ with_state, rows @ with_state
+            end = 0
+            for member in members:
+                own = slice(end, end := end + len(channels[member]))
+                innovation = with_readings[own, own] + point.noise(channels[member])
+                gains = with_nodes[:, own] @ np.linalg.pinv(innovation, 1e-14, hermitian=True)
+                drops[:2, member] = np.sum(gains * with_nodes[:, own], axis=1).reshape(2, count)
+                drops[2, member] = np.sum(gains[:count] * with_nodes[count:, own], axis=1)
+        left = np.array(self.errors)[:, None] - drops
+        # What cancels to nothing is rounding error, not certainty.
+        left[:2] = np.maximum(left[:2], 1e-12 * np.array(self.errors[:2])[:, None])
+        return point.accuracy.chances(NodeErrors(*left), point.limits)
+
+    def promise(self, target: float) -> Floats:
+        """A rough gain for every meter on offer, from a few random probes: enough to shortlist."""
+        point, problem, rng = self.point, self.problem, np.random.default_rng(0)
+        allowed = np.concatenate(sigmas_allowed(self.errors, point.limits))
+        # How fast each failing node's log-probability rises as its variance falls.
+        slopes = (
+            allowed
+            * np.exp(-(allowed**2) / 2)
+            / within(allowed)
+            * np.tile(self.chances < target, 2)
+        )
+        weights = np.sqrt(slopes / np.maximum(np.concatenate(self.errors[:2]), 1e-40))
+        probes = weights[:, None] * rng.standard_normal((len(weights), _PROBES))
+        root, damping = problem.covariance_root, np.sqrt(problem.damping)[:, None]
+        scatter = self.factorization.solve(
+            root @ rng.standard_normal((root.shape[1], _PROBES)),
+            damping * rng.standard_normal((len(damping), _PROBES)),
+        )[1]
+        offered = point.jacobian[: len(point.plan.channels)]
+        shared, own = (
+            np.square(offered @ states).mean(axis=1)
+            for states in (self._covariance_times(point.outputs.T @ probes), scatter)
+        )
+        gains = shared / (own + point.sigmas[: len(own)] ** 2)
+        return np.bincount(point.plan.meter, gains).astype(float)
+
+    def _covariance_times(self, columns: Floats) -> Floats:
+        nothing = np.zeros((self.factorization.row_count, columns.shape[1]))
+        return self.factorization.solve(nothing, columns)[1]

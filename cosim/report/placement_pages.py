@@ -1,0 +1,117 @@
+"""The reports of `place-meters` and `place-pmus`."""
+
+from functools import partial
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cosim.errors import counted
+from cosim.report.network_figures import network_map
+from cosim.report.overviews import node_names
+from cosim.report.sections import Page, Section, table_section
+from cosim.report.style import LIMIT, colour, grid, legend_above
+from cosim.report.words import Summary, Tables, percent
+
+
+def place_meters(summary: Summary, tables: Tables) -> Page:
+    options, nodes, steps = summary["options"], tables["nodes"], tables["steps"]
+    findings = [
+        f"A node passes when, with a probability of {percent(options['probability'])}, its voltage "
+        f"is estimated within {options['v_error']:g} %, and its angle within "
+        f"{options['angle_error']:g} % of its shift from no load or {options['angle_floor']:g}°.",
+        f"With the installed meters alone, {steps['failing_nodes'].iloc[0]:,} of "
+        f"{counted(len(nodes), 'node')} fail. With this plan, {summary['failing_nodes']:,} do.",
+    ]
+    risks = {"": (100 * (1 - nodes.groupby("bus")["probability"].min())).clip(lower=0.01)}
+    curves = {
+        "probability_min": ("Probability at the worst node", options["probability"]),
+        "failing_nodes": ("Nodes that fail", None),
+    }
+    headings = {"node": "Node", "v_std_pu": "Deviation, pu", "angle_std_deg": "Deviation, degrees"}
+    sections = [
+        Section(
+            "The meters, and the risk that is left",
+            "Each bus has the colour of its worst phase. New meters are drawn bold.",
+            "map",
+            partial(
+                network_map, {"": tables["layout"]}, risks, "Risk of failing, %", tables["meters"]
+            ),
+        ),
+        Section(
+            "Risk against the number of meters",
+            "The new meters in the order of meters.csv, by the analytic method.",
+            "steps",
+            partial(_against_number, steps, curves, "New meters"),
+        ),
+        *_new_meters(tables),
+        *table_section(
+            "The nodes seen worst",
+            "The check repeats the whole estimate for each draw of the errors, against OpenDSS.",
+            nodes.assign(node=node_names(nodes)).nsmallest(10, "probability"),
+            "nodes.csv",
+            headings | {"probability": "Probability", "probability_checked": "In the check"},
+        ),
+    ]
+    return Page(findings, sections)
+
+
+def place_pmus(summary: Summary, tables: Tables) -> Page:
+    nodes, meters = tables["nodes"], tables["meters"]
+    findings = [
+        f"With {counted(len(summary['buses']), 'PMU')}, {summary['buses_seen']:,} of "
+        f"{counted(summary['bus_count'], 'bus')} are seen: each sees its own and its neighbours."
+    ]
+    curves: dict[str, tuple[str, float | None]] = {"nodes_seen": ("Nodes seen", len(nodes))}
+    if summary["readings"]:
+        findings.append(
+            f"The method phase can then check {summary['covered']:,} of the "
+            f"{counted(summary['readings'], 'SCADA reading')}."
+        )
+        curves["covered"] = ("SCADA readings covered", summary["readings"])
+    unseen = {"": (nodes.groupby("bus")["sightings"].min() == 0).astype(float)}
+    sections = [
+        Section(
+            "The PMUs",
+            "Coloured buses are out of sight. New PMUs are drawn bold.",
+            "map",
+            partial(
+                network_map, {"": tables["layout"]}, unseen, "", meters[meters["type"] == "pmu"]
+            ),
+        ),
+        Section(
+            "Coverage against the number of PMUs",
+            "This placement's PMUs in the order of meters.csv. The best smaller set may differ.",
+            "steps",
+            partial(_against_number, tables["steps"], curves, "New PMUs"),
+        ),
+        *_new_meters(tables),
+    ]
+    return Page(findings, sections)
+
+
+def _new_meters(tables: Tables) -> list[Section]:
+    meters = tables["meters"]
+    new = meters[meters["new"].astype(bool)].replace("", None).dropna(axis=1, how="all").fillna("")
+    headings = {"type": "Type", "location": "Location", "terminal": "Terminal"}
+    return table_section(
+        "The new meters",
+        "meters.csv holds the old and the new, as a plan for --meters.",
+        new,
+        "meters.csv",
+        headings | {"error_pct": "Error, %", "cost": "Cost"},
+    )
+
+
+def _against_number(
+    steps: pd.DataFrame, curves: dict[str, tuple[str, float | None]], counted_things: str
+) -> Figure:
+    figure, [axes] = grid(1, len(curves), 2.4)
+    for panel, (column, (name, goal)) in zip(axes, curves.items(), strict=True):
+        panel.plot(steps["added"], steps[column], "o-" if len(steps) < 50 else "-", color=colour(0))
+        if goal is not None:
+            panel.axhline(goal, color=LIMIT, linestyle="--", linewidth=0.9, label="goal")
+        panel.set(xlabel=counted_things, ylabel=name, ylim=(0, None))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend_above(figure, axes)
+    return figure

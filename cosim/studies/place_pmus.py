@@ -1,0 +1,155 @@
+"""The best buses for PMUs."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools
+from cosim.errors import StudyError, counted, require, require_choice, some
+from cosim.network.layout import lay_out
+from cosim.placement.coverage import Coverage
+from cosim.placement.exact import Sites, fewest, most_covered
+from cosim.placement.genetic import evolve
+from cosim.results.result import Result
+from cosim.studies.candidates import named_sites
+from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.parallel import map_with_progress, working
+from cosim.studies.plans import old_and_new, plan_of, read_installed
+from cosim.studies.run import PathLike, Run
+from cosim.studies.states import channel_labels, node_labels
+from cosim.studies.view import View
+from cosim.tables.table import TableSource
+
+
+def place_pmus(
+    feeder: PathLike,
+    *,
+    count: int | None = None,
+    meters: TableSource | None = None,
+    case: PathLike | None = None,
+    balanced: bool = False,
+    survive_loss: bool = False,
+    existing: str | Sequence[str] | None = None,
+    bar: str | Sequence[str] | None = None,
+    meter_error: float = 0.5,
+    search: str = "milp",
+    runs: int = 100,
+    time_limit: float = 60.0,
+    seed: int = 0,
+    jobs: int | None = None,
+    out: PathLike | None = None,
+    report: bool = True,
+    quiet: bool = False,
+) -> Result:
+    """`count` new PMUs that cover most SCADA readings; else the fewest that see every bus.
+
+    The PMUs in `meters` and at `existing` buses stay, and are not among the `count`.
+    """
+    run = Run("place-pmus", locals())
+    require_choice("--search", search, ("milp", "genetic"))
+    require(count is not None or search == "milp", "--search genetic needs --count.")
+    require(
+        count is None or not survive_loss, "--survive-loss is for the fewest PMUs, without --count."
+    )
+    require(0 < meter_error <= 100, "--meter-error must be above 0 and at most 100.")
+    require(time_limit > 0, "--time-limit must be above 0.")
+    found = find_feeder(run, feeder)
+    name, circuit = compile_one(run, found, case)
+    view = View(circuit, balanced)
+    run.note(*view.remarks())
+    plan, installed = read_installed(run, found, view, meters)
+    is_pmu = (installed["type"] == "pmu").to_numpy()
+    scada = plan.only(np.flatnonzero(~is_pmu).tolist()).channels
+    coverage = Coverage.of(view.places, view.service.is_neutral, scada)
+
+    buses = np.array(view.network.nodes.buses)
+    listed = set(installed.loc[is_pmu, "bus"])
+    unlisted = named_sites("--existing", existing, view, buses_only=True) - listed
+    barred = named_sites("--bar", bar, view, buses_only=True)
+    is_there = np.isin(buses, list(listed | unlisted))
+    sites = Sites(
+        is_there, np.isin(buses, view.service.buses) & ~np.isin(buses, list(barred)) & ~is_there
+    )
+
+    genetic, gap = None, None
+    if count is None:
+        _require_sight(view, coverage, sites, 1 + survive_loss)
+        with working("Solving", quiet):
+            has_pmu, gap = fewest(coverage, sites, 1 + survive_loss, time_limit)
+    else:
+        require(bool(scada), "--count covers SCADA readings, and there are none. Give --meters.")
+        require(
+            count <= sites.allowed.sum(),
+            f"--count is more than the {sites.allowed.sum()} free buses.",
+        )
+        if search == "milp":
+            with working("Solving", quiet):
+                has_pmu, gap = most_covered(coverage, sites, count, time_limit)
+        else:
+            one_run = partial(_genetic_run, coverage, sites, count, seed)
+            bests = list(map_with_progress(one_run, range(runs), runs, "Genetic runs", jobs, quiet))
+            scores = pd.Series(coverage.covered(np.transpose(bests)).sum(axis=0))
+            has_pmu = bests[scores.idxmax()]
+            genetic = {
+                "runs": runs,
+                "best": scores.max(),
+                "mean": scores.mean(),
+                "std": scores.std(),
+            }
+
+    order, steps = _in_order_of_gain(coverage, sites, has_pmu)
+    _, there = plan_of([("pmu", bus, meter_error) for bus in sorted(unlisted)], view)
+    _, added = plan_of([("pmu", str(buses[bus]), meter_error) for bus in order], view)
+    sightings = coverage.sightings(has_pmu).astype(int)
+    nodes = pd.DataFrame(node_labels(view.network)).iloc[coverage.nodes]
+    tables = {
+        "meters": old_and_new(old_and_new(installed, there), added),
+        "nodes": nodes.assign(sightings=sightings),
+        "readings": pd.DataFrame(channel_labels(scada) | {"covered": coverage.covered(has_pmu)}),
+        "steps": steps,
+        "layout": lay_out(view.network, circuit.coordinates),
+    }
+    figures = {
+        "case": name,
+        "buses": buses[has_pmu],
+        "added": len(order),
+        "covered": int(coverage.covered(has_pmu).sum()),
+        "readings": len(scada),
+        "buses_seen": int((tables["nodes"].groupby("bus")["sightings"].min() > 0).sum()),
+        "bus_count": nodes["bus"].nunique(),
+        "gap": gap,
+        "genetic": genetic,
+    }
+    return run.finish(figures, tables)
+
+
+def _genetic_run(coverage: Coverage, sites: Sites, count: int, seed: int, number: int) -> Bools:
+    stream = np.random.SeedSequence(seed, spawn_key=(6, number))
+    return evolve(coverage, sites, count, np.random.default_rng(stream))
+
+
+def _require_sight(view: View, coverage: Coverage, sites: Sites, sightings: int) -> None:
+    short = coverage.nodes[coverage.sightings(sites.existing | sites.allowed) < sightings]
+    if names := dict.fromkeys(view.network.nodes.bus_names[node] for node in short.tolist()):
+        raise StudyError(
+            f"Even with a PMU at every free bus, fewer than {counted(sightings, 'PMU')} would see "
+            f"the buses {some(names)}. Bar fewer sites."
+        )
+
+
+def _in_order_of_gain(
+    coverage: Coverage, sites: Sites, has_pmu: Bools
+) -> tuple[list[int], pd.DataFrame]:
+    """The new PMUs, each the one that adds most nodes to those before it; and the totals so far."""
+    placed, steps = sites.existing.copy(), []
+    order: list[int] = []
+    while True:
+        is_seen = coverage.sightings(placed) > 0
+        steps.append((len(order), int(is_seen.sum()), int(coverage.covered(placed).sum())))
+        if (placed == has_pmu).all():
+            return order, pd.DataFrame(steps, columns=["added", "nodes_seen", "covered"])
+        gains = np.where(has_pmu & ~placed, coverage.sees.T @ ~is_seen, -1)
+        order.append(int(gains.argmax()))
+        placed[order[-1]] = True
