@@ -129,7 +129,7 @@ def test_the_search_never_needs_more_than_the_ellipse_rule(rho, error, pseudo):
 
 
 @pytest.mark.parametrize("balanced", [True, False])
-@pytest.mark.parametrize(("v_error", "angle_error"), [(0.7, 12), (0.5, 6), (0.35, 4), (0.3, 2.5)])
+@pytest.mark.parametrize(("v_error", "angle_error"), [(0.7, 12), (0.5, 6), (0.35, 4), (0.45, 2.5)])
 def test_on_a_small_feeder_it_matches_exhaustive_search(small, balanced, v_error, angle_error):
     feeder = small(
         """
@@ -237,3 +237,9 @@ def test_one_worker_and_two_draw_alike():
     assert one.summary["reached"]
     for name, table in one.tables.items():
         pd.testing.assert_frame_equal(table, two.tables[name], check_exact=True)
+
+
+def test_a_capacitors_kvar_does_not_stand_in_for_a_voltage_meter(small):
+    feeder = small("New Line.stub bus1=b bus2=c length=0.1\nNew Capacitor.c bus1=c kv=11 kvar=300")
+    result = cosim.place_meters(feeder, cost="voltage=2", angle_floor=1, check_draws=0)
+    assert result.meters["type"].tolist() == ["voltage"]

@@ -38,7 +38,7 @@ def test_the_fewest_pmus_that_see_every_bus(name, survive_loss, count):
     result = cosim.place_pmus(name, survive_loss=survive_loss)
     assert (len(result.summary["buses"]), result.summary["gap"]) == (count, 0)
     assert result.nodes["sightings"].min() == 1 + survive_loss
-    pmus = result.meters.query("type == 'pmu'").iloc[survive_loss:]
+    pmus = result.meters.query("type == 'pmu'").iloc[int(survive_loss) :]
     assert cosim.observe(name, meters=pmus, balanced=True).summary["observable"]
 
 
@@ -107,16 +107,10 @@ def test_errors_in_covered_readings_are_caught_by_phase():
     readings = readings.query("time == time.max()").dropna(subset="sigma").reset_index(drop=True)
     targets = placed.readings.index[placed.readings["covered"]]
     assert len(targets) == placed.summary["covered"] > 40
-    # One snapshot for each covered reading, wrong by a fifth of its meter's apparent power.
-    sizes = readings.groupby("location")["value"].transform(lambda values: values.abs().max())
+    # One snapshot for each covered reading, wrong by 5 % of a voltage, or by 15 MW or Mvar.
+    errors = (0.05 * readings["value"]).where(readings["kind"] == "v", 15_000)
     snapshots = [
-        readings.assign(
-            time=row,
-            value=readings["value"]
-            + 0.2
-            * sizes.where(readings["kind"] != "v", readings["value"])
-            * (readings.index == row),
-        )
+        readings.assign(time=row, value=readings["value"] + errors * (readings.index == row))
         for row in targets
     ]
     result = cosim.estimate("ieee30", pd.concat(snapshots), balanced=True, method="phase", jobs=1)

@@ -131,8 +131,7 @@ def _components(pairs: Ints, count: int) -> Ints:
 
 def require_observable(problem: Problem) -> None:
     network = problem.model.network
-    if not problem.known_source and "v" not in problem.model.kinds[problem.used]:
-        # Losses alone do fix the voltage level in theory, but to no useful accuracy.
+    if not problem.has_voltage_level:
         raise UnobservableError(
             f"No voltage magnitude is read, which leaves every node unobservable "
             f"({some(network.node_names, 3)}). Add a voltage reading, or trust the source's "

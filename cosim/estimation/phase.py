@@ -15,11 +15,10 @@ from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import discrepancies
 from cosim.estimation.wls import wls
 from cosim.metering.model import MeasurementModel
-from cosim.metering.places import ANGLE_KINDS, PHASOR_KINDS
+from cosim.metering.places import ANGLE_KINDS, PHASOR_KINDS, VOLTAGE_KINDS
 
 _PARTIAL_ITERATIONS = 4
-_INFORMATIVE_WITHIN = 30
-"""A prediction vaguer than this many of the reading's sigmas says that it lies outside the area."""
+_VAGUEST_VOLTAGE_PU = 0.1
 
 
 def phase(problem: Problem) -> Estimate:
@@ -60,7 +59,10 @@ def _from_pmus(problem: Problem, is_pmu: Bools) -> Estimate:
 def _contradicted(estimate: Estimate, problem: Problem, tested: Bools) -> Bools:
     channels = np.flatnonzero(tested & ~np.isnan(problem.values))
     sizes, sigmas = discrepancies(estimate, problem, channels)
-    is_seen = sigmas < _INFORMATIVE_WITHIN * problem.sigmas[channels]
+    # A prediction as vague as the feeder's whole load says that the reading is outside the area.
+    whole_load = np.abs(problem.start[len(estimate.voltages) :]).sum() / 2
+    is_voltage = np.isin(problem.model.kinds[channels], VOLTAGE_KINDS)
+    is_seen = sigmas < np.where(is_voltage, _VAGUEST_VOLTAGE_PU, whole_load)
     contradicted = np.zeros(len(tested), dtype=bool)
     contradicted[channels] = is_seen & (np.abs(sizes) > threshold(int(is_seen.sum())))
     return contradicted

@@ -52,6 +52,11 @@ class Problem:
     def has_phasors(self) -> bool:
         return bool(np.isin(self.model.kinds[self.used], PHASOR_KINDS).any())
 
+    @property
+    def has_voltage_level(self) -> bool:
+        """Losses and capacitors do hint at the level, but only through their exact ratings."""
+        return self.known_source or "v" in self.model.kinds[self.used]
+
     def without(self, channels: Bools | Ints | int) -> "Problem":
         values = self.values.copy()
         values[channels] = np.nan

@@ -105,7 +105,7 @@ class MeasurementModel:
         return residuals
 
     def jacobian(self, state: Complexes) -> Sparse:
-        (a, b), first, second = self._slopes(state), self._u, self._w
+        (a, b), first, second = self._slopes(state), self._u.tocoo(), self._w.tocoo()
         return real_rows(
             np.concatenate([a[first.row] * first.data, b[second.row] * second.data]),
             self.terms.channel[np.concatenate([first.row, second.row])],
@@ -161,11 +161,11 @@ class MeasurementModel:
 
     @cached_property
     def _u(self) -> Sparse:
-        return (self.terms.u @ self._extension).tocoo()
+        return self.terms.u @ self._extension
 
     @cached_property
     def _w(self) -> Sparse:
-        return (self.terms.w @ self._extension).tocoo()
+        return self.terms.w @ self._extension
 
 
 def real_rows(coefficients: Complexes, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:

@@ -20,6 +20,8 @@ from cosim.placement.accuracy import Accuracy, NodeErrors, sigmas_allowed, withi
 
 _CHANNELS_AT_ONCE = 150
 _PROBES = 24
+_WITHOUT_A_VOLTAGE = 1e-3
+"""No estimate is made without a voltage reading. This rules such plans out, yet ranks them."""
 
 
 class OperatingPoint:
@@ -95,7 +97,8 @@ class Evaluation:
 
     @cached_property
     def chances(self) -> Floats:
-        return self.point.accuracy.chances(self.errors, self.point.limits)
+        chances = self.point.accuracy.chances(self.errors, self.point.limits)
+        return chances if self.problem.has_voltage_level else chances * _WITHOUT_A_VOLTAGE
 
     def pair_covariances(self, first: Sparse, second: Sparse) -> tuple[Floats, Floats, Floats]:
         """The variances of two lists of outputs, and the covariance of each pair."""
@@ -125,7 +128,10 @@ class Evaluation:
         left = np.array(self.errors)[:, None] - drops
         # What cancels to nothing is rounding error, not certainty.
         left[:2] = np.maximum(left[:2], 1e-12 * np.array(self.errors[:2])[:, None])
-        return point.accuracy.chances(NodeErrors(*left), point.limits)
+        chances = point.accuracy.chances(NodeErrors(*left), point.limits)
+        if not self.problem.has_voltage_level:
+            chances[["v" not in point.model.kinds[each] for each in channels]] *= _WITHOUT_A_VOLTAGE
+        return chances
 
     def promise(self, target: float) -> Floats:
         """A rough gain for every meter on offer, from a few random probes: enough to shortlist."""

@@ -19,6 +19,9 @@ _MOST_SCORED_IN_FULL = 3_000_000
 _SHORTLIST_A_TYPE = 6
 _SWAP_EFFORT = 200_000
 """Plans tried in swapping, times nodes and points."""
+_LISTING_EFFORT = 20_000_000
+_SIZE_OF_OVERHEAD = 20_000
+"""Scorings of all meters, times their size and overhead: about ten seconds' worth."""
 _NO_PROGRESS = 1e-4
 
 
@@ -63,7 +66,7 @@ class Search:
         plan = self._pruned(plan)
         while self.risk(plan) == 0 and (cheaper := self._cheaper(plan)) is not None:
             plan = self._pruned(cheaper)
-        return plan
+        return self._cheapest(plan) if self.risk(plan) == 0 else plan
 
     def chances(self, plan: Plan) -> Floats:
         """Points by nodes."""
@@ -107,6 +110,29 @@ class Search:
                 return trial
         return None
 
+    def _cheapest(self, plan: Plan) -> Plan:
+        """Where the cheaper plans are few enough, try them all.
+
+        One scoring covers every last meter, so only the plans without their last are listed.
+        """
+        if self._is_large:
+            return plan
+        offer, budget = self._offer, self._offer.cost(plan) * (1 - 1e-6)
+        most = _LISTING_EFFORT // (self._size + _SIZE_OF_OVERHEAD)
+        stems: list[Plan] = [()]
+        for stem in stems:
+            meters = offer.open_to(stem, budget)
+            longer = ((*stem, meter) for meter in meters[meters > max(stem, default=-1)].tolist())
+            stems += [each for each in longer if len(offer.open_to(each, budget))]
+            if len(stems) > most:
+                return plan
+        for stem in stems:
+            if len(meters := offer.open_to(stem, offer.cost(plan) * (1 - 1e-6))):
+                meters, risks = self._risks_with(stem, meters)
+                enough = sorted(((*stem, m) for m in meters[risks == 0].tolist()), key=offer.cost)
+                plan = next((each for each in enough if self.risk(each) == 0), plan)
+        return plan
+
     def _swapped(self, plan: Plan, budget: float) -> Plan:
         """Try once to replace each meter by something better."""
         for meter in plan:
@@ -144,8 +170,11 @@ class Search:
 
     @cached_property
     def _is_large(self) -> bool:
-        size = sum(len(point.plan.channels) * len(point.judged) for point in self._points)
-        return size > _MOST_SCORED_IN_FULL
+        return self._size > _MOST_SCORED_IN_FULL
+
+    @cached_property
+    def _size(self) -> int:
+        return sum(len(point.plan.channels) * len(point.judged) for point in self._points)
 
 
 def _without(plan: Plan, meter: int) -> Plan:

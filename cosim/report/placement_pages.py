@@ -111,7 +111,8 @@ def _against_number(
         panel.plot(steps["added"], steps[column], "o-" if len(steps) < 50 else "-", color=colour(0))
         if goal is not None:
             panel.axhline(goal, color=LIMIT, linestyle="--", linewidth=0.9, label="goal")
-        panel.set(xlabel=counted_things, ylabel=name, ylim=(0, None))
+        top = max(steps[column].max(), goal or 0) or 1
+        panel.set(xlabel=counted_things, ylabel=name, ylim=(-0.04 * top, 1.08 * top))
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     legend_above(figure, axes)
     return figure

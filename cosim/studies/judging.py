@@ -21,7 +21,7 @@ from cosim.placement.points import OperatingPoint
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import History
 from cosim.sampling.sampler import Sampler
-from cosim.studies.parallel import map_with_progress
+from cosim.studies.parallel import map_with_progress, one_thread
 from cosim.studies.run import Run
 from cosim.studies.view import View
 
@@ -78,11 +78,13 @@ class Judge:
             for flow in self._flows
         ]
 
+    @one_thread()
     def verdict(self, plan: MeterPlan, risk: str, draws: int, stream: int = 0) -> Verdict:
         """Each `stream` gives draws independent of the others'."""
         points, meters = self.points(plan), plan.meter.tolist()
         evaluations = [point.estimated_by(meters) for point in points]
         is_blind = blind_nodes(evaluations[0].problem)[points[0].judged]
+        is_blind |= not evaluations[0].problem.has_voltage_level
         variances = np.array([each.errors[:2] for each in evaluations])
         v_std, angle_std = np.where(is_blind, np.nan, np.sqrt(variances)).swapaxes(0, 1)
         failed = 0

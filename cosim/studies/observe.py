@@ -44,6 +44,8 @@ def observe(
     aided = snapshots.pose(view.network, values, np.ones(len(values)))
     problem = aided if pseudo else aided.without(aided.is_pseudo)
 
+    if not problem.has_voltage_level:
+        run.note("No voltage is read, so an estimate needs --known-source whatever the rank says.")
     is_blind = blind_nodes(problem)
     nodes = pd.DataFrame(node_labels(view.network) | {"observable": ~is_blind})
     nodes["island"] = _numbered_islands(problem)

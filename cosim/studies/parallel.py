@@ -111,9 +111,15 @@ def _ignore_ctrl_c() -> None:
 def _run(
     function: Callable[[Unit], Done], index: int, unit: Unit | None
 ) -> tuple[int, Done | None]:
-    # One BLAS thread a worker is faster, and makes the sums the same for any number of workers.
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         return index, None if unit is None else function(unit)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """One BLAS thread is faster here, and makes the sums the same for any number of workers."""
+    with _thread_pools().limit(limits=1):
+        yield
 
 
 @cache
@@ -137,6 +143,6 @@ def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callabl
 
 @contextmanager
 def working(label: str, quiet: bool) -> Iterator[None]:
-    """For work of unknown length in this process, on one BLAS thread like a worker's."""
-    with progress_bar(label, None, quiet), _thread_pools().limit(limits=1):
+    """For work of unknown length in this process."""
+    with progress_bar(label, None, quiet), one_thread():
         yield

@@ -18,7 +18,7 @@ from cosim.studies.candidates import DEFAULT_TYPES, named_sites, offer_meters
 from cosim.studies.feeders import compile_one, find_feeder
 from cosim.studies.judging import RISKS, Judge, Verdict
 from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.parallel import working
+from cosim.studies.parallel import one_thread, working
 from cosim.studies.plans import old_and_new, read_installed
 from cosim.studies.run import PathLike, Run, as_list
 from cosim.studies.states import node_labels
@@ -123,7 +123,8 @@ def place_meters(
     on_offer = judge.points(everything)
     searcher = Search(on_offer, offer, probability)
     if search == "ellipse":
-        plan = ellipse_search(on_offer, offer, passes)
+        with one_thread():
+            plan = ellipse_search(on_offer, offer, passes)
     else:
         with working("Searching", quiet):
             plan = searcher.best()
@@ -142,7 +143,8 @@ def place_meters(
         checked = judge.verdict(chosen, "nonlinear-mc", check_draws or needed, stream=1)
         nodes["probability_checked"] = checked.chances.min(axis=0)
         check = _review_check(run, final, checked, check_draws or needed, probability)
-    steps = [searcher.chances(plan[:count]) for count in range(len(plan) + 1)]
+    with one_thread():
+        steps = [searcher.chances(plan[:count]) for count in range(len(plan) + 1)]
     figures = {
         "case": name,
         "reached": passes(plan)[1],
