@@ -93,7 +93,7 @@ def test_an_error_is_one_line_and_leaves_nothing_behind(
 
 
 def test_a_target_out_of_reach_exits_with_1_and_keeps_the_best_plan(run, tmp_path):
-    line = "place-meters uk95 --balanced --angle-floor 0 --check-draws 0 --no-report --out p --max-meters"
+    line = "place-meters uk95 --balanced --angle-floor 0 --check-draws 0 --out p --max-meters"
     assert run(f"{line} 0")[0] == 0
     status, _, errors = run(f"{line} 1")
     assert (status, "out of reach within --max-meters 1" in errors) == (1, True)
