@@ -4,7 +4,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import deviations, memory, placement, stepping, stratification
+from benchmarks import deviations, island, memory, placement, stepping, stratification
 
 BENCHMARKS = {
     "stepping": stepping.run,
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "memory": memory.run,
     "deviations": deviations.run,
     "placement": placement.run,
+    "island": island.run,
 }
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cosim.studies.estimate import estimate
     from cosim.studies.example import example
     from cosim.studies.inspect import inspect
+    from cosim.studies.island import island
     from cosim.studies.measure import measure
     from cosim.studies.observe import observe
     from cosim.studies.place_meters import place_meters
@@ -33,6 +34,7 @@ __all__ = [
     "estimate",
     "example",
     "inspect",
+    "island",
     "load",
     "measure",
     "observe",

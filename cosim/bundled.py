@@ -30,6 +30,7 @@ FEEDERS = {
             ("base", "capacitors", "regulator", "all", "voltvar"),
         ),
         BundledFeeder("ieee13", "IEEE 13 node test feeder: short, loaded and unbalanced"),
+        BundledFeeder("bus33", "Baran and Wu's 33-bus feeder, with droop generators for an island"),
         BundledFeeder("uk95", "UK generic 11 kV network of 95 buses, for meter placement"),
         BundledFeeder("ieee30", "IEEE 30-bus transmission case: meshed and balanced"),
         BundledFeeder("ieee118", "IEEE 118-bus transmission case: meshed and balanced"),

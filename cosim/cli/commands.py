@@ -155,6 +155,7 @@ def measure(
     days: o.Days = 1,
     correlation: o.Correlation = "space-time",
     balanced: o.Balanced = False,
+    droop: o.Droop = None,
     rho: o.Rho = 0.0,
     gross_rate: o.GrossRate = 0.0,
     gross_count: o.GrossCount = 0,
@@ -179,6 +180,8 @@ def estimate(
     case: o.Case = None,
     method: o.Method = "wls",
     balanced: o.Balanced = False,
+    droop: o.Droop = None,
+    pseudo_band: o.PseudoBand = None,
     pseudo: o.Pseudo = True,
     pseudo_error: o.PseudoError = 50.0,
     pseudo_from: o.PseudoFrom = None,
@@ -214,6 +217,8 @@ def validate(
     days: o.Days = 7,
     correlation: o.Correlation = "space-time",
     balanced: o.Balanced = False,
+    droop: o.Droop = None,
+    pseudo_band: o.PseudoBand = None,
     pseudo: o.Pseudo = True,
     pseudo_error: o.PseudoError = 50.0,
     pseudo_from: o.SimulatedPseudoFrom = "forecast",
@@ -319,3 +324,19 @@ def place_pmus(
 ) -> None:
     """The PMUs that cover most SCADA readings, or the fewest that see every bus."""
     call("place-pmus", locals())
+
+
+@app.command()
+def island(
+    feeder: o.Feeder,
+    droop: o.Droop = None,
+    case: o.Case = None,
+    optimize: o.Optimize = False,
+    vmin: o.IslandLimit = 0.9,
+    vmax: o.IslandLimit = 1.1,
+    out: o.Out = None,
+    report: o.Report = True,
+    quiet: o.Quiet = False,
+) -> None:
+    """The droop power flow of the feeder cut off from the grid, or its best settings."""
+    call("island", locals())

@@ -232,3 +232,19 @@ Runs = Annotated[int, _option("How many runs of the genetic algorithm.", "N", _S
 TimeLimit = Annotated[
     float, _option("After this, milp gives its best and its gap.", "SECONDS", _SEARCH)
 ]
+
+Droop = Annotated[
+    str | None,
+    _option(
+        "Run as an island of these generators: bus,p_droop_pu,q_droop_pu,f0_hz,v0_pu and limits. "
+        "A bundled feeder's name gives its own.",
+        "FILE",
+    ),
+]
+PseudoBand = Annotated[
+    float | None, _option("Hold unread loads within this band, unweighted.", "PCT", _ESTIMATOR)
+]
+Optimize = Annotated[
+    bool, _option("Find the settings with the least loss.", None, None, "--optimize")
+]
+IslandLimit = Annotated[float, _option("A limit on every voltage and no-load setting.", "PU")]

@@ -13,6 +13,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.estimation.bad_data import threshold
+from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.guesses import against_the_flow
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
@@ -25,6 +26,8 @@ KERNEL_SIGMAS = 3.0
 _WIDENINGS = 2 ** np.arange(9.0, 0, -0.75)
 _NO_WEIGHT = 1e-6
 _MAX_ITERATIONS = 150
+_MAX_BANDED_ROUNDS = 40
+_SETTLED_WEIGHTS = 1e-3
 _TOLERANCE_PU = 1e-7
 _ROUNDING_PU = 1e-6
 _VAGUEST_VOLTAGE = 0.05
@@ -45,7 +48,7 @@ def mcc(problem: Problem, kernel_pu: float | None = None) -> Estimate:
             climbers.append(path(problem))
     for climber in sorted(climbers, key=_Climber.correntropy, reverse=True):
         with suppress(SingularError):
-            if climber.settle():
+            if climber.settle() and (not problem.is_banded or climber.settle_in_bands()):
                 return _conclude(climber, sum(each.iterations for each in climbers))
     return Estimate(problem, problem.start, False, _MAX_ITERATIONS, np.nan)
 
@@ -68,8 +71,7 @@ class _Climber:
 
     def step(self, sigmas: Floats, weights: Floats) -> float:
         """One weighted Gauss-Newton step. Returns its size."""
-        weighted = replace(self.problem, sigmas=sigmas / np.sqrt(np.maximum(weights, _NO_WEIGHT)))
-        weighted = weighted.without(weights < _NO_WEIGHT)
+        weighted = self._weighted(sigmas, weights)
         step = as_state(weighted.factorize(self.state).solve(weighted.residuals(self.state))[1])
         if not np.isfinite(step).all():
             raise SingularError
@@ -83,6 +85,23 @@ class _Climber:
             if size < _TOLERANCE_PU or previous <= size < _ROUNDING_PU:
                 return True
         return False
+
+    def settle_in_bands(self) -> bool:
+        """The search takes bands as weighted readings. Here they bind, and none is rejected."""
+        problem, weights = self.problem, np.zeros(len(self.problem.values))
+        for _ in range(_MAX_BANDED_ROUNDS):
+            before, weights = weights, np.where(problem.is_pseudo, 1, self.weights(problem.sigmas))
+            if np.abs(weights - before).max() < _SETTLED_WEIGHTS:
+                return True
+            found = bounded_wls(self._weighted(problem.sigmas, weights), self.state)
+            if not found.converged:
+                break
+            self.state, self.iterations = found.state, self.iterations + found.iterations
+        return False
+
+    def _weighted(self, sigmas: Floats, weights: Floats) -> Problem:
+        weighted = replace(self.problem, sigmas=sigmas / np.sqrt(np.maximum(weights, _NO_WEIGHT)))
+        return weighted.without(weights < _NO_WEIGHT)
 
 
 def _from_vague_meters(problem: Problem, doubted: Bools | None = None) -> _Climber:
@@ -128,7 +147,9 @@ def _from_least_squares(problem: Problem) -> _Climber:
 def _conclude(climber: _Climber, iterations: int) -> Estimate:
     problem = climber.problem
     rejected = np.abs(climber.residuals()) > threshold(len(problem.used)) * problem.sigmas
-    kept = problem.without(rejected)
-    objective = kept.objective(kept.residuals(climber.state))
+    is_band = problem.is_pseudo & problem.is_banded
+    rejected &= ~is_band
+    kept, counted = problem.without(rejected), problem.without(rejected | is_band)
+    objective = counted.objective(counted.residuals(climber.state))
     penalty = 2 * KERNEL_SIGMAS**2 * rejected.sum()
     return Estimate(kept, climber.state, True, iterations, objective, penalty)

@@ -18,7 +18,7 @@ def at_measured_load_level(problem: Problem) -> Problem:
     At night every rating is too high at once. Taken as independent, they would outvote the meters.
     """
     model = problem.model
-    if problem.is_load_level_known or not problem.is_pseudo.any():
+    if problem.is_load_level_known or problem.is_banded or not problem.is_pseudo.any():
         return problem
     read, expected = problem.values, _guessed_values(problem)
     is_phasor = model.kinds == "i_re"
@@ -53,4 +53,6 @@ def against_the_flow(problem: Problem) -> Bools:
 
 def _guessed_values(problem: Problem) -> Floats:
     guesses = problem.with_displaced().without(~problem.is_pseudo)
-    return problem.model.values(wls(replace(guesses, known_source=True), limit=2).state)
+    return problem.model.values(
+        wls(replace(guesses, known_source=not guesses.model.network.island), limit=2).state
+    )

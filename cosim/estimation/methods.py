@@ -6,12 +6,13 @@ from functools import partial
 
 from cosim.errors import require, require_choice
 from cosim.estimation.bad_data import wls_lnr
+from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.correntropy import mcc
 from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
 from cosim.estimation.guesses import at_measured_load_level
 from cosim.estimation.phase import phase
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.snapshots import Snapshots
+from cosim.estimation.snapshots import Assumptions, Snapshots
 from cosim.estimation.source import with_source_checked
 from cosim.estimation.steps import LINEAR_STEPS
 from cosim.estimation.wls import wls
@@ -49,8 +50,16 @@ class Method:
             return "The network may be too ill-conditioned for this --linear-step; leave it out."
         return "Look for a gross error or a wrong tap" + ", or try mcc" * (self.name != "mcc") + "."
 
-    def remarks(self, network: Network) -> list[str]:
+    def remarks(self, network: Network, assumptions: Assumptions) -> list[str]:
         """How the method suits this network, if badly. One that cannot run on it is refused."""
+        is_special = network.island or assumptions.pseudo_band_pct is not None
+        require(
+            not is_special or self.name in ("wls", "mcc"),
+            "--droop and --pseudo-band take wls or mcc.",
+        )
+        require(
+            not (network.island and assumptions.known_source), "An island has no --known-source."
+        )
         if self.name not in _DECOUPLED:
             return []
         require(network.is_balanced, f"--method {self.name} needs --balanced.")
@@ -70,6 +79,7 @@ class Method:
         posed = at_measured_load_level(problem) if self.name in _ROBUST else problem
         if self.name == "wls":
             posed = replace(posed, linear_step=self.linear_step)
+            estimator = bounded_wls if problem.is_banded else wls
         estimate = with_source_checked(estimator, posed)
         rejected = estimate.rejected(problem)
         if not estimate.converged or snapshots.is_observable(problem.without(rejected)):

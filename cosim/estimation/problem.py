@@ -9,13 +9,11 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
-from cosim.metering.model import MeasurementModel, real_rows
+from cosim.estimation.source_rows import source_rows
+from cosim.metering.laws import Laws
+from cosim.metering.model import MeasurementModel
 from cosim.metering.noise import correlated_partners
 from cosim.metering.places import PHASOR_KINDS
-from cosim.network.model import across
-
-SOURCE_UNBALANCE_SIGMA = 0.02
-"""Of each sequence component's two parts, once readings have shown that the source is off."""
 
 _UNSEEN_SPREAD = 100
 """The spread of a state that nothing reads: this many times the feeder's whole load or voltage."""
@@ -25,7 +23,8 @@ _UNSEEN_SPREAD = 100
 class Problem:
     """Values and sigmas are per unit, one for each channel. A value of NaN is no reading.
 
-    Its rows are the readings, then what is assumed of the source, then Kirchhoff's law.
+    Its rows are the readings, then any further laws, what is assumed of the sources, and
+    Kirchhoff's law.
     """
 
     model: MeasurementModel
@@ -40,6 +39,9 @@ class Problem:
     known_source: bool = False
     is_load_level_known: bool = True
     """False when the pseudo-readings may all be off together, as ratings are at night."""
+    is_banded: bool = False
+    """Whether each pseudo-reading is a band, of which its sigma is the equivalent."""
+    laws: tuple[Laws, ...] = ()
     linear_step: str = "hachtel"
     free_source: bool = False
     """Whether the source may be unbalanced, and turned to follow the phasor readings."""
@@ -55,7 +57,8 @@ class Problem:
     @property
     def has_voltage_level(self) -> bool:
         """Losses and capacitors do hint at the level, but only through their exact ratings."""
-        return self.known_source or "v" in self.model.kinds[self.used]
+        is_set = self.known_source or self.model.network.island is not None
+        return is_set or "v" in self.model.kinds[self.used]
 
     def without(self, channels: Bools | Ints | int) -> "Problem":
         values = self.values.copy()
@@ -72,16 +75,18 @@ class Problem:
         rows, targets, _ = self._assumptions
         of_readings = self.model.residuals(self.values, state)[..., self.used]
         parts = np.concatenate([state.real, state.imag], axis=-1)
-        return np.concatenate([of_readings, targets - (rows @ parts.T).T], axis=-1)
+        of_laws = [laws.residuals(state) for laws in self.laws]
+        return np.concatenate([of_readings, *of_laws, targets - (rows @ parts.T).T], axis=-1)
 
     def rows(self, state: Complexes, jacobian: Sparse | None = None) -> Sparse:
         """`jacobian` is the model's at that state, for a caller who has it already."""
         jacobian = self.model.jacobian(state) if jacobian is None else jacobian
-        return sparse.vstack([jacobian[self.used], self.linear_rows])
+        of_laws = [laws.jacobian(state) for laws in self.laws]
+        return sparse.vstack([jacobian[self.used], *of_laws, self.linear_rows])
 
     @property
     def linear_rows(self) -> Sparse:
-        """The rows after the readings', which do not depend on the state."""
+        """The last rows, which do not depend on the state."""
         return self._assumptions[0]
 
     def factorize(self, state: Complexes, jacobian: Sparse | None = None) -> Factorization:
@@ -95,7 +100,8 @@ class Problem:
 
     @cached_property
     def row_sigmas(self) -> Floats:
-        return np.concatenate([self.sigmas[self.used], self._assumptions[2]])
+        exact = np.zeros(sum(len(laws.targets) for laws in self.laws))
+        return np.concatenate([self.sigmas[self.used], exact, self._assumptions[2]])
 
     @cached_property
     def covariance(self) -> Sparse:
@@ -142,33 +148,20 @@ class Problem:
         found = row_of[correlated_partners(self.model)[self.used]]
         partner = rows.copy()
         partner[: len(found)] = np.where(found >= 0, found, rows[: len(found)])
+        if self.is_banded:
+            bands = np.flatnonzero(self.is_pseudo[self.used])
+            partner[bands] = bands
         return partner, self.rho * (partner != rows)
 
     @cached_property
     def _assumptions(self) -> tuple[Sparse, Floats, Floats]:
         """Linear rows, their targets and their sigmas."""
-        network = self.model.network
-        source, count = network.source, len(network.source.ports)
-        terminals = across(source.ports, len(network.nodes)).toarray()
-        emf = np.hstack([terminals, source.impedance])
-        # Row 0 is the EMF against its nominal value; the others are its unbalance.
-        sequences = np.fft.fft(emf / source.emf[:, None], axis=0) / count
-        unbalance_sigma = SOURCE_UNBALANCE_SIGMA * self.free_source
-        parts = [(p * row, 0.0, unbalance_sigma) for row in sequences[1:] for p in (1, -1j)]
-        turn = sequences[0] @ self.start[: emf.shape[1]] if self.free_source else 1.0
-        along = sequences[0] * abs(turn) / turn
-        if not (self.free_source and self.has_phasors):
-            parts.append((-1j * along, 0.0, 0.0))
-        if self.known_source:
-            parts.append((along, 1.0, 0.0))
-        dense = np.array([part[0] for part in parts]).reshape(-1, emf.shape[1])
-        places = np.nonzero(dense)
-        rows = real_rows(dense[places], places[0], places[1], (len(parts), self.model.state_size))
-        law = self.model.kirchhoff
-        targets, sigmas = (
-            np.append([part[column] for part in parts], np.zeros(law.shape[0])) for column in (1, 2)
+        rows, targets, sigmas = source_rows(
+            self.model.network, self.start, self.known_source, self.free_source, self.has_phasors
         )
-        return sparse.vstack([rows, law]), targets, sigmas
+        law = self.model.kirchhoff
+        exact = np.zeros(law.shape[0])
+        return sparse.vstack([rows, law]), np.append(targets, exact), np.append(sigmas, exact)
 
 
 class Linearized(NamedTuple):

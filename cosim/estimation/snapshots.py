@@ -7,9 +7,11 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.errors import UnobservableError, require, require_choice
+from cosim.estimation.bounded import SIGMAS_IN_A_BAND
 from cosim.estimation.observability import require_observable
 from cosim.estimation.problem import Problem
 from cosim.metering.model import MeasurementModel
+from cosim.metering.noise import SIGMAS_IN_AN_ERROR
 from cosim.metering.places import Channel, Places
 from cosim.metering.pseudo import PseudoReadings
 from cosim.network.linear_flow import state_near
@@ -26,6 +28,7 @@ class Assumptions:
     rho: float = 0.0
     known_source: bool = False
     pseudo_from: str = "forecast"
+    pseudo_band_pct: float | None = None
 
     @property
     def has_forecast(self) -> bool:
@@ -34,6 +37,11 @@ class Assumptions:
     def __post_init__(self) -> None:
         require_choice("--pseudo-from", self.pseudo_from, PSEUDO_SOURCES)
         require(0 < self.pseudo_error_pct < np.inf, "--pseudo-error must be a percentage above 0.")
+        if self.pseudo_band_pct is not None:
+            require(
+                0 < self.pseudo_band_pct < np.inf, "--pseudo-band must be a percentage above 0."
+            )
+            require(self.pseudo, "Give --pseudo-band or --no-pseudo, not both.")
         require(-1 < self.rho < 1, "--rho must lie between -1 and 1, and be neither.")
 
 
@@ -63,8 +71,17 @@ class Snapshots:
         """Pseudo-readings and their sigmas: from elements' means and spreads, else from ratings."""
         error_pct = self.assumptions.pseudo_error_pct
         if expected is None:
-            return self.pseudo.from_ratings(error_pct)
-        return self.pseudo.from_statistics(*expected, error_pct)
+            values, sigmas = self.pseudo.from_ratings(error_pct)
+        else:
+            values, sigmas = self.pseudo.from_statistics(*expected, error_pct)
+        return values, sigmas if self.assumptions.pseudo_band_pct is None else self.band_sigmas(
+            values
+        )
+
+    def band_sigmas(self, values: Floats) -> Floats:
+        assert self.assumptions.pseudo_band_pct is not None
+        largest_pct = self.assumptions.pseudo_band_pct * SIGMAS_IN_AN_ERROR / SIGMAS_IN_A_BAND
+        return self.pseudo.sigmas(values, largest_pct)
 
     def pose(self, network: Network, values: Floats, sigmas: Floats) -> Problem:
         """`values` and `sigmas` cover every channel. Pseudo-readings give way to real ones."""
@@ -78,6 +95,7 @@ class Snapshots:
             is_pseudo=np.arange(len(values)) >= self.real_count,
             start=self._start,
             rho=self.assumptions.rho,
+            is_banded=self.assumptions.pseudo_band_pct is not None,
             known_source=self.assumptions.known_source,
             is_load_level_known=self.assumptions.has_forecast,
         )

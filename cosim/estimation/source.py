@@ -32,4 +32,7 @@ def _released(problem: Problem) -> Problem:
     offsets = problem.model.residuals(problem.values, problem.start)
     offsets = offsets[(problem.model.kinds == "v_angle") & ~np.isnan(offsets)]
     turn = np.exp(1j * np.angle(np.exp(1j * offsets).sum()))
-    return replace(problem, start=problem.start * turn, free_source=True)
+    start = problem.start * turn
+    if problem.model.network.island:
+        start[-1] = problem.start[-1]  # the frequency
+    return replace(problem, start=start, free_source=True)

@@ -17,6 +17,7 @@ CRITICAL_BELOW = 1e-6
 class Uncertainty:
     v_std_pu: Floats
     angle_std_rad: Floats
+    frequency_std_pu: float
     output_std: Floats
     """Of any further linear functions of the state that were asked for."""
     normalized: Floats
@@ -28,12 +29,15 @@ class Uncertainty:
 def uncertainty(estimate: Estimate, outputs: Sparse | None = None) -> Uncertainty:
     nodes = len(estimate.voltages)
     rows = polar_rows(estimate.voltages, len(estimate.state))
-    variances, normalized, freedom = _analyse(
-        estimate, rows if outputs is None else sparse.vstack([rows, outputs])
-    )
-    v_std, angle_std, output_std = np.split(np.sqrt(variances), [nodes, 2 * nodes])
+    # In an island the last state is the frequency.
+    last = sparse.eye_array(1, rows.shape[1], k=len(estimate.state) - 1)
+    stacked = sparse.vstack([rows, last] if outputs is None else [rows, last, outputs])
+    variances, normalized, freedom = _analyse(estimate, stacked)
+    stds = np.sqrt(variances)
+    v_std, angle_std, [last_std], output_std = np.split(stds, [nodes, 2 * nodes, 2 * nodes + 1])
     v_std = v_std if estimate.models("v") else np.full(nodes, np.nan)
-    return Uncertainty(v_std, angle_std, output_std, normalized, freedom)
+    frequency_std = last_std if estimate.problem.model.network.island else np.nan
+    return Uncertainty(v_std, angle_std, frequency_std, output_std, normalized, freedom)
 
 
 def normalized_residuals(estimate: Estimate) -> tuple[Floats, int]:

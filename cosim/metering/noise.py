@@ -9,6 +9,7 @@ from cosim.metering.plan import MeterPlan
 from cosim.network.model import BASE_KVA
 
 SIGMAS_IN_AN_ERROR = 3
+FREQUENCY_ERROR_HZ = 0.005
 
 # An error is a share of the reading, but of no less than these: zero is not read exactly.
 FLOOR_KVA = 1.0
@@ -38,6 +39,7 @@ def meter_sigmas(model: MeasurementModel, plan: MeterPlan, true_values: Floats) 
         ],
         plan.error * np.maximum(own, floor),
     )
+    errors = np.where(kinds == "f", FREQUENCY_ERROR_HZ / model.units[:count], errors)
     return errors / SIGMAS_IN_AN_ERROR
 
 

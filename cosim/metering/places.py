@@ -49,7 +49,8 @@ class Places:
         self._bus_ports: dict[str, list[int]] = {bus: [] for bus in network.nodes.buses}
         self._first_port = np.searchsorted(network.port_injector, range(len(self._injectors) + 1))
         for port, injector in enumerate(network.port_injector):
-            self._bus_ports[network.injectors[injector].bus].append(port)
+            if network.ports[port, 0] != GROUND:
+                self._bus_ports[network.injectors[injector].bus].append(port)
 
     def is_bus(self, name: str) -> bool:
         return name in self.network.nodes.at
@@ -135,6 +136,8 @@ class Places:
     def terms(self, channel: Channel) -> list[Conductor]:
         """The conductors that a channel adds up. Only a total has more than one."""
         kind, location, terminal, phase = channel
+        if kind == "f":
+            return [Conductor([(self.state_size - 1, 1.0)], [])]
         conductors = self.conductors(location, terminal)
         if phase and self.network.is_balanced:
             raise ValueError("with --balanced a reading covers all phases; leave the phase empty.")
@@ -160,6 +163,8 @@ class Places:
         """One per unit, in the channel's own unit."""
         if channel.kind in ANGLE_KINDS:
             return float(np.degrees(1))
+        if channel.kind == "f" and self.network.island:
+            return self.network.island.nominal_hz
         if channel.kind in POWER_KINDS:
             return BASE_KVA
         nodes = self.network.nodes

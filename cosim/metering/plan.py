@@ -103,6 +103,8 @@ def _channels(
         pairs = pairwise(read + read[:1] if len(read) > 2 else read)
         read = [parse_phase("-".join(pair)) for pair in pairs]
     yield from (Channel(kind, *place, each) for each in read for kind in _KINDS[meter])
+    if meter == "pmu" and places.network.island:
+        yield Channel("f", name, 0, "")
     if meter == "pmu":
         for branch, end in places.branch_ends(name):
             present = places.conductors(branch, end)

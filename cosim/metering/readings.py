@@ -100,6 +100,7 @@ def check_units(table: Table, readings: Readings, places: Places, solved: Comple
     is_root_three = np.abs(np.abs(np.log(np.maximum(ratio, 1e-9))) - np.log(3) / 2) < 0.1
     is_off = (typical > 3) | ((is_per_unit | is_root_three) & (expected > 0.4))
     wrong = np.where(is_voltage, is_off, ~is_angle & (typical > 30 * whole_feeder))
+    wrong = np.where(model.kinds == "f", np.abs(ratio - 1) > 0.1, wrong)
     for kinds in (POWER_KINDS, ("i", "i_re", "i_im")):
         # One reading may be near zero, but not most of those on the main paths: that is MW or kA.
         large = (
@@ -112,7 +113,7 @@ def check_units(table: Table, readings: Readings, places: Places, solved: Comple
         wrong |= in_turn & (np.nanmax(typical[in_turn], initial=0) < np.radians(2 * np.pi))
     for column in np.flatnonzero(wrong & ~np.isnan(typical)):
         kind = model.kinds[column]
-        unit = {"v": "kV", "p": "kW", "q": "kvar", "v_angle": "degrees"}.get(kind, "A")
+        unit = {"v": "kV", "p": "kW", "q": "kvar", "v_angle": "degrees", "f": "Hz"}.get(kind, "A")
         if kind == "v" and is_root_three[column]:
             pair = places.network.is_balanced or len(readings.channels[column].phase) > 1
             unit = (

@@ -54,15 +54,15 @@ class BalancedEquivalent:
             replace(each, ports=np.array([[max(new_node[each.ports].max(), 0), GROUND]]))
             for each in network.injectors
         ]
-        source = network.source
-        phases = port_turns[: len(source.ports)]
-        admittance = phases.conj() @ np.linalg.solve(source.impedance, phases)
-        injectors[0] = replace(
-            source,
-            ports=injectors[0].ports,
-            impedance=np.array([[1 / admittance]]),
-            emf=np.array([phases.conj() @ source.emf / len(phases)]),
-        )
+        for index, source in enumerate(network.sources):
+            phases = port_turns[network.port_injector == index]
+            admittance = phases.conj() @ np.linalg.solve(source.impedance, phases)
+            injectors[index] = replace(
+                source,
+                ports=injectors[index].ports,
+                impedance=np.array([[1 / admittance]]),
+                emf=np.array([phases.conj() @ source.emf / len(phases)]),
+            )
         entries = self._entries @ network.entries
         self.network = Network(new_nodes, new_branches, entries, tuple(injectors), is_balanced=True)
 

@@ -146,10 +146,19 @@ class Injector:
 
 @dataclass(frozen=True, eq=False)
 class Source(Injector):
-    """The feeder's own source: an EMF behind an impedance."""
+    """An EMF behind an impedance."""
 
     impedance: Complexes
     emf: Complexes
+
+
+@dataclass(frozen=True)
+class Island:
+    """Angles are measured from the bus where the grid was, at the angle that the grid had."""
+
+    reference_bus: str
+    reference_rad: float
+    nominal_hz: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,9 +170,14 @@ class Network:
     entries: Complexes
     """The per-unit primitive matrices of the branches, flattened and joined."""
     injectors: tuple[Injector, ...]
-    """The feeder's own source comes first."""
+    """The sources come first, and the feeder's own before the others."""
     is_balanced: bool = False
     """Whether each node stands for all the phases of its bus, and `BASE_KVA` for their total."""
+    island: Island | None = None
+
+    @property
+    def sources(self) -> list[Source]:
+        return [each for each in self.injectors if isinstance(each, Source)]
 
     @property
     def source(self) -> Source:

@@ -41,7 +41,7 @@ class Circuit:
 
         self.voltages = self.per_unit(voltage_vector(engine))
         self.state = np.append(self.voltages, self.read_port_currents())
-        self.loss_kw = float(engine.Circuit.Losses()[0]) / 1000
+        self.loss_kw = self.solved_loss_kw()
         self.source_kva = -complex(*engine.Circuit.TotalPower())
         self.limits_pu = (float(engine.Settings.NormVminpu()), float(engine.Settings.NormVmaxpu()))
         self.element_counts = Counter(
@@ -56,6 +56,10 @@ class Circuit:
 
     def recompile(self) -> None:
         compile_script(self.engine, self.script, self.tolerance)
+
+    def solved_loss_kw(self) -> float:
+        """Of the engine's present solution."""
+        return float(self.engine.Circuit.Losses()[0]) / 1000
 
     def per_unit(self, engine_volts: Complexes) -> Complexes:
         """Node voltages from the engine's vector, or from one such vector a row."""

@@ -102,9 +102,10 @@ def extract(engine: Engine, name: str) -> Extraction:
             branches.append(branch)
             entries.append(branch.per_unit(raw.siemens).ravel())
 
-    injectors, readers, dead_injectors = [], [], []
-    others = [raw for raw in raws if raw.kind not in _BRANCH_KINDS and raw is not sources[0]]
-    for raw in (sources[0], *others):
+    injectors: list[Injector] = []
+    readers, dead_injectors = [], []
+    others = [raw for raw in raws if raw.kind not in _BRANCH_KINDS and raw.kind != "vsource"]
+    for raw in (*sources, *others):
         conductors = _port_conductors(engine, raw)
         refs = np.append(raw.refs, 0)[conductors]
         kept = (live[refs] | (refs == 0)).all(axis=1) & (refs[:, 0] != refs[:, 1])
@@ -114,10 +115,12 @@ def extract(engine: Engine, name: str) -> Extraction:
         # A port from ground to a node is the same port turned round.
         conductors = np.where(refs[:, :1] == 0, conductors[:, ::-1], conductors)[kept]
         ports = index[np.append(raw.refs, 0)[conductors]]
-        injectors.append(Injector(raw.name, raw.buses[0], ports, _rated_kva(engine, raw)))
+        if raw.kind == "vsource":
+            injectors.append(_source(engine, raw, ports, base_kv[raw.buses[0]]))
+        else:
+            injectors.append(Injector(raw.name, raw.buses[0], ports, _rated_kva(engine, raw)))
         readers.append(_port_reader(conductors, raw.refs.size) * base_kv[raw.buses[0]] / BASE_KVA)
 
-    injectors[0] = _source(engine, sources[0], injectors[0].ports, base_kv[sources[0].buses[0]])
     network = Network(nodes, Branches(tuple(branches)), np.concatenate(entries), tuple(injectors))
     dead_nodes = tuple(node for node, on in zip(engine_names, live[1:], strict=True) if not on)
     return Extraction(network, node_refs, tuple(readers), dead_nodes, tuple(dead_injectors))

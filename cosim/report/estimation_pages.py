@@ -152,7 +152,9 @@ def _validation_findings(summary: Summary, tables: Tables) -> Iterator[str]:
                 f"{percent(scores['false_alarm_rate'], 2)} of the good readings."
             )
         yield finding
-    if options["pseudo"]:
+    if options["pseudo_band"]:
+        yield f"Loads and generators with no meter were held within ±{options['pseudo_band']:g} %."
+    elif options["pseudo"]:
         source = _PSEUDO[options["pseudo_from"]].format(error=number(options["pseudo_error"]))
         yield f"Loads and generators with no meter were given {source}."
 

@@ -17,7 +17,14 @@ from cosim.report.style import GREY, WIDTH, colour, draw_limits, label, legend_a
 FEW_BUSES = 45
 HEAT = ListedColormap(colormaps["YlOrRd"](np.linspace(0.15, 1, 256)))
 
-_METER_MARKS = {"pmu": "D", "voltage": "o", "flow": ">", "injection": "s", "current": "^"}
+_METER_MARKS = {
+    "pmu": "D",
+    "voltage": "o",
+    "flow": ">",
+    "injection": "s",
+    "current": "^",
+    "generator": "h",
+}
 
 
 def distance(layout: pd.DataFrame) -> tuple[pd.Series, str]:
@@ -102,7 +109,7 @@ def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFr
 def _draw_meters(panel: Axes, points: pd.DataFrame, meters: pd.DataFrame) -> None:
     size = float(np.clip(4000 / max(len(meters), 1), 14, 130))
     is_new = meters["new"].astype(bool) if "new" in meters else pd.Series(False, meters.index)
-    edges = (colour(0), "black", colour(2), colour(3), colour(5))
+    edges = (colour(0), "black", colour(2), colour(3), colour(5), colour(0))
     for (kind, mark), edge in zip(_METER_MARKS.items(), edges, strict=True):
         for new, group in meters[meters["type"] == kind].groupby(is_new):
             at = points.loc[group["bus"].unique()]

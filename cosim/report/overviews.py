@@ -156,6 +156,9 @@ def _estimate(summary: Summary, tables: Tables) -> Overview:
         "Voltages, pu": f"{state['v_pu'].min():.4f} to {state['v_pu'].max():.4f}",
         "Largest deviation, pu": number(state["v_std_pu"].max(), 2),
     }
+    if "frequency_hz" in tables["snapshots"]:
+        frequencies = tables["snapshots"]["frequency_hz"]
+        rows["Frequency, Hz"] = f"{frequencies.min():.3f} to {frequencies.max():.3f}"
     rejected = tables["residuals"].query("rejected")
     places = (rejected["kind"] + " at " + rejected["location"]).value_counts().index
     remarks = [f"Rejected most often: {some(list(places), 4)}."] * bool(len(places))
@@ -172,6 +175,8 @@ def _validate(summary: Summary, tables: Tables) -> Overview:
         "Truth within 95 % interval": lambda m: percent(m["coverage95"]),
         "Snapshots failed": lambda m: number(m["failed"]),
     }
+    if any("frequency_rmse_hz" in method for method in methods.values()):
+        rows["Frequency error, rms Hz"] = lambda m: number(m.get("frequency_rmse_hz"), 2)
     if any(method["gross_errors"] for method in methods.values()):
         rows["Gross errors rejected"] = lambda m: percent(m["detection_rate"])
     if any(method["gross_errors"] or method["false_alarm_rate"] for method in methods.values()):
@@ -263,6 +268,28 @@ def _place_pmus(summary: Summary, tables: Tables) -> Overview:
     return Overview(f"PMUs for {feeder_name(summary)}", _pairs(rows), remarks)
 
 
+def _island(summary: Summary, tables: Tables) -> Overview:
+    generators = tables["generators"]
+    at_limit = generators["p_at_limit"] | generators["q_at_limit"]
+    headings = {
+        "bus": "Generator at",
+        "p_kw": "kW",
+        "q_kvar": "kvar",
+        "v_pu": "pu",
+        "held": "At a limit",
+    }
+    loss, before = number(summary["loss_kw"]), summary["loss_before_kw"]
+    remarks = [f"Frequency {summary['frequency_hz']:.3f} Hz; losses {loss} kW."]
+    if before is not None:
+        remarks.append(f"The settings given lose {number(before)} kW. The best are in droop.csv.")
+    if (difference := summary["opendss_difference_pu"]) is not None:
+        remarks.append(
+            f"Given this generation, OpenDSS returns the voltages to {difference:.0e} pu."
+        )
+    table = listing(generators.assign(held=at_limit), headings)
+    return Overview(f"{feeder_name(summary)} as an island", table, remarks)
+
+
 def node_names(table: pd.DataFrame) -> pd.Series:
     return (table["bus"] + "." + table["phase"].astype(str)).str.removesuffix(".")
 
@@ -282,6 +309,7 @@ _OVERVIEWS: dict[str, Callable[[Summary, Tables], Overview]] = {
     "estimate": _estimate,
     "validate": _validate,
     "observe": _observe,
+    "island": _island,
     "place-meters": _place_meters,
     "place-pmus": _place_pmus,
 }

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from cosim.report import annual_page, estimation_pages, feeder_pages, placement_pages
+from cosim.report import annual_page, estimation_pages, feeder_pages, island_page, placement_pages
 from cosim.report.overviews import overview
 from cosim.report.sections import Page, Section
 from cosim.report.style import styled
@@ -22,6 +22,7 @@ _PAGES: dict[str, Callable[[Summary, Tables], Page]] = {
     "estimate": estimation_pages.estimate,
     "validate": estimation_pages.validate,
     "observe": estimation_pages.observe,
+    "island": island_page.page,
     "place-meters": placement_pages.place_meters,
     "place-pmus": placement_pages.place_pmus,
 }

@@ -15,11 +15,11 @@ from cosim.network.equipment import Device
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
 from cosim.studies.estimating import ReadingsUnit, error_for, estimate_snapshots
-from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.feeders import find_feeder
 from cosim.studies.loading import HistoryOptions, load_cases
 from cosim.studies.parallel import map_with_progress
 from cosim.studies.run import PathLike, Run
-from cosim.studies.view import View
+from cosim.studies.view import View, open_view
 from cosim.tables.table import Table, TableSource, TableSources
 
 _MOST_SNAPSHOTS_A_UNIT = 96
@@ -33,9 +33,11 @@ def estimate(
     case: PathLike | None = None,
     method: str = "wls",
     balanced: bool = False,
+    droop: TableSource | None = None,
     pseudo: bool = True,
     pseudo_error: float = 50.0,
     pseudo_from: str | None = None,
+    pseudo_band: float | None = None,
     rho: float = 0.0,
     known_source: bool = False,
     linear_step: str = "hachtel",
@@ -62,18 +64,19 @@ def estimate(
     require(
         history is None or source == "history", "--history is unused with --pseudo-from ratings."
     )
-    assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, source)
+    assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, source, pseudo_band)
     estimator = Method(method, linear_step, kernel)
     found = find_feeder(run, feeder)
-    name, circuit = compile_one(run, found, case)
-    view = View(circuit, balanced)
-    run.note(*view.remarks(), *estimator.remarks(view.network))
+    name, view = open_view(run, found, case, balanced, droop)
+    circuit = view.circuit
+    run.note(*estimator.remarks(view.network, assumptions))
     table = run.read(readings, "readings", reader.REQUIRED, reader.OPTIONAL)
     everything = reader.read_readings(table, view.places)
-    measured, settings = everything.of_kinds(KINDS), everything.of_kinds(SETTING_KINDS)
+    measured = everything.of_kinds((*KINDS, "f") if view.islanding else KINDS)
+    settings = everything.of_kinds(SETTING_KINDS)
     reader.check_units(table, measured, view.places, view.solved)
     devices, refusals = _devices(table, settings, view)
-    if everything.of_kinds(["f"]).channels:
+    if not view.islanding and everything.of_kinds(["f"]).channels:
         run.note("Frequency readings are not used: on the grid, frequency is no part of the state.")
 
     expectation = None
@@ -95,6 +98,7 @@ def estimate(
         ReadingsUnit(
             circuit.script,
             balanced,
+            view.islanding,
             measured.during(snapshots),
             devices,
             settings.values[snapshots],

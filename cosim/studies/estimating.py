@@ -1,6 +1,6 @@
 """The work unit of `estimate`: some snapshots in, the rows of its tables out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from cosim.estimation.uncertainty import Uncertainty, discrepancies, uncertainty
 from cosim.metering.model import MeasurementModel
 from cosim.metering.places import Channel, Places
 from cosim.metering.readings import Readings
+from cosim.microgrid.generators import Generators, OverloadError
 from cosim.network.equipment import Device
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.script import Script
 from cosim.sampling.expectation import Expectation
+from cosim.studies.islanding import Islanding
 from cosim.studies.states import reading_table, voltage_table
 from cosim.studies.view import View
 
@@ -41,6 +43,7 @@ NO_ESTIMATE = {
 class ReadingsUnit:
     script: Script
     balanced: bool
+    islanding: Islanding | None
     readings: Readings
     devices: list[Device]
     settings: Floats
@@ -52,7 +55,7 @@ class ReadingsUnit:
 
 
 def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
-    view, readings = View(Circuit(unit.script), unit.balanced), unit.readings
+    view, readings = View(Circuit(unit.script), unit.balanced, unit.islanding), unit.readings
     snapshots = Snapshots(view.places, view.solved, readings.channels, unit.assumptions)
     flows = _flow_model(view.places)
     units = snapshots.model.units[: snapshots.real_count]
@@ -70,7 +73,7 @@ def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
             np.append(readings.values[index] / units, guesses[0]),
             np.append(readings.sigmas[index] / units, guesses[1]),
         )
-        estimate, status = attempt(unit.method, snapshots, problem)
+        estimate, status = attempt(unit.method, snapshots, problem, view.generators)
         spread = None
         if estimate:
             flows = flows.on(estimate.problem.model.network)
@@ -85,17 +88,24 @@ def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
         parts.append({"residuals": real, "pseudo_readings": residuals[~is_real]})
     names = dict.fromkeys(name for part in parts for name in part)
     tables = {name: pd.concat([part[name] for part in parts if name in part]) for name in names}
-    return tables | {
-        "snapshots": pd.DataFrame(statuses).assign(time=readings.times)[["time", *NO_ESTIMATE]]
-    }
+    rows = pd.DataFrame(statuses)
+    rows.insert(0, "time", readings.times)
+    return tables | {"snapshots": rows}
 
 
 def attempt(
-    method: Method, snapshots: Snapshots, problem: Problem
+    method: Method, snapshots: Snapshots, problem: Problem, generators: Generators | None
 ) -> tuple[Estimate | None, dict[str, Any]]:
     """An estimate if one can be had, and the snapshot's row of snapshots.csv either way."""
     try:
-        estimate = method(snapshots, problem)
+        if generators:
+            estimate = generators.obeyed(
+                lambda laws: method(snapshots, replace(problem, laws=(laws,)))
+            )
+        else:
+            estimate = method(snapshots, problem)
+    except OverloadError as error:
+        return None, NO_ESTIMATE | {"problem": str(error)}
     except UnobservableError as error:
         return None, NO_ESTIMATE | {"observable": False, "problem": str(error)}
     status = NO_ESTIMATE | {"converged": estimate.converged, "iterations": estimate.iterations}
@@ -113,9 +123,13 @@ def error_for(status: pd.Series) -> StudyError:
 
 
 def goodness_of_fit(estimate: Estimate, spread: Uncertainty) -> dict[str, Any]:
-    """The chance of an objective this large, were every sigma right."""
+    """The chance of so large an objective, were every sigma right; and an island's frequency."""
     p_value = chdtrc(spread.freedom, estimate.objective) if spread.freedom else np.nan
-    return {"freedom": spread.freedom, "p_value": p_value}
+    fit = {"freedom": spread.freedom, "p_value": p_value}
+    if island := estimate.problem.model.network.island:
+        fit["frequency_hz"] = estimate.state[-1].real * island.nominal_hz
+        fit["frequency_std_hz"] = spread.frequency_std_pu * island.nominal_hz
+    return fit
 
 
 def _flow_model(places: Places) -> MeasurementModel:

@@ -27,6 +27,7 @@ def measure(
     days: int = 1,
     correlation: str = "space-time",
     balanced: bool = False,
+    droop: TableSource | None = None,
     rho: float = 0.0,
     gross_rate: float = 0.0,
     gross_count: int = 0,
@@ -48,7 +49,7 @@ def measure(
     faults = Faults(gross_rate, gross_count, gross_kind, gross_size, dropout, stale_taps)
     assumptions = Assumptions(pseudo=False, rho=rho)
     options = HistoryOptions(history, reactive, start, step, assign)
-    study = MeteredStudy(run, feeder, case, meters, options, balanced)
+    study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
     units = study.units(days, assumptions, faults)
     parts = list(map_with_progress(_measure_day, units, days, "Metered days", jobs, quiet))
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
@@ -82,4 +83,8 @@ def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], list[str]]:
         "truth": voltage_table(day.view.network, day.truth, day.times),
         "gross_errors": errors[day.is_corrupted[:, real].ravel()],
     }
+    if unit.islanding:
+        tables["frequencies"] = pd.DataFrame(
+            {"time": day.times, "frequency_hz": day.frequencies_hz}
+        )
     return tables, day.failed

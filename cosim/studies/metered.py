@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import ConvergenceError, counted, some
@@ -22,13 +23,14 @@ from cosim.sampling.assignment import Assignment
 from cosim.sampling.expectation import Expectation
 from cosim.sampling.history import hourly_stamps
 from cosim.sampling.sampler import Sampler
-from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.feeders import find_feeder
+from cosim.studies.islanding import Islanding, step_island
 from cosim.studies.loading import HistoryOptions, load_cases
 from cosim.studies.operate import Stretch, lead_in
 from cosim.studies.plans import read_meters
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import reading_table
-from cosim.studies.view import View
+from cosim.studies.view import View, open_view
 from cosim.tables.table import TableSource
 
 
@@ -42,6 +44,7 @@ class DayUnit:
     expectation: Expectation | None
     faults: Faults
     balanced: bool
+    islanding: Islanding | None
     seed: int
     number: int
 
@@ -57,14 +60,13 @@ class MeteredStudy:
         meters: TableSource | None,
         history: HistoryOptions,
         balanced: bool,
+        droop: TableSource | None,
     ) -> None:
         found = find_feeder(run, feeder)
         self.run = run
-        self.case, circuit = compile_one(run, found, case)
-        self.view = View(circuit, balanced)
-        run.note(*self.view.remarks())
+        self.case, self.view = open_view(run, found, case, balanced, droop)
         self.plan, self.meters = read_meters(run, found, self.view, meters)
-        self.loading = load_cases(run, found, {self.case: circuit}, history)
+        self.loading = load_cases(run, found, {self.case: self.view.circuit}, history)
         self.assignment = self.loading.assignments[self.case]
 
     def units(self, days: int, assumptions: Assumptions, faults: Faults) -> Iterator[DayUnit]:
@@ -88,6 +90,7 @@ class MeteredStudy:
                 expectation,
                 faults,
                 options["balanced"],
+                self.view.islanding,
                 options["seed"],
                 number,
             )
@@ -97,13 +100,13 @@ class MeteredStudy:
     def note_failures(self, failed: Sequence[str], solved: int) -> None:
         if not solved:
             raise ConvergenceError(
-                f"OpenDSS could solve no hour of {self.view.circuit.script.name}. Check that the "
+                f"No hour of {self.view.circuit.script.name} could be solved. Check that the "
                 f"series are in kW and of a size that the feeder can carry."
             )
         if failed:
             count = counted(len(failed), "hour")
             self.run.note(
-                f"OpenDSS could not solve {count}, which have no readings: {some(failed)}."
+                f"No power flow was found for {count}, which have no readings: {some(failed)}."
             )
 
 
@@ -119,15 +122,17 @@ class MeteredDay:
             unit.script, assignment.elements, assignment.metered, TRUTH_TOLERANCE
         )
         circuit = self._stepper.circuit
+        self.view = view = View(circuit, unit.balanced, unit.islanding)
         before = lead_in(self._stepper, assignment, unit.stretch)
         power = assignment.power_kva(unit.stretch.series)
-        operation = self._stepper.advance(
-            power, unit.stretch.clock.ravel(), with_port_currents=True
-        )
+        if unit.islanding:
+            operation, frequency = step_island(self._stepper, unit.islanding, power)
+        else:
+            clock, frequency = unit.stretch.clock.ravel(), np.empty((len(power), 0))
+            operation = self._stepper.advance(power, clock, with_port_currents=True)
         assert operation.port_currents is not None and before is not None
         solved, stamps = operation.solved, hourly_stamps(unit.stretch.days)
         self.times, self.failed = stamps[solved], list(stamps[~solved].strftime("%Y-%m-%d %H:%M"))
-        self.view = view = View(circuit, unit.balanced)
         self.snapshots = Snapshots(view.places, view.solved, unit.plan.channels, unit.assumptions)
         model, real = self.snapshots.model, slice(len(unit.plan.channels))
 
@@ -136,7 +141,10 @@ class MeteredDay:
         shape = (len(self.times), len(model.channels))
         self.true_values, self.values, self.sigmas = np.empty((3, *shape))
         self.truth: Complexes = np.empty((len(self.times), len(view.network.nodes)), dtype=complex)
-        for hour, state in enumerate(np.hstack([voltages, operation.port_currents[solved]])):
+        self.frequencies_hz = circuit.script.base_frequency_hz * frequency[solved].ravel()
+        for hour, state in enumerate(
+            np.hstack([voltages, operation.port_currents[solved], frequency[solved]])
+        ):
             state = view.state(state)
             self.truth[hour] = state[: self.truth.shape[1]]
             self.true_values[hour] = model.values(state, view.row_currents(currents[hour]))
@@ -176,7 +184,12 @@ class MeteredDay:
         stream = np.random.SeedSequence(unit.seed, spawn_key=(1, unit.number, time.hour))
         errors = standard_errors(snapshots.model, assumptions.rho, np.random.default_rng(stream))
         values = true + sigmas * errors
-        if not assumptions.has_forecast:
+        if assumptions.has_forecast and assumptions.pseudo_band_pct is not None:
+            # The truth lies anywhere in the band around the forecast.
+            place = 2 * ndtr(errors[real:]) - 1
+            values[real:] = true[real:] / (1 + min(assumptions.pseudo_band_pct / 100, 0.9) * place)
+            sigmas[real:] = snapshots.band_sigmas(values[real:])
+        elif not assumptions.has_forecast:
             expected = unit.expectation.at(time) if unit.expectation else None
             values[real:], sigmas[real:] = snapshots.guesses(expected)
         return values, sigmas

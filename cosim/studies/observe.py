@@ -8,11 +8,11 @@ from cosim.estimation.problem import Problem
 from cosim.estimation.snapshots import Assumptions, Snapshots
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.feeders import find_feeder
 from cosim.studies.plans import read_meters
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import channel_labels, node_labels
-from cosim.studies.view import View
+from cosim.studies.view import open_view
 from cosim.tables.table import TableSource
 
 
@@ -34,9 +34,7 @@ def observe(
     """
     run = Run("observe", locals())
     found = find_feeder(run, feeder)
-    name, circuit = compile_one(run, found, case)
-    view = View(circuit, balanced)
-    run.note(*view.remarks())
+    name, view = open_view(run, found, case, balanced)
     plan, listed = read_meters(run, found, view, meters)
     assumptions = Assumptions(known_source=known_source)
     snapshots = Snapshots(view.places, view.solved, plan.channels, assumptions)
@@ -79,7 +77,7 @@ def observe(
         "islands": summary.reset_index(),
         "readings": readings,
         "meters": listed,
-        "layout": lay_out(view.network, circuit.coordinates),
+        "layout": lay_out(view.network, view.circuit.coordinates),
     }
     return run.finish(figures, tables)
 

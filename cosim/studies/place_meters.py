@@ -15,14 +15,14 @@ from cosim.placement.ellipse import ellipse_search
 from cosim.placement.search import Offer, Plan, Search
 from cosim.results.result import Result
 from cosim.studies.candidates import DEFAULT_TYPES, named_sites, offer_meters
-from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.feeders import find_feeder
 from cosim.studies.judging import RISKS, Judge, Verdict
 from cosim.studies.loading import HistoryOptions, load_cases
 from cosim.studies.parallel import one_thread, working
 from cosim.studies.plans import old_and_new, read_installed
 from cosim.studies.run import PathLike, Run, as_list
 from cosim.studies.states import node_labels
-from cosim.studies.view import View
+from cosim.studies.view import View, open_view
 from cosim.tables.table import TableSource, TableSources
 
 _POINTS_OF_A_HISTORY = 5
@@ -81,13 +81,11 @@ def place_meters(
     require(budget is None or budget >= 0, "--budget must not be negative.")
     accuracy = Accuracy(v_error, angle_error, angle_floor, probability, product)
     found = find_feeder(run, feeder)
-    name, circuit = compile_one(run, found, case)
-    view = View(circuit, balanced)
-    run.note(*view.remarks())
+    name, view = open_view(run, found, case, balanced)
     judge = Judge(run, view, Assumptions(pseudo, pseudo_error, rho, known_source), accuracy)
     if points or (points is None and history is not None):
         options = HistoryOptions(history, reactive, start, step, assign)
-        loading = load_cases(run, found, {name: circuit}, options)
+        loading = load_cases(run, found, {name: view.circuit}, options)
         judge.add_sampled_points(
             loading.history, loading.assignments[name], points or _POINTS_OF_A_HISTORY
         )
@@ -167,7 +165,7 @@ def place_meters(
                 "failing_nodes": [int((each.min(axis=0) < probability).sum()) for each in steps],
             }
         ),
-        "layout": lay_out(view.network, circuit.coordinates),
+        "layout": lay_out(view.network, view.circuit.coordinates),
     }
     return run.finish(figures, tables)
 

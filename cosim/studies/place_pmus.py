@@ -14,12 +14,12 @@ from cosim.placement.exact import Sites, fewest, most_covered
 from cosim.placement.genetic import evolve
 from cosim.results.result import Result
 from cosim.studies.candidates import named_sites
-from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.feeders import find_feeder
 from cosim.studies.parallel import map_with_progress, working
 from cosim.studies.plans import old_and_new, plan_of, read_installed
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import channel_labels, node_labels
-from cosim.studies.view import View
+from cosim.studies.view import View, open_view
 from cosim.tables.table import TableSource
 
 
@@ -56,9 +56,7 @@ def place_pmus(
     require(0 < meter_error <= 100, "--meter-error must be above 0 and at most 100.")
     require(time_limit > 0, "--time-limit must be above 0.")
     found = find_feeder(run, feeder)
-    name, circuit = compile_one(run, found, case)
-    view = View(circuit, balanced)
-    run.note(*view.remarks())
+    name, view = open_view(run, found, case, balanced)
     plan, installed = read_installed(run, found, view, meters)
     is_pmu = (installed["type"] == "pmu").to_numpy()
     scada = plan.only(np.flatnonzero(~is_pmu).tolist()).channels
@@ -109,7 +107,7 @@ def place_pmus(
         "nodes": nodes.assign(sightings=sightings),
         "readings": pd.DataFrame(channel_labels(scada) | {"covered": coverage.covered(has_pmu)}),
         "steps": steps,
-        "layout": lay_out(view.network, circuit.coordinates),
+        "layout": lay_out(view.network, view.circuit.coordinates),
     }
     figures = {
         "case": name,

@@ -28,7 +28,8 @@ def read_installed(
     run: Run, feeder: Feeder, view: View, meters: TableSource | None
 ) -> tuple[MeterPlan, pd.DataFrame]:
     """The plan given, else the feeder's own, else none."""
-    source = feeder.default("meters.csv") if meters is None else meters
+    own = (view.islanding and feeder.default("island_meters.csv")) or feeder.default("meters.csv")
+    source = own if meters is None else meters
     if source is None:
         return plan_of([], view)
     return interpret(run.read(source, "meters", REQUIRED, OPTIONAL), view)

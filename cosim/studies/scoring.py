@@ -52,6 +52,8 @@ def score_day(methods: Mapping[str, Method | Estimator], unit: DayUnit) -> Score
                 scores[name].add_snapshot(time.hour, errors)
                 figures = errors.pooled().figures()
                 sizes = {key: float(figures[key]) for key in sizes}
+            if "frequency_hz" in status:
+                status["frequency_error_hz"] = status["frequency_hz"] - day.frequencies_hz[hour]
             statuses.append({"method": name, "time": time} | sizes | status)
     return ScoredDay(scores, statuses, day.failed)
 
@@ -59,7 +61,7 @@ def score_day(methods: Mapping[str, Method | Estimator], unit: DayUnit) -> Score
 def _ours(
     method: Method, day: MeteredDay, hour: int, problem: Problem, scores: Scores
 ) -> tuple[_Answer | None, dict[str, Any]]:
-    estimate, status = attempt(method, day.snapshots, problem)
+    estimate, status = attempt(method, day.snapshots, problem, day.view.generators)
     if estimate is None:
         return None, status
     spread, real, judged = uncertainty(estimate), ~problem.is_pseudo, ~day.view.service.is_neutral

@@ -37,9 +37,11 @@ def validate(
     days: int = 7,
     correlation: str = "space-time",
     balanced: bool = False,
+    droop: TableSource | None = None,
     pseudo: bool = True,
     pseudo_error: float = 50.0,
     pseudo_from: str = "forecast",
+    pseudo_band: float | None = None,
     rho: float = 0.0,
     known_source: bool = False,
     linear_step: str = "hachtel",
@@ -64,17 +66,17 @@ def validate(
     """
     run = Run("validate", locals())
     faults = Faults(gross_rate, gross_count, gross_kind, gross_size, dropout, stale_taps)
-    assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, pseudo_from)
+    assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, pseudo_from, pseudo_band)
     methods: dict[str, Method | Estimator] = {}
     for each in as_list(method) or ["wls"]:
         name = each if isinstance(each, str) else getattr(each, "__name__", type(each).__name__)
         require(name not in methods, f"Two methods are named '{name}'.")
         methods[name] = each if callable(each) else Method(each, linear_step, kernel)
     options = HistoryOptions(history, reactive, start, step, assign)
-    study = MeteredStudy(run, feeder, case, meters, options, balanced)
+    study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
     view, judged = study.view, ~study.view.service.is_neutral
     for each in methods.values():
-        run.note(*each.remarks(view.network) if isinstance(each, Method) else ())
+        run.note(*each.remarks(view.network, assumptions) if isinstance(each, Method) else ())
 
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in methods}
     statuses, unsolved = [], []
@@ -90,6 +92,11 @@ def validate(
     study.note_failures(unsolved, count)
     snapshots = pd.DataFrame(statuses)
     failed = _failures(run, snapshots)
+
+    extras: dict[str, dict[str, float]] = {name: {"failed": failed[name]} for name in methods}
+    if "frequency_error_hz" in snapshots:
+        for name, errors in snapshots.groupby("method")["frequency_error_hz"]:
+            extras[name]["frequency_rmse_hz"] = np.sqrt((errors**2).mean())
 
     nodes = pd.DataFrame(node_labels(view.network))[judged]
     tables = {
@@ -113,9 +120,7 @@ def validate(
         "snapshots": count,
         "unsolved_hours": len(unsolved),
         "channels": len(study.plan.channels),
-        "methods": {
-            name: each.figures() | {"failed": failed[name]} for name, each in scores.items()
-        },
+        "methods": {name: each.figures() | extras[name] for name, each in scores.items()},
         "seconds_per_snapshot": {name: each.seconds / count for name, each in scores.items()},
     }
     return run.finish(figures, tables)

@@ -1,0 +1,1 @@
+"""Islands of droop-controlled generators (Nogueira 2024)."""

@@ -1,0 +1,140 @@
+"""The droop power flow of an island, and the settings with the least loss."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Complexes
+from cosim.errors import StudyError, require
+from cosim.microgrid.optimum import Dispatch, settings_for
+from cosim.network.layout import lay_out
+from cosim.network.model import BASE_KVA
+from cosim.network.service import service_voltages
+from cosim.opendss.circuit import Circuit
+from cosim.opendss.island import with_generation
+from cosim.results.result import Result
+from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.islanding import Islanding, IslandSolver, cut_off
+from cosim.studies.parallel import one_thread
+from cosim.studies.run import PathLike, Run
+from cosim.studies.states import voltage_table
+from cosim.tables.table import TableSource
+
+_AGREEMENT_PU = 1e-6
+_AT_LIMIT_PU = 1e-5
+_NUDGE = 1e-4
+_MOST_REFRESHES = 10
+_SAME_OPTIMUM_PU = 1e-6
+
+
+def island(
+    feeder: PathLike,
+    *,
+    droop: TableSource | None = None,
+    case: PathLike | None = None,
+    optimize: bool = False,
+    vmin: float = 0.9,
+    vmax: float = 1.1,
+    out: PathLike | None = None,
+    report: bool = True,
+    quiet: bool = False,
+) -> Result:
+    """The feeder's steady state at rated load, cut off from the grid and fed by droop generators.
+
+    With `optimize`, `result.droop` holds the settings with the least loss, and the state is theirs.
+    """
+    run = Run("island", locals())
+    require(0 < vmin < vmax < 2, "Give --vmin below --vmax, both in per unit.")
+    found = find_feeder(run, feeder)
+    name, grid = compile_one(run, found, case)
+    circuit, islanding = cut_off(run, found, grid, droop)
+    solver = IslandSolver(circuit, islanding)
+    service = service_voltages(circuit.network)
+    state, loss_before_kw = solver.solve(), None
+    if optimize:
+        loss_before_kw = circuit.solved_loss_kw()
+        islanding = _optimized(solver, islanding, (vmin, vmax))
+        solver = IslandSolver(circuit, islanding)
+        state = solver.solve()
+
+    voltages = state[: len(circuit.voltages)]
+    low, high = service.extremes(voltages[None])
+    buses = pd.DataFrame({"bus": service.buses, "v_min_pu": low[0], "v_max_pu": high[0]})
+    if low.min() < vmin - _AT_LIMIT_PU or high.max() > vmax + _AT_LIMIT_PU:
+        run.note(
+            f"Voltages run from {low.min():.4f} to {high.max():.4f} pu, beyond {vmin:g}–{vmax:g}."
+        )
+    figures = {
+        "case": name,
+        "frequency_hz": state[-1].real * islanding.droop.nominal_hz,
+        "nominal_hz": islanding.droop.nominal_hz,
+        "loss_kw": circuit.solved_loss_kw(),
+        "loss_before_kw": loss_before_kw,
+        "v_min_pu": low.min(),
+        "v_max_pu": high.max(),
+        "opendss_difference_pu": _confirm(run, solver, state),
+        "neutrals": [circuit.network.nodes.names[n] for n in np.flatnonzero(service.is_neutral)],
+    }
+    tables = {
+        "voltages": voltage_table(circuit.network, voltages),
+        "generators": _generator_table(solver, state),
+        "droop": islanding.droop.table(),
+        "buses": buses,
+        "layout": lay_out(grid.network, grid.coordinates),
+    }
+    return run.finish(figures, tables)
+
+
+@one_thread()
+def _optimized(
+    solver: IslandSolver, islanding: Islanding, limits_pu: tuple[float, float]
+) -> Islanding:
+    """Loads are linear in their voltages within one search, and read afresh for the next."""
+    flow, service = solver.flow, service_voltages(solver.circuit.network)
+    for _ in range(_MOST_REFRESHES):
+        nudged, state = solver.held(1 + _NUDGE), solver.held()
+        best = Dispatch(flow, flow.demand(state, nudged), state, service, limits_pu).optimum()
+        if solver.move_to(best) < _SAME_OPTIMUM_PU:
+            break
+    return replace(islanding, droop=settings_for(flow, best, limits_pu))
+
+
+def _generator_table(solver: IslandSolver, state: Complexes) -> pd.DataFrame:
+    generators = solver.flow.generators
+    p, q, v, _ = generators.outputs(state)
+    low, high = generators.limits(p)
+    is_held = np.minimum(np.array([p, q]) - low, high - np.array([p, q])) < _AT_LIMIT_PU
+    return pd.DataFrame(
+        {
+            "bus": generators.droop.buses,
+            "p_kw": BASE_KVA * p,
+            "q_kvar": BASE_KVA * q,
+            "s_kva": BASE_KVA * np.hypot(p, q),
+            "v_pu": v,
+            "p_at_limit": is_held[0],
+            "q_at_limit": is_held[1],
+        }
+    )
+
+
+def _confirm(run: Run, solver: IslandSolver, state: Complexes) -> float | None:
+    """How far OpenDSS's voltages are from ours, when it is given just the solved generation."""
+    circuit = solver.circuit
+    nodes, sources = circuit.network.nodes, circuit.network.sources
+    currents = state[len(nodes) :][: 3 * len(sources)].reshape(-1, 3)
+    powers = [
+        state[s.ports[:, 0]] * given.conj() for s, given in zip(sources, currents, strict=True)
+    ]
+    try:
+        theirs = Circuit(
+            with_generation(circuit, complex(solver.flow.emfs(state)[0]), powers), 1e-11
+        )
+    except StudyError:
+        run.note("OpenDSS did not converge on the solved generation, so this is unconfirmed.")
+        return None
+    by_name = pd.Series(theirs.voltages, theirs.network.nodes.names)
+    difference = float(np.abs(by_name[nodes.names].to_numpy() - state[: len(nodes)]).max())
+    if difference > _AGREEMENT_PU:
+        run.note(f"Given the solved generation, OpenDSS's voltages differ by {difference:.1e} pu.")
+    return difference
