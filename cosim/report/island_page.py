@@ -9,16 +9,12 @@ from cosim.report.network_figures import along_the_feeder, network_map
 from cosim.report.overviews import node_names
 from cosim.report.sections import Page, Section, table_section
 from cosim.report.style import colour, grid, label, legend_above
-from cosim.report.words import Summary, Tables, number
+from cosim.report.words import Summary, Tables
 
 
 def page(summary: Summary, tables: Tables) -> Page:
     layout, generators, voltages = tables["layout"], tables["generators"], tables["voltages"]
-    findings = [
-        f"The island settles at {summary['frequency_hz']:.3f} Hz and loses "
-        f"{number(summary['loss_kw'])} kW, with voltages from {summary['v_min_pu']:.4f} to "
-        f"{summary['v_max_pu']:.4f} pu."
-    ]
+    findings = [f"Voltages run from {summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu."]
     phases = voltages[~node_names(voltages).isin(summary["neutrals"])]
     limits = summary["options"]["vmin"], summary["options"]["vmax"]
     lowest = {"": tables["buses"].set_index("bus")["v_min_pu"]}
