@@ -179,6 +179,13 @@ def test_mcc_survives_several_gross_errors_at_sampled_loads():
     assert scores["mcc"]["frequency_rmse_hz"] < scores["wls"]["frequency_rmse_hz"] / 2
 
 
+def test_gross_errors_are_not_taken_for_unbalanced_generators():
+    options = {"droop": "ieee13", "method": "mcc", "days": 1, "jobs": 1, **QUIET}
+    result = cosim.validate("ieee13", gross_count=3, **options)
+    assert not result.snapshots.source_released.any()
+    assert result.summary["methods"]["mcc"]["v_rmse_pu"] < 1e-4
+
+
 def test_bands_hold_on_the_grid_however_the_meters_pull():
     readings = cosim.measure("ieee13", jobs=1, **QUIET).readings
     night = readings[readings.time == readings.time[0]]

@@ -21,11 +21,10 @@ def source_rows(
     sequences = [
         _sequences(network, n) for n in range(len(network.sources) if network.island else 1)
     ]
+    # Generators stay balanced: freed, they would absorb a wrong reading of their own phases.
+    unbalance = UNBALANCE_SIGMA if is_free and not network.island else 0.0
     parts = [
-        (part * row, 0.0, UNBALANCE_SIGMA * is_free)
-        for each in sequences
-        for row in each[1:]
-        for part in (1, -1j)
+        (part * row, 0.0, unbalance) for each in sequences for row in each[1:] for part in (1, -1j)
     ]
     reference = _island_reference(network) if network.island else sequences[0][0]
     turn = reference @ start if is_free else 1.0
