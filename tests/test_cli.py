@@ -68,7 +68,7 @@ def test_from_an_example_to_an_estimate(run, tmp_path):
     ("line", "status", "message"),
     [
         ("inspect nowhere.dss", 2, "nowhere.dss is neither a file nor a bundled feeder"),
-        ("assess bus32", 2, "Did you mean 'bus23'?"),
+        ("assess buss23", 2, "Did you mean 'bus23'?"),
         ("assess bus23 --case capacitor", 2, "Did you mean 'capacitors'?"),
         ("assess bus23 --history year.csv", 2, "year.csv: no such file"),
         ("assess bus23 --samples 0", 2, "--samples must be"),
