@@ -1,7 +1,9 @@
 """The errors that cosim raises, and the wording they share."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class CosimError(Exception):
@@ -54,3 +56,13 @@ def require_choice(option: str, value: str, choices: Collection[str]) -> None:
     require(
         value in list(choices), f"Unknown {option} '{value}'. Choose from {', '.join(choices)}."
     )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain a full disk, or any other failure to write under the path."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise StudyError(f"{path} cannot be written: {cause}. Finished work is kept.") from None

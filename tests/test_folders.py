@@ -213,3 +213,21 @@ def test_a_result_does_not_read_a_later_runs_records(assess):
     assess(samples=2, record=True)
     with pytest.raises(cosim.InputError, match="has been replaced"):
         len(earlier.powers)
+
+
+@pytest.mark.parametrize("most_bytes", [1_000, 60_000, 400_000])
+def test_a_full_disk_leaves_the_folder_resumable(assess, most_bytes):
+    """A cap on file size stops a checkpoint, a record's part, or the joining of the parts."""
+    resource = pytest.importorskip("resource")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, usual[1]))
+    try:
+        with pytest.raises(cosim.StudyError, match="cannot be written"):
+            assess(record=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    resumed = {
+        name: table.copy() for name, table in assess(record=True, resume=True).tables.items()
+    }
+    for name, table in assess(record=True).tables.items():
+        pd.testing.assert_frame_equal(table, resumed[name])

@@ -126,9 +126,89 @@ def test_a_spreadsheets_serial_dates(write):
     )
 
 
-def test_joining_a_file_with_a_zone_to_one_without_is_noted():
-    _, notes = build(ramp(tz="UTC"), ramp(name="b"))
-    assert "no time zone of its own" in notes[0]
+def test_utc_and_an_unstated_zone_are_joined_only_once_that_is_given():
+    utc, local = ramp(days=4, tz="UTC"), ramp(days=4, name="b")
+    with pytest.raises(InputError, match=r"is in UTC.*states no time zone.*--timezone"):
+        build(utc, local)
+    for zone, hours in (("europe/rome", 1), ("UTC-5", -5), ("+03:00", 3), ("UTC", 0)):
+        built, _ = build(utc, local, timezone=zone)
+        assert built.power[1, 12, 1] - built.power[1, 12, 0] == hours
+    with pytest.raises(InputError, match="Europe/Rome"):
+        build(utc, local, timezone="Europe/Roma")
+
+
+def test_a_file_that_keeps_standard_time_beside_one_that_does_not_is_questioned():
+    _, notes = build(ramp("2021-03-27", tz="Europe/Berlin"), ramp("2021-03-27", name="b"))
+    assert any("an hour apart in summer" in note for note in notes)
+
+
+def ninja(mangled=False):
+    """In the layout of Renewables.ninja. The power is the UTC hour of the day."""
+    times = pd.date_range("2019-10-25", periods=96, freq="h", tz="UTC")
+    rows = [
+        f"{t:%Y-%m-%d %H:%M},{t.tz_convert('Europe/Paris'):%Y-%m-%d %H:%M},{t.hour},9"
+        for t in times
+    ]
+    head = "# Renewables.ninja\n# Units: time in UTC, local_time in Europe/Paris, electricity in kW"
+    rows[0] = ("x" if mangled else "") + rows[0]
+    return "\n".join([head, "time,local_time,electricity,temperature", *rows])
+
+
+def pvgis():
+    """In the layout of PVGIS. The power is 1,000 W times the UTC hour of the day."""
+    times = pd.date_range("2019-10-25 00:10", periods=96, freq="h")
+    head = "Latitude (decimal degrees):\t45.0\nLongitude (decimal degrees):\t5.0\n\nSlope: 30 deg."
+    rows = [f"{t:%Y%m%d:%H%M},{1000.0 * t.hour},1.0,2.0,3.0,4.0,0.0" for t in times]
+    foot = "\nP: PV system power (W)\nT2m: air temperature\n\nPVGIS (c) European Union, 2001-2024"
+    return "\n".join([head, "time,P,G(i),H_sun,T2m,WS10m,Int", *rows, foot])
+
+
+@pytest.mark.parametrize("mangled", [False, True])
+def test_pvgis_in_utc_and_watts_meets_ninja_in_local_time(write, mangled):
+    built, _ = build(write("roof.csv", pvgis()), write("wind.csv", ninja(mangled)))
+    roof, wind = (built.power[..., built.index[built.aliases[n]]].real for n in ("roof", "wind"))
+    assert np.allclose(roof, wind)
+    assert (roof[0, 12], roof[-1, 12]) == (10, 11)  # summer time ends between the two
+
+
+@pytest.mark.parametrize(("minutes", "mark"), [(1, ","), (15, "."), (60, ",")])
+def test_load_profile_generator_s_energy_per_step_is_power(write, minutes, mark):
+    times = pd.date_range("2017-12-30", "2018-01-01", freq=f"{minutes}min", inclusive="left")
+    rows = [
+        f"{n};{t:%d.%m.%Y %H:%M};" + f"{(1 + t.hour) * minutes / 60:.9f}".replace(".", mark)
+        for n, t in enumerate(times)
+    ]
+    text = "\r\n".join(["Electricity.Timestep;Time;Sum [kWh]", *rows])
+    built, _ = build(write("a/Sum.csv", text), write("b/Sum.csv", text))
+    assert built.names == ("a.sum", "b.sum")
+    assert np.allclose(built.power[1, :, 0], np.arange(1, 25))
+
+
+@pytest.mark.parametrize(
+    ("head", "kw"),
+    [("time,x [W]", 0.002), ("time,x_MW", 2000), ("time,x\n,MW", 2000), ("time,x (Wh)", 0.004)],
+)
+def test_a_stated_unit_is_converted(write, head, kw):
+    rows = "".join(f"\n{time},2" for time in ramp(freq="30min").index)
+    built, notes = build(write("h.csv", head + rows))
+    assert (built.names, built.power.max()) == (("x",), pytest.approx(kw))
+    assert any("converted" in note for note in notes)
+
+
+def test_a_meter_s_register_is_not_taken_for_energy_per_step():
+    with pytest.raises(InputError, match="only ever rises"):
+        build(ramp(name="a [kWh]"))
+
+
+@pytest.mark.public
+@pytest.mark.parametrize("pattern", ["ninja_pv_44*", "ninja_pv_52*", "Timeseries*"])
+def test_public_downloads_peak_near_local_noon(public, pattern):
+    [path] = (public / "histories").glob(pattern)
+    built, _ = build(path, timezone="Europe/Paris" if "Time" in pattern else None)
+    power = built.power[..., 0].real
+    assert len(built.days) >= 364
+    assert power.mean(axis=0).argmax() in (11, 12, 13)
+    assert "44" in pattern or 0.5 < power.max() < 1  # of 1 kWp
 
 
 def test_a_loggers_marker_is_a_gap_but_a_real_export_is_not():

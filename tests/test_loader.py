@@ -105,8 +105,8 @@ def test_an_ungrounded_bus_is_judged_line_to_line(small):
     [
         (PLAIN + "Redirect lines.dss", r"line 10: there is no file 'lines\.dss'"),
         (PLAIN + "New Line.x bus1=b bus2=c linecode=nope", r"line 10: OpenDSS says.*nope"),
-        (PLAIN + "New Load.x bus1=b kww=1", r"line 10: OpenDSS says.*kww"),
-        (PLAIN + "Frobnicate", r"line 10: OpenDSS says"),
+        (PLAIN + "New Load.x bus1=b kww=1", r"line 10: OpenDSS has no Load property 'kww'.*'kw'"),
+        (PLAIN + "Frobnicate", r"line 10: OpenDSS has no command"),
         (PLAIN + "Redirect BAD.dss", r"line 10.*in a loop"),
         (PLAIN + "Edit Vsource.source frequency=50", "zero volts"),
         ("New Line.x bus1=a bus2=b", "defines no circuit"),
@@ -174,7 +174,16 @@ def test_ieee13_agrees_with_the_public_model(public):
 @pytest.mark.public
 @pytest.mark.parametrize("master", PUBLIC_FEEDERS)
 def test_every_public_feeder_loads_untouched(public, master):
-    summary = cosim.inspect(public / "feeders" / master).summary
+    feeder, before = public / "feeders" / master, files_under(public / "feeders")
+    summary = cosim.inspect(feeder).summary
+    assert len(set(summary["notes"])) == len(summary["notes"])
+    if summary["nodes"] < 1000:  # the larger ones take minutes
+        assessed = cosim.assess(feeder, samples=1, jobs=1).summary["cases"]["base"]
+        assert assessed["loss_mwh"]["mean"] > 0 == assessed["failed_hours"]["mean"]
+        scores = cosim.validate(feeder, days=1, jobs=1).summary["methods"]["wls"]
+        assert scores["v_rmse_pu"] < 0.02
+        assert scores["failed"] == 0
+    assert files_under(public / "feeders") == before
     assert 0.99 < summary["v_max_pu"] < 1.1
     assert 0 < summary["loss_kw"] < 0.25 * summary["source_kw"]
 

@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -119,3 +120,40 @@ def test_written_text_reads_back_and_is_never_a_formula(tmp_path, names):
     pd.testing.assert_frame_equal(read_csv(tmp_path / "t.csv", column_types(frame)), frame)
     raw = pd.read_csv(tmp_path / "t.csv", dtype=str, keep_default_na=False)
     assert not raw["name"].str.match("[=+@-]").any()
+
+
+@given(data=st.data())
+def test_a_table_is_the_same_under_any_mix_of_dressings(write, data):
+    def pick(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    buses = data.draw(st.lists(st.sampled_from(["007", "1e3", "são", "1.10", "n 5"]), min_size=1))
+    values = [data.draw(st.integers(-9999, 9999)) / 4 for _ in buses]
+    delimiter, margin, pad = pick(",", ";", "\t"), pick([], [""], ["", ""]), pick("", " ")
+    mark = "." if delimiter == "," else pick(".", ",")
+    rows = [[pick(str, str.upper, str.title)(name) for name in FIELDS]]
+    for bus, value in zip(buses, values, strict=True):
+        rows += [[bus, f"{value:.2f}".replace(".", mark)], *pick([], [["", ""]], [["# é", ""]])]
+    rows = [*pick([], [["Meters of 2024", ""]]), *rows, *pick([], [["Exported by us", ""]])]
+    lines = [delimiter.join(pad + cell for cell in [*margin, *row, *margin]) for row in rows]
+    content = pick("\n", "\r\n").join(lines).encode(pick("utf-8-sig", "utf-16", "cp1252"))
+    table = read_table(write("t.csv", content), "test", FIELDS)
+    assert (table.text("bus"), table.numbers("error_pct").tolist()) == (buses, values)
+
+
+@given(
+    content=st.binary(max_size=40), start=st.sampled_from([b"", b"PAR1", b"PK\x03\x04", b"a,b\n"])
+)
+def test_any_bytes_are_read_or_refused_by_name(write, content, start):
+    with pytest.raises(InputError, match=r"t\.csv"):
+        read_table(write("t.csv", start + content), "test", FIELDS)
+
+
+def test_a_stray_cell_far_away_is_refused_before_it_takes_the_memory(tmp_path, write):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = "x"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(InputError, match=r"t\.xlsx, with values as far as XFD1048576"):
+        read_table(tmp_path / "t.xlsx", "test")
+    with pytest.raises(InputError, match=r"t\.csv is beyond"):
+        read_table(write("t.csv", "x," * 100_000 + "\nx" * 10_000), "test")

@@ -63,6 +63,12 @@ Start = Annotated[
     str | None, _option("First time of a history with no time column.", "DATE", _DATA)
 ]
 Step = Annotated[str | None, _option("Its step if not an hour, such as 15min.", "LENGTH", _DATA)]
+Timezone = Annotated[
+    str | None,
+    _option(
+        "The zone of the feeder and of times that state none: Europe/Rome, UTC-5.", "ZONE", _DATA
+    ),
+]
 Assign = Annotated[
     str | None,
     _option("A table, element,series,scale, for series not named after elements.", "FILE", _DATA),

@@ -1,11 +1,15 @@
 """Run a script in the engine and leave the circuit solved at its ratings."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory, gettempdir
 
 import numpy as np
 
-from cosim.errors import ConvergenceError, InputError, some
+from cosim import limits
+from cosim.errors import ConvergenceError, InputError, some, writing
 from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED
 from cosim.opendss.engine import Engine, EngineError, directory_kept, each, voltage_vector
 from cosim.opendss.script import SOLVE, Script
@@ -19,14 +23,19 @@ _CONTROLS_OFF, _STATIC_CONTROL = -1, 0
 _PROTECTION = ("fuse", "recloser", "relay")
 
 
-def compile_script(engine: Engine, script: Script, tolerance: float) -> list[str]:
-    """Build and solve the circuit. Returns a note for each repair that it needed."""
-    with directory_kept():
+def compile_script(
+    engine: Engine, script: Script, tolerance: float, announce: Callable[[int], None] | None = None
+) -> list[str]:
+    """Build and solve the circuit. Returns a note for each repair that it needed.
+
+    `announce` is told the number of each command before it runs, and their count when all have.
+    """
+    with directory_kept(), _scratch_folder(engine, script):
         engine.Text.Command("clear")
         engine.Text.Command(f"set defaultbasefrequency={script.base_frequency_hz}")
-        notes = _run_commands(engine, script)
+        notes = _run_commands(engine, script, announce or (lambda number: None))
     try:
-        notes += _complete_voltage_bases(engine)
+        notes += _complete_voltage_bases(engine, script.name)
         notes += _prepare_to_solve(engine)
         engine.Solution.Convergence(tolerance)
         failure = solve(engine, engine.Solution.Solve)
@@ -60,9 +69,20 @@ def solve(engine: Engine, method: Callable[[], None]) -> str | None:
     return None if engine.Solution.Converged() else NOT_CONVERGED
 
 
-def _run_commands(engine: Engine, script: Script) -> list[str]:
+@contextmanager
+def _scratch_folder(engine: Engine, script: Script) -> Iterator[None]:
+    """The one folder that the engine knows of. It holds the script's data files."""
+    with writing(Path(gettempdir())), TemporaryDirectory(prefix="cosim-") as folder:
+        for name, data in script.data_files.items():
+            Path(folder, name).write_bytes(data)
+        engine.Basic.DataPath(folder)
+        yield
+
+
+def _run_commands(engine: Engine, script: Script, announce: Callable[[int], None]) -> list[str]:
     notes: list[str] = []
-    for text, file, line in script.commands:
+    for number, (text, file, line) in enumerate(script.commands):
+        announce(number)
         try:
             if text == SOLVE:
                 # Kept, because a later line may freeze the taps where this solve leaves them.
@@ -72,6 +92,7 @@ def _run_commands(engine: Engine, script: Script) -> list[str]:
                 engine.Text.Command(text)
         except EngineError as error:
             raise InputError(f"{file}, line {line}: OpenDSS says: {_explain(error)}") from None
+    announce(len(script.commands))
     return notes
 
 
@@ -94,9 +115,10 @@ def _prepare_to_solve(engine: Engine) -> list[str]:
     return notes
 
 
-def _complete_voltage_bases(engine: Engine) -> list[str]:
+def _complete_voltage_bases(engine: Engine, name: str) -> list[str]:
     """Give a base to each bus without one, such as those that a case adds."""
     engine.Text.Command("makebuslist")
+    limits.NODES.check(engine.Circuit.NumNodes(), name)
     bases = {}
     for index in range(engine.Circuit.NumBuses()):
         engine.Circuit.SetActiveBusi(index)

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,18 +37,6 @@ def directory_kept() -> Iterator[None]:
         yield
     finally:
         opendssdirect.Basic.AllowChangeDir(allowed)
-
-
-@cache
-def command_names() -> tuple[str, ...]:
-    executive = opendssdirect.Executive
-    return tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands()))
-
-
-@cache
-def option_names() -> tuple[str, ...]:
-    executive = opendssdirect.Executive
-    return tuple(executive.Option(i + 1).lower() for i in range(executive.NumOptions()))
 
 
 def engine_version() -> str:

@@ -1,45 +1,31 @@
 """A feeder's files, flattened into the commands that build its circuit.
 
-We follow `Redirect` ourselves. That lets us find files whatever their letter case, leave out
-lines that display or save results, and name the user's file and line when the engine objects.
+We follow `Redirect` ourselves. That lets us find files whatever their letter case, screen every
+line, and name the user's file and line when the engine objects. The engine opens none of them.
 """
 
 import hashlib
-import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
+from cosim import limits
 from cosim.errors import InputError, nearest, some
-from cosim.opendss.engine import command_names, option_names
-from cosim.opendss.syntax import Argument, arguments, expand, quote, statements
-from cosim.tables.text import decode, read_bytes
+from cosim.opendss import vocabulary
+from cosim.opendss.paths import find_file, find_folder, find_moved
+from cosim.opendss.screening import BUILDING, DEFINING, SELECTING, Screen, named
+from cosim.opendss.syntax import Argument, arguments, expand, statements
+from cosim.tables.text import code_page, decode, read_bytes
 
 SOLVE = "solve"
 
-# Commands that shape the circuit. The rest display, save, analyse or step through time.
-_BUILDING = frozenset(
-    {
-        *("new", "edit", "more", "m", "~", "select", "enable", "disable", "open", "close"),
-        *("batchedit", "var", "calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses"),
-        *("allocateloads", "makeposseq", "reduce", "remove", "reconductor", "setloadandgenkv"),
-        *("setbusxy", "interpolate", "buildy"),
-    }
-)
-# Options that start a time series, write files or belong to the desktop program.
-_DROPPED_OPTIONS = frozenset(
-    {
-        *("mode", "number", "stepsize", "h", "hour", "sec", "time", "random", "loadshapeclass"),
-        *("editor", "demandinterval", "diverbose", "log", "recorder", "querylog", "tracecontrol"),
-        *("overloadreport", "voltexceptionreport", "showexport", "showreports", "registryupdate"),
-        *("dssvisualizationtool", "activeactor", "cpu", "parallel", "concatenatereports"),
-    }
-)
-_DATA_FILE = re.compile(r"""\s*(?:sng|dbl)?file\s*=\s*("[^"]*"|'[^']*'|[^\s,]+)""", re.IGNORECASE)
-_FILE_PROPERTIES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
+_FILE_PROPERTIES = ("csvfile", "pqcsvfile", "sngfile", "dblfile")
+_FILE_ARRAYS = ("file", "sngfile", "dblfile")
 
 
 class Command(NamedTuple):
@@ -50,10 +36,12 @@ class Command(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Script:
-    """A master file with at most one case on top. Small enough to send to a worker."""
+    """A master file with at most one case on top: all that a worker needs, on any machine."""
 
     name: str
     commands: tuple[Command, ...]
+    data_files: dict[str, bytes]
+    """The shapes and curves that the commands read, under names of our own."""
     base_frequency_hz: float
     coordinates: dict[str, tuple[float, float]]
     checksum: str
@@ -64,12 +52,12 @@ def read_script(master: Path, case: Path | None = None) -> Script:
     reader = _Reader()
     for path in filter(None, (master, case)):
         reader.read(path)
-    if not reader.has_circuit:
+    if not reader.screen.has_circuit:
         raise InputError(f"{master} defines no circuit. Give the file that has 'New Circuit'.")
-    name = f"{master} with {case.name}" if case else str(master)
     return Script(
-        name,
+        f"{master} with {case.name}" if case else str(master),
         tuple(reader.commands),
+        reader.data_files,
         reader.frequency_hz,
         reader.coordinates,
         reader.digest.hexdigest(),
@@ -77,169 +65,205 @@ def read_script(master: Path, case: Path | None = None) -> Script:
     )
 
 
-def find_file(folder: Path, written: str) -> Path | None:
-    """The file that Windows would open for this path."""
-    for candidate in (written, written + ".dss"):
-        path = folder
-        for part in Path(candidate.replace("\\", "/")).parts:
-            if not (path / part).exists() and path.is_dir():
-                alike = [entry for entry in path.iterdir() if entry.name.lower() == part.lower()]
-                if len(alike) > 1:
-                    raise ValueError(f"'{part}' could be {some(sorted(e.name for e in alike))}")
-                part = alike[0].name if alike else part
-            path = path / part
-        if path.is_file():
-            return path
-    return None
-
-
-@dataclass
 class _Reader:
-    commands: list[Command] = field(default_factory=list)
-    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
-    frequency_hz: float = 60.0
-    has_circuit: bool = False
-    digest: "hashlib._Hash" = field(default_factory=hashlib.sha256)
-    notes: list[str] = field(default_factory=list)
-    renamed: list[str] = field(default_factory=list)
-    skipped: Counter[str] = field(default_factory=Counter)
-    open_files: list[Path] = field(default_factory=list)
-    folder: Path = Path()
+    def __init__(self) -> None:
+        self.commands: list[Command] = []
+        self.data_files: dict[str, bytes] = {}
+        self.coordinates: dict[str, tuple[float, float]] = {}
+        self.frequency_hz = 60.0
+        self.digest = hashlib.sha256()
+        self._skipped: Counter[str] = Counter()
+        self.screen = Screen(self._skipped, self._locate)
+        self._notes: list[str] = []
+        self._repairs: dict[str, dict[str, None]] = defaultdict(dict)
+        self._variables: dict[str, Argument] = {}
+        self._copies: dict[tuple[Path, bool], str] = {}
+        self._totals: Counter[limits.Limit] = Counter()
+        self._open_files: list[Path] = []
+        self._folder = Path()
 
     def read(self, path: Path) -> None:
-        self.open_files.append(path.resolve())
-        self.folder = path.parent
-        for number, line in statements(decode(self._content(path))):
+        self._open_files.append(path.resolve())
+        self._folder = path.parent
+        for number, line in statements(self._text(path)):
             try:
-                self._interpret(Command(line, str(path), number))
+                self._count(limits.FEEDER_LINES)
+                place = f"{path.name} line {number}"
+                for text in self._interpret(self._words(line, place), place):
+                    self.commands.append(Command(text, str(path), number))
             except ValueError as error:
-                raise InputError(f"{path}, line {number}: {error}.") from None
-        self.open_files.pop()
+                reason = str(error) + "." * (str(error)[-1] not in ".?")
+                raise InputError(f"{path}, line {number}: {reason}") from None
+        self._open_files.pop()
 
     def summary(self) -> tuple[str, ...]:
-        notes = list(self.notes)
-        if self.renamed:
-            notes.append(f"Found under another letter case: {some(dict.fromkeys(self.renamed))}.")
-        if self.skipped:
-            notes.append(f"Left out, as they do not build the circuit: {some(self.skipped)}.")
-        return tuple(notes)
+        lists: dict[str, Collection[str]] = {
+            **self._repairs,
+            "Left out, as they do not build the circuit": self._skipped,
+            "Edited but never defined, which OpenDSS ignores": dict.fromkeys(self.screen.missed),
+        }
+        return (
+            *self._notes,
+            *(f"{what}: {some(names)}." for what, names in lists.items() if names),
+        )
 
-    def _content(self, path: Path) -> bytes:
-        data = read_bytes(path)
-        self.digest.update(data)
-        return data
+    def _words(self, line: str, place: str) -> list[Argument]:
+        words = list(arguments(line))
+        kept = list(takewhile(lambda word: word.value, words))
+        if any(word.value for word in words[len(kept) :]):
+            self._repairs["OpenDSS ignores the rest of a line after an empty value"][place] = None
+        return [self._with_variable(word) for word in kept] if "@" in line else kept
 
-    def _interpret(self, command: Command) -> None:
-        words = arguments(command.text)
-        first = next(words, None)
-        if first is None:
-            return
-        verb = "edit" if first.name else expand(first.value, command_names())
-        if verb in _BUILDING or verb not in command_names():
-            if verb == "new" and not self.has_circuit:
-                self.has_circuit = any(w.value.lower().startswith("circuit.") for w in words)
-            self._add_with_data_files(command)
-        elif verb in ("redirect", "compile"):
-            self._include(self._find(next(words, first).value), keep_folder=verb == "compile")
+    def _with_variable(self, word: Argument) -> Argument:
+        name, *rest = re.split(r"(?=[.^])", word.value, maxsplit=1)
+        known = self._variables.get(name.lower())
+        if known is None:
+            return word
+        return Argument(word.name, known.value + "".join(rest), word.opening or known.opening)
+
+    def _interpret(self, words: list[Argument], place: str) -> list[str]:
+        """The commands that the engine gets for one line."""
+        if not words:
+            return []
+        if words[0].name:
+            return [_folded(self.screen.assign(words))]
+        verb, words = vocabulary.commands().full(words[0].value), words[1:]
+        first = words[0].value if words else ""
+        if verb in DEFINING:
+            return [_folded(self.screen.define(verb, words))]
+        if verb in ("set", "solve"):
+            return self._set(words) + [SOLVE] * (verb == "solve")
+        if verb in SELECTING and first:
+            self.screen.select(first)
+        elif verb == "var":
+            self._variables |= {word.name: word for word in words}
+        elif verb not in BUILDING:
+            self._carry_out(verb, first, place)
+            return []
+        return [_folded(" ".join([verb, *map(str, words)]))]
+
+    def _carry_out(self, verb: str, path: str, place: str) -> None:
+        if verb in ("redirect", "compile"):
+            self._include(self._find(path), keep_folder=verb == "compile")
         elif verb in ("buscoords", "latlongcoords"):
-            self._read_coordinates(next(words, first).value, swap=verb == "latlongcoords")
-        elif verb in ("set", "solve"):
-            self._set(command, list(words))
-            if verb == "solve":
-                self.commands.append(command._replace(text=SOLVE))
+            self._read_coordinates(path, swap=verb == "latlongcoords")
         elif verb == "cd":
-            self._change_folder(next(words, first).value)
+            self._change_folder(path)
         elif verb in ("clear", "clearall"):
-            if self.has_circuit:
-                self.notes.append(f"{command.file}: 'Clear' on line {command.line} starts afresh.")
-            self.commands.clear()
-            self.has_circuit = False
+            if self.screen.has_circuit:
+                self._notes.append(f"'Clear' in {place} starts afresh.")
+            self.commands[:] = [each for each in self.commands if each.text.startswith("var ")]
+            self.screen = Screen(self._skipped, self._locate)
         else:
-            self.skipped[verb] += 1
+            self._skipped[verb] += 1
 
-    def _find(self, written: str) -> Path:
-        path = find_file(self.folder, written)
-        name = Path(written.replace("\\", "/")).name
-        if path is None:
-            hint = nearest(name, (entry.name for entry in self.folder.glob("*"))).rstrip("?")
-            raise ValueError(f"there is no file '{written}' in {self.folder}{hint and '.' + hint}")
-        if path.name not in (name, name + ".dss"):
-            self.renamed.append(name)
-        return path
-
-    def _include(self, path: Path, keep_folder: bool) -> None:
-        if path.resolve() in self.open_files:
-            raise ValueError(f"{path.name} is already being read, so the files redirect in a loop")
-        folder = self.folder
-        self.read(path)
-        self.folder = path.parent if keep_folder else folder
-
-    def _change_folder(self, written: str) -> None:
-        folder = self.folder / written.replace("\\", "/")
-        if folder.is_dir():
-            self.folder = folder
-        else:
-            self.notes.append(f"The folder {written} is not here, so {self.folder} is used.")
-
-    def _set(self, command: Command, options: list[Argument]) -> None:
+    def _set(self, words: list[Argument]) -> list[str]:
         kept = []
-        names = option_names()
-        name = ""
-        for option in options:
-            following = names[(names.index(name) + 1) % len(names)] if name in names else names[0]
-            name = expand(option.name, names) if option.name else following
-            if name == "datapath":
-                self._change_folder(option.value)
-            elif name in _DROPPED_OPTIONS:
-                self.skipped[f"set {name}"] += 1
-            elif name == "defaultbasefrequency":
-                self._set_frequency(option.value)
-            else:
-                kept.append(f"{name}={option.raw}")
-        if kept:
-            self._add_with_data_files(command._replace(text=" ".join(["set", *kept])))
+        for word in named(words, vocabulary.options()):
+            if word.name == "datapath":
+                self._change_folder(word.value)
+            elif word.name == "defaultbasefrequency":
+                self._set_frequency(word.value)
+            elif option := self.screen.option(word):
+                kept.append(str(option))
+        return [_folded(" ".join(["set", *kept]))] if kept else []
 
     def _set_frequency(self, written: str) -> None:
         try:
             frequency_hz = float(written)
         except ValueError:
-            raise ValueError(f"the base frequency '{written}' is not a number") from None
-        if self.has_circuit and frequency_hz != self.frequency_hz:
-            self.notes.append(f"{written} Hz is set after 'New Circuit'; it is applied before.")
+            frequency_hz = 0.0
+        if not 0 < frequency_hz < 1e6:
+            raise ValueError(f"the base frequency '{written}' is not a number of hertz")
+        if self.screen.has_circuit and frequency_hz != self.frequency_hz:
+            self._notes.append(f"{written} Hz is set after 'New Circuit'; it is applied before.")
         self.frequency_hz = frequency_hz
 
-    def _add_with_data_files(self, command: Command) -> None:
-        text = command.text
-        if "file" in text.lower():
-            for word in reversed(list(arguments(text))):
-                end = word.start + len(word.raw)
-                text = text[: word.start] + self._located(word) + text[end:]
-        if text != command.text:
-            self.commands.append(command._replace(text=f"cd {quote(str(self.folder.resolve()))}"))
-        self.commands.append(command._replace(text=text))
+    def _count(self, limit: limits.Limit, amount: int = 1) -> None:
+        self._totals[limit] += amount
+        limit.check(self._totals[limit])
 
-    def _located(self, word: Argument) -> str:
-        """The argument, with any data file in it spelt as it is on disk."""
-        if word.name.rpartition(".")[2] in _FILE_PROPERTIES:
-            return quote(self._data_path(word.value))
-        if inner := _DATA_FILE.match(word.value):
-            path = quote(self._data_path(inner[1].strip("\"'")))
-            return quote(word.value[: inner.start(1)] + path + word.value[inner.end(1) :], "\"'")
-        return word.raw
+    def _content(self, path: Path) -> bytes:
+        data = read_bytes(path)
+        self._count(limits.FEEDER_BYTES, len(data))
+        self.digest.update(data)
+        return data
 
-    def _data_path(self, written: str) -> str:
+    def _text(self, path: Path) -> str:
+        data = self._content(path)
+        if page := code_page(data):
+            self._repairs[f"Read in the code page {page}"][path.name] = None
+        return decode(data)
+
+    def _look_for(self, written: str) -> Path | None:
+        name = PureWindowsPath(written).name
+        if path := find_file(self._folder, written):
+            repairs = {
+                "Found with .dss added": not name.lower().endswith(".dss")
+                and path.suffix.lower() == ".dss",
+                "Found under another letter case": not path.as_posix().endswith(
+                    tuple(PureWindowsPath(written + end).as_posix() for end in ("", ".dss"))
+                ),
+            }
+        else:
+            path = find_moved(self._folder, written)
+            repairs = {"Found with the feeder, not at the full path given": path is not None}
+        for repair in filter(repairs.get, repairs):
+            self._repairs[repair][name] = None
+        return path
+
+    def _find(self, written: str) -> Path:
+        if path := self._look_for(written):
+            return path
+        hint = nearest(PureWindowsPath(written).name, (e.name for e in self._folder.glob("*")))
+        raise ValueError(f"there is no file '{written}' in {self._folder}.{hint}")
+
+    def _include(self, path: Path, keep_folder: bool) -> None:
+        if path.resolve() in self._open_files:
+            raise ValueError(f"{path.name} is already being read, so the files redirect in a loop")
+        limits.NESTING.check(len(self._open_files))
+        self._count(limits.REDIRECTS)
+        folder = self._folder
+        self.read(path)
+        self._folder = path.parent if keep_folder else folder
+
+    def _change_folder(self, written: str) -> None:
+        if folder := find_folder(self._folder, written):
+            self._folder = folder
+        else:
+            self._notes.append(f"The folder {written} is not here, so {self._folder} is used.")
+
+    def _locate(self, word: Argument) -> Argument:
+        if word.name in _FILE_PROPERTIES:
+            return Argument(word.name, self._copy(word.value, is_text="csv" in word.name))
+        if "=" in word.value:
+            first, *rest = arguments(word.value)
+            if first.name and (kind := expand(first.name, _FILE_ARRAYS)) in _FILE_ARRAYS:
+                copy = Argument(kind, self._copy(first.value, is_text=kind == "file"))
+                return word._replace(value=" ".join(map(str, [copy, *rest])))
+        return word
+
+    def _copy(self, written: str, is_text: bool) -> str:
         path = self._find(written)
-        self._content(path)
-        if path.is_relative_to(self.folder):
-            return os.curdir + os.sep + str(path.relative_to(self.folder))
-        return str(path.resolve())
+        if (path, is_text) not in self._copies:
+            name = self._copies[path, is_text] = f"data{len(self._copies)}"
+            self.data_files[name] = self._text(path).encode() if is_text else self._content(path)
+        return self._copies[path, is_text]
 
     def _read_coordinates(self, written: str, swap: bool) -> None:
-        if find_file(self.folder, written) is None:
-            self.notes.append(f"The bus coordinates in {written} are missing; none are used.")
+        path = self._look_for(written)
+        if path is None:
+            self._notes.append(f"The bus coordinates in {written} are missing; none are used.")
             return
-        for _, line in statements(decode(self._content(self._find(written)))):
+        for _, line in statements(self._text(path)):
             with suppress(ValueError):
-                bus, x, y = re.split(r"[\s,;]+", line.replace('"', ""))[:3]
-                x, y = (y, x) if swap else (x, y)
-                self.coordinates[bus.lower()] = (float(x), float(y))
+                cells = line.replace(",", ".") if ";" in line else line
+                bus, x, y = re.split(r"[\s,;]+", cells.replace('"', ""))[:3]
+                point = (float(y), float(x)) if swap else (float(x), float(y))
+                if abs(point[0]) + abs(point[1]) < float("inf"):
+                    self.coordinates[bus.lower()] = point
+
+
+def _folded(command: str) -> str:
+    """The engine folds the case of plain letters alone, and would keep a bus É apart from é."""
+    return command if command.isascii() else command.lower()

@@ -42,7 +42,17 @@ def replay_command(summary: Summary, sample: int, day: int) -> str:
 
 
 _DEFAULTS = {"seed": 0, "period": "week", "correlation": "space-time", "stratified": False}
-_REPEATED_OPTIONS = ("history", "reactive", "start", "step", "assign", "vmin", "vmax", *_DEFAULTS)
+_REPEATED_OPTIONS = (
+    "history",
+    "reactive",
+    "start",
+    "step",
+    "timezone",
+    "assign",
+    "vmin",
+    "vmax",
+    *_DEFAULTS,
+)
 
 
 def _in(summary: Summary, case: str) -> str:

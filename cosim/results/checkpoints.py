@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Array
-from cosim.errors import InputError, some
-from cosim.results.folder import ResultFolder, writing
+from cosim.errors import InputError, some, writing
+from cosim.results.folder import ResultFolder
 
 
 class Checkpoints:

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import InputError, StudyError, some
+from cosim.errors import InputError, some, writing
 
 SUMMARY = "summary.json"
 WORK = ".cosim-work"
@@ -90,15 +90,6 @@ class ResultFolder:
             for file in sorted(self._committed.iterdir(), key=lambda file: file.name == SUMMARY):
                 file.replace(self.path / file.name)
         shutil.rmtree(self.work)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = error.strerror or str(error)
-        raise StudyError(f"{path} cannot be written: {cause}. Finished work is kept.") from None
 
 
 def _read_summary(folder: Path) -> dict[str, Any] | None:

@@ -100,7 +100,8 @@ def links_from_table(
         for element in found:
             if element.name in links:
                 raise table.error(row, f"{element.name} is assigned a second time.")
-            series = series if series in history.index else series.removesuffix("_kw")
+            if series not in history.index:
+                series = history.aliases.get(series, series.removesuffix("_kw"))
             if not series or series.startswith(OWN_SHAPE):
                 _check_own(table, row, element, series, scales[row])
                 links[element.name] = None
@@ -119,8 +120,14 @@ def links_by_name(
     names = ElementNames(elements)
     placed = {link.series for link in given.values() if link}
     links: dict[str, Link] = {}
+    taken = {element.name for series in history.names for element in names.find(series)}
+    by_alias = {
+        series: found
+        for alias, series in history.aliases.items()
+        if len(found := names.find(alias)) == 1 and found[0].name not in taken
+    }
     for series in history.names:
-        found = names.find(series)
+        found = names.find(series) or ([] if series in placed else by_alias.get(series, []))
         if len(found) > 1 and series not in placed:
             raise InputError(
                 f"The series '{series}' could be {some([each.name for each in found], 3)}. "

@@ -8,6 +8,8 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, counted, some
+from cosim.sampling.units import Quantity
+from cosim.sampling.zones import read_times
 from cosim.tables.grid import TEXT
 from cosim.tables.table import Table
 from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
@@ -27,11 +29,11 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
         for name, cells in table.columns.items()
         if cells.dtype == TEXT and any(map(looks_like_time, cells[:5].tolist()))
     ]
-    others = [name for name in table.columns if name not in (*stamped, *_COUNTERS)]
+    others = [name for name in table.columns if name not in stamped and not _is_counter(name)]
     if not stamped:
         named = [name for name in _TIME_NAMES if name in table.columns]
         if named and start is None:
-            return table.times(named[0]), [name for name in others if name != named[0]]
+            return read_times(table, named[0]), [name for name in others if name != named[0]]
         if start is None:
             raise InputError(
                 f"{table.name} has no time column. Give its first time with --start, such as "
@@ -45,13 +47,16 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
     for name, cells in table.columns.items():
         if cells.dtype == TEXT and re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", cells[0]):
             both = np.strings.add(np.strings.add(table.columns[column], " "), cells)
-            table = replace(table, columns={column: both})
+            table = replace(table, columns=table.columns | {column: both})
             others = [other for other in others if other != name]
-    return table.times(column), others
+    return read_times(table, column), others
 
 
-def to_hours(table: Table, clock: pd.DatetimeIndex, values: pd.DataFrame) -> pd.DataFrame:
-    """Average the rows within each hour. Hours with no rows are NaN. Adds to the table's notes."""
+def to_hours(
+    table: Table, clock: pd.DatetimeIndex, quantities: dict[str, Quantity]
+) -> pd.DataFrame:
+    """Mean kW and kvar by the hour. Hours with no rows are NaN. Adds to the table's notes."""
+    values = pd.DataFrame({name: table.numbers(name) for name in quantities})
     values = _without_markers(table, values).set_axis(clock)
     _check_repeats(table, values)
     steps = pd.Series(clock.unique().sort_values()).diff().dropna()
@@ -62,6 +67,7 @@ def to_hours(table: Table, clock: pd.DatetimeIndex, values: pd.DataFrame) -> pd.
         minutes = step / pd.Timedelta(minutes=1)
         table.notes.append(f"{table.name}: {minutes:g}-minute values are averaged to hours.")
     hourly = values.groupby(clock.floor("h")).mean()
+    _convert(table, hourly, quantities, step)
     first, last = hourly.index[0].normalize(), hourly.index[-1].normalize() + 23 * _HOUR
     if last - first > 100 * (len(hourly) + 24) * _HOUR:
         raise InputError(
@@ -69,6 +75,31 @@ def to_hours(table: Table, clock: pd.DatetimeIndex, values: pd.DataFrame) -> pd.
             f"One of those dates must be wrong."
         )
     return _fill_short_gaps(table, hourly.reindex(pd.date_range(first, last, freq="h")))
+
+
+def _is_counter(column: str) -> bool:
+    """LoadProfileGenerator calls its own `Electricity.Timestep`."""
+    return column in _COUNTERS or column.endswith(".timestep")
+
+
+def _convert(
+    table: Table, hourly: pd.DataFrame, quantities: dict[str, Quantity], step: pd.Timedelta
+) -> None:
+    converted = {name: each for name, each in quantities.items() if each.is_converted}
+    for name, each in converted.items():
+        known = hourly[name].dropna()
+        if each.is_energy and known.nunique() > 24 and known.is_monotonic_increasing:
+            raise InputError(
+                f"{table.name}: '{table.headings[name]}' only ever rises, as a meter's register "
+                f"does. Give the energy of each step."
+            )
+        hourly[name] *= each.factor * (_HOUR / step if each.is_energy else 1)
+    if converted:
+        listed = [
+            f"{table.headings[name]} ({each.unit}{' in each step' * each.is_energy})"
+            for name, each in converted.items()
+        ]
+        table.notes.append(f"{table.name}: converted to kW or kvar: {some(listed, 3)}.")
 
 
 def _without_markers(table: Table, values: pd.DataFrame) -> pd.DataFrame:

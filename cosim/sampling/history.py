@@ -1,6 +1,6 @@
 """A history: whole days of hourly power, for any number of series."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ class History:
     """Whether each series has a reactive part."""
     columns: tuple[Column, ...] = ()
     """Where it came from a table."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """Other names for a series: its heading as written, and its file's if it is alone there."""
 
     @cached_property
     def index(self) -> dict[str, int]:

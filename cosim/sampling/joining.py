@@ -1,8 +1,8 @@
 """Build one history from users' tables, joined on time."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
@@ -11,7 +11,12 @@ import pandas as pd
 from cosim.errors import InputError, counted, nearest, some
 from cosim.sampling.clock import split_clock, to_hours
 from cosim.sampling.history import HOURS, Column, History
+from cosim.sampling.units import Quantity, quantity_of
+from cosim.sampling.zones import on_one_clock
 from cosim.tables.table import Table
+
+_DOWNLOADED = ("electricity", "p_kw")
+"""The power among the weather of Renewables.ninja and of PVGIS."""
 
 
 def build_history(
@@ -19,20 +24,13 @@ def build_history(
     reactive: Sequence[Table] = (),
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
 ) -> tuple[History, list[str]]:
     """The days that every table covers, and a note for each liberty taken."""
     everything = [*tables, *reactive]
-    frames = _hourly_frames(everything, start, step)
-    uses = Counter(name for frame in frames[: len(tables)] for name in frame.columns)
+    frames, quantities = _hourly_frames(everything, start, step, timezone)
     notes = [note for table in everything for note in table.notes]
-    for index, table in enumerate(tables):
-        stem = PurePath(table.name).stem.lower()
-        renamed = {name: f"{stem}.{name}" for name in frames[index].columns if uses[name] > 1}
-        if renamed:
-            frames[index] = frames[index].rename(columns=renamed)
-            notes.append(
-                f"{table.name} shares column names with another file: use {some(renamed.values())}."
-            )
+    headings, aliases = _name_columns(tables, frames, quantities[: len(tables)], notes)
     for index in range(len(tables), len(frames)):
         frames[index] = frames[index].rename(columns=lambda name: _series(name) + "_kvar")
     joined = pd.concat(frames, axis=1, join="inner")
@@ -59,44 +57,64 @@ def build_history(
             some(joined.columns[joined.isna().any()], 3),
         )
         notes.append(f"Left out for long gaps: {count} ({listed}), in {columns}.")
-    headings = {_with_plain_unit(n): text for table in tables for n, text in table.headings.items()}
-    return _paired(joined[np.repeat(whole, HOURS)], names, headings), notes
+    history = _paired(joined[np.repeat(whole, HOURS)], names, headings)
+    return replace(history, aliases=aliases), notes
 
 
 def _hourly_frames(
-    tables: Sequence[Table], start: str | None, step: str | None
-) -> list[pd.DataFrame]:
-    frames = []
-    unzoned = []
-    zoned: pd.Series | None = None
+    tables: Sequence[Table], start: str | None, step: str | None, timezone: str | None
+) -> tuple[list[pd.DataFrame], list[dict[str, Quantity]]]:
+    times, quantities = [], []
     for table in tables:
-        times, names = split_clock(table, start, step)
+        stamps, names = split_clock(table, start, step)
         if remarks := [name for name in names if not table.holds_numbers(name)]:
             table.notes.append(f"{table.name}: these columns hold no numbers: {some(remarks)}.")
-            names = [name for name in names if name not in remarks]
-        if not names:
+        if len(remarks) == len(names):
             raise InputError(f"{table.name} has times but no series.")
-        clock = times.clock
-        if times.utc_offset is not None:
-            # Stamps that state their zone are all read on the clock of the first such file.
-            utc = clock - times.utc_offset
-            if zoned is None:
-                zoned = pd.Series(times.utc_offset, utc)[~utc.duplicated()].sort_index()
-            clock = utc + pd.TimedeltaIndex(zoned.reindex(utc, method="nearest"))
-        else:
-            unzoned.append(table.name)
-        values = pd.DataFrame({name: table.numbers(name) for name in names})
-        frames.append(to_hours(table, clock, values).rename(columns=_with_plain_unit))
-    if zoned is not None and unzoned:
-        tables[0].notes.append(
-            f"With no time zone of its own, {some(unzoned)} is read on the others' clock."
-        )
-    return frames
+        times.append(stamps)
+        quantities.append({name: quantity_of(table, name) for name in names if name not in remarks})
+    clocks = on_one_clock(tables, times, timezone)
+    frames = [
+        to_hours(table, clock, found).set_axis([each.column for each in found.values()], axis=1)
+        for table, clock, found in zip(tables, clocks, quantities, strict=True)
+    ]
+    return frames, quantities
 
 
-def _with_plain_unit(column: str) -> str:
-    """'shop (kW)', 'shop kW' and 'shop-kW' are `shop_kw`."""
-    return re.sub(r"(?<=\S)[ _-]*[ _(\[-](kw|kvar)[)\]]?$", r"_\1", column)
+def _name_columns(
+    tables: Sequence[Table],
+    frames: Sequence[pd.DataFrame],
+    quantities: Sequence[Mapping[str, Quantity]],
+    notes: list[str],
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Put its file's label before a name that files share. Returns the headings and aliases."""
+    uses = Counter(each.column for found in quantities for each in found.values())
+    headings: dict[str, str] = {}
+    aliases: dict[str, str] = {}
+    for table, label, frame, found in zip(
+        tables, _file_labels(tables), frames, quantities, strict=False
+    ):
+        is_alone = len(set(map(_series, frame.columns))) == 1
+        shared = {name: f"{label}.{name}" for name in frame.columns if uses[name] > 1}
+        frame.columns = [shared.get(name, name) for name in frame.columns]
+        for (name, each), column in zip(found.items(), frame.columns, strict=True):
+            if each.column not in shared and not each.is_converted:
+                headings[column] = table.headings[name]
+            others = [] if each.column in shared else [name]
+            others += [f"{label}.{name}", f"{label}.{_series(each.column)}"]
+            others += [label] * (is_alone or each.column in _DOWNLOADED)
+            aliases |= dict.fromkeys(others, _series(column))
+        if shared:
+            listed = some([_series(name) for name in shared.values()])
+            notes.append(f"{table.name} shares column names with another file: use {listed}.")
+    return headings, aliases
+
+
+def _file_labels(tables: Sequence[Table]) -> list[str]:
+    """Each file's stem; its folder's name where the stems are alike."""
+    paths = [PurePath(table.name.lower()) for table in tables]
+    stems = Counter(path.stem for path in paths)
+    return [path.stem if stems[path.stem] == 1 else path.parent.name or path.stem for path in paths]
 
 
 def _series(column: str) -> str:

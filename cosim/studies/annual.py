@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.errors import ConvergenceError, counted, require
+from cosim.errors import ConvergenceError, counted, require, writing
 from cosim.network.layout import lay_out
 from cosim.opendss.circuit import ASSESSMENT_TOLERANCE
 from cosim.operation.indicators import Indicators
 from cosim.operation.ledger import Ledger
 from cosim.operation.outcome import Outcome
 from cosim.results.checkpoints import Checkpoints, require_unchanged
-from cosim.results.folder import writing
 from cosim.results.result import REPORT, Result, load
 from cosim.sampling.history import History
 from cosim.sampling.typical import typical_days

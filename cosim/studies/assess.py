@@ -18,7 +18,7 @@ from cosim.sampling.sampler import Sampler
 from cosim.studies.annual import AnnualStudy
 from cosim.studies.loading import HistoryOptions
 from cosim.studies.operate import Stretch
-from cosim.studies.parallel import progress_bar
+from cosim.studies.progress import progress_bar
 from cosim.studies.run import PathLike, Run, stack
 from cosim.tables.table import TableSource, TableSources
 
@@ -36,6 +36,7 @@ def assess(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     assign: TableSource | None = None,
     samples: int | None = None,
     cv: float = 0.003,
@@ -67,7 +68,7 @@ def assess(
     require(cv > 0, "--cv must be above 0, such as 0.003 for 0.3 %.")
     require(violation_tolerance >= 0, "--violation-tolerance must not be negative.")
     require(not (samples and max_samples), "Give --samples or --max-samples, not both.")
-    options = HistoryOptions(history, reactive, start, step, assign)
+    options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
     sampler = Sampler(study.history, correlation, period, stratified)
     study.history = sampler.history

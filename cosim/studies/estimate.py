@@ -5,6 +5,7 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
+from cosim import limits
 from cosim.errors import counted, require, some
 from cosim.estimation.methods import Method
 from cosim.estimation.snapshots import Assumptions
@@ -46,6 +47,7 @@ def estimate(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     assign: TableSource | None = None,
     jobs: int | None = None,
     out: PathLike | None = None,
@@ -85,11 +87,13 @@ def estimate(
             isinstance(measured.clock, pd.DatetimeIndex),
             f"{table.name} needs dates and times: pseudo-readings from a history go by the hour.",
         )
-        options = HistoryOptions(history, reactive, start, step, assign)
+        options = HistoryOptions(history, reactive, start, step, timezone, assign)
         expectation = load_cases(run, found, {name: circuit}, options).expectation(name, circuit)
         if measured.is_zoned:
             run.note(f"{table.name}: its hours are matched to the history's as they are written.")
 
+    rows = len(measured.times) * len(view.network.branches.row_node)
+    limits.RESULT_CELLS.check(10 * rows, f"{table.name}, with so many snapshots of this feeder,")
     size = int(
         np.clip(_NODE_SNAPSHOTS_A_UNIT // len(view.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
     )

@@ -8,6 +8,7 @@ from cosim.bundled import FEEDERS, BundledFeeder
 from cosim.errors import InputError, nearest, require, some
 from cosim.opendss.circuit import TRUTH_TOLERANCE, Circuit
 from cosim.opendss.script import read_script
+from cosim.opendss.trial import require_survivable
 from cosim.studies.run import PathLike, Run, as_list
 
 BASE = "base"
@@ -54,6 +55,8 @@ def compile_cases(
         name = path.stem if path else BASE
         require(name not in circuits, f"Two cases are named '{name}'. Rename one file.")
         script = read_script(feeder.master, path)
+        if not feeder.bundled or (path and not path.is_relative_to(feeder.master.parent)):
+            require_survivable(script, tolerance)
         circuits[name] = Circuit(script, tolerance)
         run.checksums[f"case {name}"] = script.checksum
         run.note(*circuits[name].notes)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cosim import bundled
 from cosim.arrays import Complexes
-from cosim.errors import InputError, counted, require, some
+from cosim.errors import counted, require, some
 from cosim.network.equipment import Element, Shape
 from cosim.opendss.circuit import Circuit
 from cosim.sampling import assignment as links
@@ -17,12 +17,12 @@ from cosim.sampling.assignment import Assignment, ElementNames, Link
 from cosim.sampling.expectation import Expectation
 from cosim.sampling.history import HOURS, History
 from cosim.sampling.joining import build_history
+from cosim.studies.doubts import doubts_about, idle_ratings
 from cosim.studies.feeders import Feeder
 from cosim.studies.run import Run, as_list
 from cosim.tables.table import Table, TableSource, TableSources, read_table
 
 _UNDATED_YEAR = pd.date_range("2018-01-01", "2018-12-31")  # it starts on a Monday
-_OUT_OF_SCALE = 50
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class HistoryOptions:
     reactive: TableSources | None = None
     start: str | None = None
     step: str | None = None
+    timezone: str | None = None
     assign: TableSource | None = None
 
 
@@ -72,9 +73,12 @@ def read_history(run: Run, options: HistoryOptions) -> History | None:
     )
     if not active:
         require(not reactive, "--reactive holds the kvar of a history. Give that with --history.")
-        require(not (options.start or options.step), "--start and --step go with --history.")
+        require(
+            not (options.start or options.step or options.timezone),
+            "--start, --step and --timezone go with --history.",
+        )
         return None
-    history, notes = build_history(active, reactive, options.start, options.step)
+    history, notes = build_history(active, reactive, options.start, options.step, options.timezone)
     run.note(*notes)
     return history
 
@@ -95,7 +99,6 @@ def load_cases(
     run: Run, feeder: Feeder, circuits: Mapping[str, Circuit], options: HistoryOptions
 ) -> Loading:
     everywhere = [element for circuit in circuits.values() for element in circuit.elements]
-    elements = {element.name: element for element in everywhere}
     history, source = read_history(run, options), "user"
     table = _read_assignment(run, options.assign)
     if history is None:
@@ -111,9 +114,9 @@ def load_cases(
         for case, circuit in circuits.items()
     }
     if source == "user":
-        _review(run, history, chosen, elements)
+        run.note(*doubts_about(history, chosen, circuits, table))
 
-    _note_idle_ratings(run, circuits, chosen)
+    run.note(*idle_ratings(circuits, chosen))
     shapes = _fall_back_on_own_shapes(run, circuits, chosen, is_expected=source == "shapes")
     if shapes:
         history = history.joined(links.shapes_as_history(shapes, history))
@@ -198,56 +201,6 @@ def _fall_back_on_own_shapes(
     if lit := sorted(name for name in on_ratings if name.startswith("pvsystem.")):
         run.note(f"At its rating a PV system gives full power day and night: {some(lit, 3)}.")
     return list(shapes.values())
-
-
-def _review(
-    run: Run,
-    history: History,
-    chosen: Mapping[str, Mapping[str, Link | None]],
-    elements: Mapping[str, Element],
-) -> None:
-    """Question a user's history that drives nothing, or that is plainly in another unit."""
-    made = [link for found in chosen.values() for link in found.values() if link]
-    if not made:
-        raise InputError(
-            f"No series of the history ({some(history.names, 3)}) is named after a load, generator"
-            f" or PV system ({some(elements, 3)}). Map them with --assign: element,series,scale."
-        )
-    if unused := sorted(set(history.names) - {link.series for link in made}):
-        run.note(f"Not used, as they drive no element: the series {some(unused)}. See --assign.")
-    panels = [link for link in made if link.element.startswith("pvsystem.")]
-    if paired := {link.element for link in panels if history.is_paired[history.index[link.series]]}:
-        run.note(f"A PV system's kvar is its inverter's, not the series': {some(sorted(paired))}.")
-    energies = history.power.real.sum(axis=(0, 1))
-    plants = [link for link in made if not link.element.startswith("load.")]
-    if idle := {k.element for k in plants if energies[history.index[k.series]] * k.scale < 0}:
-        run.note(f"Generation is positive, but these have a negative series: {some(sorted(idle))}.")
-    peaks = np.abs(history.power.real).max(axis=(0, 1))
-    doubtful: dict[str, None] = {}
-    for link in made:
-        peak, rating = (
-            abs(peaks[history.index[link.series]] * link.scale),
-            elements[link.element].kw,
-        )
-        if peak and rating and not 1 / _OUT_OF_SCALE < peak / abs(rating) < _OUT_OF_SCALE:
-            doubtful[f"{link.element} peaks at {peak:,.4g} kW but is rated {rating:,.4g}"] = None
-    if doubtful:
-        run.note(f"Are these series in kW? {some(doubtful, 3)}. Give a scale with --assign if not.")
-
-
-def _note_idle_ratings(
-    run: Run, circuits: Mapping[str, Circuit], chosen: Mapping[str, Mapping[str, Link | None]]
-) -> None:
-    ratings: dict[Link, set[float]] = {}
-    for case, circuit in circuits.items():
-        for element in circuit.elements:
-            if (link := chosen[case][element.name]) and element.kind != "pvsystem":
-                ratings.setdefault(link, set()).add(element.kw)
-    if idle := [link.element for link, kws in ratings.items() if len(kws) > 1]:
-        run.note(
-            f"The cases rate {some(idle, 3)} differently, but a series in kW overrides the rating. "
-            f"For more load, put `Set LoadMult=` in the case."
-        )
 
 
 def _as_table(chosen: Mapping[str, Mapping[str, Link | None]]) -> pd.DataFrame:

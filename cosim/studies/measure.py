@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from cosim import limits
 from cosim.estimation.snapshots import Assumptions
 from cosim.metering.faults import Faults
 from cosim.network.layout import lay_out
@@ -23,6 +24,7 @@ def measure(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     assign: TableSource | None = None,
     days: int = 1,
     correlation: str = "space-time",
@@ -48,8 +50,10 @@ def measure(
     run = Run("measure", locals())
     faults = Faults(gross_rate, gross_count, gross_kind, gross_size, dropout, stale_taps)
     assumptions = Assumptions(pseudo=False, rho=rho)
-    options = HistoryOptions(history, reactive, start, step, assign)
+    options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
+    rows = 24 * days * (len(study.view.network.nodes) + len(study.plan.channels))
+    limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
     units = study.units(days, assumptions, faults)
     parts = list(map_with_progress(_measure_day, units, days, "Metered days", jobs, quiet))
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}

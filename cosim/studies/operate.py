@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Array, Complexes, Floats, Ints
+from cosim.errors import writing
 from cosim.opendss.script import Script
 from cosim.opendss.stepping import Stepper
 from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
-from cosim.results.folder import writing
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import HOURS, hourly_stamps, hours_into_year
 from cosim.studies.recording import Recorder

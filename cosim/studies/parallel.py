@@ -1,30 +1,29 @@
 """Map a function over independent work units, on as many cores as asked."""
 
+import faulthandler
+import logging
+import pickle
 import signal
 import warnings
+from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
 from functools import cache
-from typing import Protocol, TypeVar
+from pathlib import Path
+from tempfile import TemporaryDirectory, gettempdir
+from typing import Any, Protocol, TypeVar
 
 import joblib
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
 from threadpoolctl import ThreadpoolController
 
-from cosim.errors import StudyError
+from cosim.errors import StudyError, writing
+from cosim.studies.progress import progress_bar
 
 Unit = TypeVar("Unit")
 Done = TypeVar("Done")
+
+_ATTEMPTS = 3
 
 
 def worker_count(jobs: int | None, units: int) -> int:
@@ -50,40 +49,73 @@ def map_units(
     """The results in the order of the units, whatever order they finish in.
 
     The store gets each result the moment it is finished, and a unit that it has is not run again.
-    Closing the generator abandons the rest.
+    The units of a worker that dies are run again. Closing the generator abandons the rest.
     """
-    tasks = (
-        joblib.delayed(_run)(function, index, None if store and store.has(index) else unit)
-        for index, unit in enumerate(units)
-    )
+    numbered = enumerate(units)
+    unfinished: dict[int, Unit | None] = {}
+    deaths: Counter[int] = Counter()
+    waiting: dict[int, Done] = {}
+    turn = 0
+
+    def tasks() -> Iterator[tuple[int, Unit | None]]:
+        yield from list(unfinished.items())
+        for index, unit in numbered:
+            unfinished[index] = None if store and store.has(index) else unit
+            yield index, unfinished[index]
+
+    while True:
+        try:
+            with closing(_on_this_machine(function, tasks(), workers)) as finished:
+                for index, result in finished:
+                    if store and result is None:
+                        result = store.load(index)
+                    elif store:
+                        store.save(index, result)
+                    waiting[index] = result
+                    del unfinished[index]
+                    while turn in waiting:
+                        yield waiting.pop(turn)
+                        turn += 1
+            return
+        except BrokenProcessPool:
+            deaths.update(list(unfinished) or [-1])
+            if max(deaths.values()) == _ATTEMPTS:
+                raise StudyError(
+                    f"Worker processes died {_ATTEMPTS} times over the same work, perhaps for want "
+                    f"of memory. Try again with fewer --jobs{' and --resume' * bool(store)}."
+                ) from None
+            logging.getLogger("cosim").warning("A worker process died; its work is run again.")
+
+
+def _on_this_machine(
+    function: Callable[[Unit], Done], tasks: Iterable[tuple[int, Unit | None]], workers: int
+) -> Generator[tuple[int, Any], None, None]:
+    """Results come back through files: a worker killed while filling a pipe would hang the pool."""
+    if workers == 1:
+        yield from ((index, run_alone(function, unit)) for index, unit in tasks)
+        return
     pool = joblib.Parallel(
         workers,
         return_as="generator_unordered",
         batch_size=1,
         max_nbytes=None,
-        initializer=_ignore_ctrl_c,
+        initializer=_prepare_worker,
     )
-    finished = pool(tasks)
-    waiting: dict[int, Done] = {}
-    turn = 0
-    try:
-        for index, result in finished:
-            if store and result is None:
-                result = store.load(index)
-            elif store:
-                store.save(index, result)
-            waiting[index] = result
-            while turn in waiting:
-                yield waiting.pop(turn)
-                turn += 1
-    except BrokenProcessPool:
-        raise StudyError(
-            "A worker process died, perhaps for want of memory. Try again with fewer --jobs."
-        ) from None
-    finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib objects to abandoned work
-            finished.close()
+    with (
+        writing(Path(gettempdir())),
+        TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder,
+    ):
+        job = joblib.delayed(_run_into_file)
+        finished = pool(job(function, unit, Path(folder, str(index))) for index, unit in tasks)
+        try:
+            for path in finished:
+                result = pickle.loads(path.read_bytes())
+                path.unlink()
+                yield int(path.name), result
+        finally:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # joblib objects to abandoned work
+                finished.close()
 
 
 def map_with_progress(
@@ -103,16 +135,20 @@ def map_with_progress(
             yield result
 
 
-def _ignore_ctrl_c() -> None:
-    """The main process answers it, and then stops the workers."""
+def _prepare_worker() -> None:
+    """The main process answers Ctrl-C, and then stops the workers."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _run(
-    function: Callable[[Unit], Done], index: int, unit: Unit | None
-) -> tuple[int, Done | None]:
+def _run_into_file(function: Callable[[Unit], Done], unit: Unit | None, path: Path) -> Path:
+    faulthandler.disable()  # a crash is explained by the main process
+    path.write_bytes(pickle.dumps(run_alone(function, unit), pickle.HIGHEST_PROTOCOL))
+    return path
+
+
+def run_alone(function: Callable[[Unit], Done], unit: Unit | None) -> Done | None:
     with one_thread():
-        return index, None if unit is None else function(unit)
+        return None if unit is None else function(unit)
 
 
 @contextmanager
@@ -125,20 +161,6 @@ def one_thread() -> Iterator[None]:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-@contextmanager
-def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
-    """Yields the function that advances the bar. It shows only on a terminal or in a notebook."""
-    console = Console(stderr=True)
-    counts = (MofNCompleteColumn(), TimeRemainingColumn()) if total else ()
-    columns = (BarColumn(), TimeElapsedColumn(), *counts)
-    is_hidden = quiet or not (console.is_terminal or console.is_jupyter)
-    with Progress(
-        TextColumn("{task.description}"), *columns, console=console, disable=is_hidden
-    ) as progress:
-        task = progress.add_task(escape(label), total=total)
-        yield lambda count: progress.advance(task, count)
 
 
 @contextmanager

@@ -61,6 +61,7 @@ def place_meters(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     assign: TableSource | None = None,
     points: int | None = None,
     seed: int = 0,
@@ -84,7 +85,7 @@ def place_meters(
     name, view = open_view(run, found, case, balanced)
     judge = Judge(run, view, Assumptions(pseudo, pseudo_error, rho, known_source), accuracy)
     if points or (points is None and history is not None):
-        options = HistoryOptions(history, reactive, start, step, assign)
+        options = HistoryOptions(history, reactive, start, step, timezone, assign)
         loading = load_cases(run, found, {name: view.circuit}, options)
         judge.add_sampled_points(
             loading.history, loading.assignments[name], points or _POINTS_OF_A_HISTORY

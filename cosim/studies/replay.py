@@ -13,7 +13,7 @@ from cosim.sampling.sampler import Sampler
 from cosim.studies.annual import AnnualStudy
 from cosim.studies.loading import HistoryOptions
 from cosim.studies.operate import Stretch
-from cosim.studies.parallel import progress_bar
+from cosim.studies.progress import progress_bar
 from cosim.studies.run import PathLike, Run, stack
 from cosim.tables.table import TableSource, TableSources
 
@@ -26,6 +26,7 @@ def replay(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     assign: TableSource | None = None,
     typical_days: int | None = None,
     sampled_day: str | None = None,
@@ -49,7 +50,7 @@ def replay(
     """
     run = Run("replay", locals())
     require(None in (typical_days, sampled_day), "Give --typical-days or --sampled-day, not both.")
-    options = HistoryOptions(history, reactive, start, step, assign)
+    options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
     if sampled_day is not None:
         sampler = Sampler(study.history, correlation, period, stratified)

@@ -22,18 +22,33 @@ _INCIDENTAL_OPTIONS = (
     *("out", "jobs", "quiet", "report", "resume"),
     *("feeder", "case", "history", "reactive", "assign"),
 )
-_COUNTS = {"seed": 0, "jobs": 1, "samples": 1, "max_samples": 2, "days": 1, "weeks": 1, "years": 1}
-_COUNTS |= {"max_meters": 0, "draws": 1, "check_draws": 0, "points": 0, "count": 1, "runs": 1}
+_COUNTS = {
+    "seed": (0, 2**128),
+    "jobs": (1, 4096),
+    "samples": (1, 1_000_000),
+    "max_samples": (2, 1_000_000),
+    "days": (1, 100_000),
+    "weeks": (1, 1_000_000),
+    "years": (1, 10_000),
+    "max_meters": (0, 100_000),
+    "draws": (1, 100_000_000),
+    "check_draws": (0, 100_000_000),
+    "points": (0, 10_000),
+    "count": (1, 1_000_000),
+    "runs": (1, 100_000),
+}
 
 
 class Run:
     """Gathers the notes and input checksums of one call, and makes its result."""
 
     def __init__(self, command: str, options: Mapping[str, Any]) -> None:
-        for name, least in _COUNTS.items():
-            value = options.get(name)
-            is_valid = value is None or (isinstance(value, Integral) and int(value) >= least)
-            require(is_valid, f"--{name.replace('_', '-')} must be a whole number from {least} up.")
+        for name, (least, most) in _COUNTS.items():
+            value, flag = options.get(name), "--" + name.replace("_", "-")
+            if value is not None:
+                is_valid = isinstance(value, Integral) and int(value) >= least
+                require(is_valid, f"{flag} must be a whole number from {least} up.")
+                require(value <= most, f"{flag} is beyond cosim's limit of {most:,}.")
         self.command = command
         self.options: dict[str, Any] = plain(options)
         self.checksums: dict[str, str] = {}

@@ -5,6 +5,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from cosim import limits
 from cosim.errors import require
 from cosim.results.result import Result
 from cosim.sampling.fidelity import rank_correlations
@@ -22,6 +23,7 @@ def sample(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     weeks: int | None = None,
     years: int | None = None,
     correlation: str = "space-time",
@@ -37,11 +39,16 @@ def sample(
     """
     run = Run("sample", locals())
     require(None in (weeks, years), "Give --weeks or --years, not both.")
-    known = read_history(run, HistoryOptions(history, reactive, start, step)) or bundled_year(run)
+    known = read_history(
+        run, HistoryOptions(history, reactive, start, step, timezone)
+    ) or bundled_year(run)
     period, count = ("year", years) if years else ("week", weeks or 10)
     sampler = Sampler(known, correlation, period, stratified)
     known = sampler.history
     run.note(*sampler.notes)
+    limits.RESULT_CELLS.check(
+        count * 24 * len(sampler.days) * (len(known.columns) + 2), f"A draw of {count:,} {period}s"
+    )
     drawn = known.as_columns(np.array(list(islice(sampler.samples(seed), count))))
     times = hourly_stamps(sampler.days)
     labels = {

@@ -33,6 +33,7 @@ def validate(
     reactive: TableSources | None = None,
     start: str | None = None,
     step: str | None = None,
+    timezone: str | None = None,
     assign: TableSource | None = None,
     days: int = 7,
     correlation: str = "space-time",
@@ -72,7 +73,7 @@ def validate(
         name = each if isinstance(each, str) else getattr(each, "__name__", type(each).__name__)
         require(name not in methods, f"Two methods are named '{name}'.")
         methods[name] = each if callable(each) else Method(each, linear_step, kernel)
-    options = HistoryOptions(history, reactive, start, step, assign)
+    options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
     view, judged = study.view, ~study.view.service.is_neutral
     for each in methods.values():

@@ -3,14 +3,18 @@
 import csv
 import io
 import re
+import zipfile
+import zlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from itertools import islice
 
 import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook
 
+from cosim import limits
 from cosim.arrays import Array, Ints
 from cosim.errors import InputError
 
@@ -19,7 +23,8 @@ _PADDING = " \t\n\u00a0\u202f\u200b"
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, for it may be a decimal mark
 _HEAD_ROWS = 200
 _FOOTER = re.compile(r"(grand )?(totals?|sum|mean|average)\b|[^\d\s].*[\s:]", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(]?([kM]?(W|var|VAr|VA|V|A)|%|-|deg|pu)[\])]?")
+_UNIT = re.compile(r"[\[(]?([kM]?(Wh?|(?i:varh?)|VA|V|A)|%|-|deg|pu)[\])]?")
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>')
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,23 @@ class Grid:
     cells: Array
     lines: Ints
     delimiter: str = ""
+    comments: tuple[str, ...] = ()
 
     def rows(self, which: slice | Array) -> "Grid":
         return Grid(self.cells[which], self.lines[which], self.delimiter)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The table within a grid."""
+
+    headings: list[str]
+    units: list[str]
+    """From a row under the headings; empty if there is none."""
+    body: Grid
+    footer: Grid
+    margins: str
+    """The comments, titles and footer, which may say who wrote the file."""
 
 
 def text_grid(text: str, name: str) -> Grid:
@@ -42,7 +61,7 @@ def text_grid(text: str, name: str) -> Grid:
     delimiter = declared[1] if declared else _find_delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
-        return _gather(((reader.line_num, row) for row in reader), delimiter)
+        return _gather(((reader.line_num, row) for row in reader), delimiter, name)
     except csv.Error as error:
         raise InputError(f"{name}, line {reader.line_num}: not a table ({error}).") from None
 
@@ -50,18 +69,36 @@ def text_grid(text: str, name: str) -> Grid:
 def sheet_grids(data: bytes, name: str) -> dict[str, Grid]:
     """Every worksheet that holds something."""
     try:
+        if data.startswith(b"PK"):
+            _check_extent(data, name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = {
             title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
             for title in book.sheet_names
         }
-    except CalamineError as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise InputError(f"{name} is not a workbook that can be read ({error}).") from None
     grids = {
-        title: _gather(enumerate(([cell_text(cell) for cell in row] for row in rows), 1), "")
+        title: _gather(enumerate(([cell_text(cell) for cell in row] for row in rows), 1), "", name)
         for title, rows in sheets.items()
     }
     return {title: grid for title, grid in grids.items() if len(grid.cells)}
+
+
+def _check_extent(data: bytes, name: str) -> None:
+    """A sheet is read as one rectangle, so a stray cell far away would take all the memory."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        limits.FILE_BYTES.check(sum(member.file_size for member in archive.infolist()), name)
+        for member in archive.namelist():
+            if "worksheets/" in member:
+                row, column = 0, b""
+                for cell in _FILLED_CELL.finditer(archive.read(member)):
+                    row = max(row, int(cell[2]))
+                    if (len(cell[1]), cell[1]) > (len(column), column):
+                        column = cell[1]
+                width = reduce(lambda number, letter: 26 * number + letter - 64, column, 0)
+                where = f"{name}, with values as far as {column.decode()}{row},"
+                limits.TABLE_CELLS.check(row * width, where)
 
 
 def cell_text(cell: object) -> str:
@@ -80,12 +117,12 @@ def field_name(name: str) -> str:
     return re.sub(r"[ -]+", "_", name)
 
 
-def split_header(grid: Grid, required: Collection[str]) -> tuple[list[str], Grid, Grid]:
-    """The headings, the rows of data, and the footer below them."""
+def split_header(grid: Grid, required: Collection[str]) -> Parts:
     top = _find_header(grid.cells, required)
     body = grid.rows(slice(top + 1, None))
+    units = []
     if len(body.cells) and _is_units(body.cells[0]):
-        body = body.rows(slice(1, None))
+        units, body = body.cells[0].tolist(), body.rows(slice(1, None))
     repeats_header = (body.cells[:, 0] == grid.cells[top, 0]) & (
         body.cells[:, -1] == grid.cells[top, -1]
     )
@@ -95,7 +132,10 @@ def split_header(grid: Grid, required: Collection[str]) -> tuple[list[str], Grid
     end = len(body.cells)
     while end and _is_footer(body.cells[end - 1]):
         end -= 1
-    return grid.cells[top].tolist(), body.rows(slice(end)), body.rows(slice(end, None))
+    footer = body.rows(slice(end, None))
+    around = (" ".join(row) for row in (*grid.cells[:top], *footer.cells[:_HEAD_ROWS]))
+    margins = "\n".join([*grid.comments, *around])
+    return Parts(grid.cells[top].tolist(), units, body.rows(slice(end)), footer, margins)
 
 
 def _find_delimiter(text: str) -> str:
@@ -119,25 +159,31 @@ def _is_one_column(lines: list[str]) -> bool:
     return "," not in lines[0] and all(re.fullmatch(r"-?[\d.]+(,\d+)?\s*", x) for x in lines[1:])
 
 
-def _gather(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> Grid:
+def _gather(rows: Iterable[tuple[int, list[str]]], delimiter: str, name: str) -> Grid:
     lines: list[int] = []
     kept: list[Array] = []
-    for line, row in _without_comments(rows):
-        lines.append(line)
-        kept.append(np.array(row, dtype=TEXT))
-    cells = np.full((len(kept), max(map(len, kept), default=0)), "", dtype=TEXT)
+    comments: list[str] = []
+    width = 0
+    for line, row in rows:
+        first = next((cell for cell in row if cell.strip(_PADDING)), "").strip(_PADDING)
+        if _is_comment(first):
+            comments.append(" ".join(row))
+        elif first:
+            width = max(width, len(row))
+            limits.TABLE_CELLS.check(width * (len(kept) + 1), name)
+            lines.append(line)
+            kept.append(np.array(row, dtype=TEXT))
+    cells = np.full((len(kept), width), "", dtype=TEXT)
     for index, cells_of_row in enumerate(kept):
         cells[index, : len(cells_of_row)] = cells_of_row
     cells = np.strings.strip(cells, _PADDING)
-    return Grid(cells[:, (cells != "").any(axis=0)], np.array(lines, dtype=int), delimiter)
+    filled = (cells != "").any(axis=0)
+    return Grid(cells[:, filled], np.array(lines, dtype=int), delimiter, tuple(comments))
 
 
-def _without_comments(rows: Iterable[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
-    for line, row in rows:
-        first = next((cell for cell in row if cell.strip(_PADDING)), "").strip(_PADDING)
-        is_spreadsheet_error = re.fullmatch(r"#[A-Z/0]+[!?]?", first)
-        if first and (is_spreadsheet_error or not first.startswith(("#", "//"))):
-            yield line, row
+def _is_comment(cell: str) -> bool:
+    """A spreadsheet's #REF! is a value gone wrong."""
+    return cell.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", cell)
 
 
 def _find_header(cells: Array, required: Collection[str]) -> int:
@@ -172,5 +218,5 @@ def _is_footer(row: Array) -> bool:
     if match is None:
         return False
     is_summary = match[2] is not None and match.end() == len(filled[0].rstrip(":"))
-    is_prose = len(filled) == 1 or (len(filled) == 2 and not re.fullmatch(r"[\d.,-]+", filled[1]))
+    is_prose = len(filled) == 1 or (len(filled) == 2 and not re.fullmatch(r"-?[\d.,]*", filled[1]))
     return is_summary or (is_prose and (len(filled) == 1 or len(row) > 3))

@@ -12,7 +12,9 @@ from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
+from cosim import limits
 from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError, nearest, some
 from cosim.tables.grid import (
@@ -47,6 +49,10 @@ class Table:
     notes: list[str] = field(default_factory=list)
     headings: dict[str, str] = field(default_factory=dict)
     """Each column's name as it was written."""
+    units: dict[str, str] = field(default_factory=dict)
+    """From a row of units under the headings."""
+    margins: str = ""
+    """The comments, titles and footer."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -136,6 +142,8 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
     checksum = hashlib.sha256(data).hexdigest()
     if data.startswith(b"PAR1"):
         try:
+            layout = pq.read_metadata(io.BytesIO(data))
+            limits.TABLE_CELLS.check(layout.num_rows * layout.num_columns, name)
             return _from_frame(pd.read_parquet(io.BytesIO(data)), name, checksum)
         except (OSError, ValueError) as error:
             raise InputError(f"{name} is a damaged Parquet file ({error}).") from None
@@ -146,7 +154,8 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
         title: grid
         for title, grid in sheets.items()
         if min(grid.cells.shape) > 1
-        and set(required) <= {field_name(column_name(h)) for h in split_header(grid, required)[0]}
+        and set(required)
+        <= {field_name(column_name(h)) for h in split_header(grid, required).headings}
     } or sheets
     if len(tables) != 1:
         raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
@@ -157,7 +166,8 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
 def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:
     if not len(grid.cells):
         raise InputError(f"{name} is empty.")
-    written, body, footer = split_header(grid, required)
+    parts = split_header(grid, required)
+    written, body, footer = parts.headings, parts.body, parts.footer
     names = [column_name(heading) for heading in written]
     word = "line" if grid.delimiter else "row"
     columns = {}
@@ -173,7 +183,10 @@ def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) 
     notes = [f"{name}: read as a footer from {word} {line} on." for line in footer.lines[:1]]
     mark = decimal_mark(body.cells, grid.delimiter)
     headings = dict(zip(names, written, strict=True))
-    return Table(name, checksum, columns, body.lines, word, mark, notes, headings)
+    units = dict(zip(names, parts.units, strict=False))
+    return Table(
+        name, checksum, columns, body.lines, word, mark, notes, headings, units, parts.margins
+    )
 
 
 def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:

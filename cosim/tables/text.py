@@ -7,6 +7,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
+from cosim import limits
 from cosim.errors import InputError, nearest
 
 _MARKS = (
@@ -22,7 +23,12 @@ def read_bytes(path: Path) -> bytes:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file inside it.")
     try:
-        return path.read_bytes()
+        limits.FILE_BYTES.check(path.stat().st_size, str(path))
+        with path.open("rb") as file:
+            # A pipe or a device states no size.
+            data = file.read() if path.is_file() else file.read(limits.FILE_BYTES.most + 1)
+        limits.FILE_BYTES.check(len(data), str(path))
+        return data
     except FileNotFoundError:
         siblings = [entry.name for entry in path.parent.glob("*")]
         raise InputError(f"{path}: no such file.{nearest(path.name, siblings)}") from None
@@ -35,6 +41,12 @@ def decode(data: bytes) -> str:
     text = data.decode(_encoding(data), errors="replace")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     return unicodedata.normalize("NFC", text.replace("\r", "\n").rstrip("\x1a\x00"))
+
+
+def code_page(data: bytes) -> str | None:
+    """The legacy encoding that `decode` takes the bytes to be in, if they are not Unicode."""
+    encoding = _encoding(data)
+    return None if encoding.startswith("utf") else encoding
 
 
 def _encoding(data: bytes) -> str:

@@ -37,6 +37,10 @@ class Times:
     clock: pd.DatetimeIndex
     utc_offset: pd.TimedeltaIndex | None = None
 
+    @property
+    def utc(self) -> pd.DatetimeIndex:
+        return self.clock - self.utc_offset
+
 
 def looks_like_time(cell: str) -> bool:
     return _match(cell) is not None
@@ -58,7 +62,7 @@ def parse_times(cells: Array) -> Times:
             raise TimeError(row, "is not a date and time such as 2024-01-31 13:00")
         matches.append(match)
     clock = _settle_order(matches, first_row)
-    offsets = [_offset(match["zone"]) for match in matches]
+    offsets = [parse_offset(match["zone"]) for match in matches]
     if all(offset is None for offset in offsets):
         return Times(clock[position])
     if None in offsets:
@@ -120,9 +124,10 @@ def _stamp(match: re.Match[str], day_first: bool) -> datetime | None:
     return midnight + timedelta(hours=hour, minutes=minute, seconds=round(second, 3))
 
 
-def _offset(zone: str | None) -> timedelta | None:
+def parse_offset(zone: str | None) -> timedelta | None:
+    """From 'z', 'utc+1' or '-03:30'."""
     if zone is None:
         return None
-    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    digits = re.sub(r"\D", "", re.sub(r"(?<=[+-])(?=\d(:|$))", "0", zone)).ljust(4, "0")
     size = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
     return -size if "-" in zone else size

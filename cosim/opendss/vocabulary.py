@@ -1,0 +1,63 @@
+"""The engine's commands, options, classes and properties, each in the order that it knows them."""
+
+from contextlib import suppress
+from functools import cache
+
+import opendssdirect
+
+from cosim.errors import nearest
+from cosim.opendss.engine import EngineError, borrow_engine
+from cosim.opendss.syntax import expand
+
+
+class Names:
+    def __init__(self, names: list[str], noun: str) -> None:
+        self.names = tuple(name.lower() for name in names)
+        self._noun = noun
+        self._full = {name: name for name in self.names}
+
+    def full(self, word: str) -> str:
+        """The name that a word abbreviates. Raises ValueError if there is none."""
+        if word not in self._full:
+            name = expand(word, self.names)
+            if name not in self.names:
+                raise ValueError(
+                    f"OpenDSS has no {self._noun} '{word}'.{nearest(name, self.names)}"
+                )
+            self._full[word] = name
+        return self._full[word]
+
+    def after(self, name: str) -> str:
+        """What a value without a name sets, when it follows this one or begins the line."""
+        index = self.names.index(name) + 1 if name else 0
+        if index == len(self.names):
+            raise ValueError(f"no {self._noun} follows '{name}', so the next value needs a name")
+        return self.names[index]
+
+
+@cache
+def commands() -> Names:
+    executive = opendssdirect.Executive
+    return Names([executive.Command(i + 1) for i in range(executive.NumCommands())], "command")
+
+
+@cache
+def options() -> Names:
+    executive = opendssdirect.Executive
+    return Names([executive.Option(i + 1) for i in range(executive.NumOptions())], "option")
+
+
+@cache
+def properties() -> dict[str, Names]:
+    """By class. The engine lists them only for an object, so one of each is made."""
+    found = {}
+    engine = borrow_engine(commands())
+    engine.Text.Command("clear")
+    engine.Text.Command("new circuit.vocabulary")
+    for kind in engine.Basic.Classes():
+        with suppress(EngineError):  # a control objects to having nothing to control
+            engine.Text.Command(f"new {kind}.sample")
+        engine.Circuit.SetActiveClass(kind)
+        engine.ActiveClass.Name("sample")
+        found[kind.lower()] = Names(engine.Element.AllPropertyNames(), f"{kind} property")
+    return found

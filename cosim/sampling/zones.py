@@ -1,0 +1,124 @@
+"""Bring the times of several files onto one wall clock, the feeder's."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, nearest, some
+from cosim.sampling.units import is_from_pvgis
+from cosim.tables.table import Table
+from cosim.tables.times import Times, parse_offset
+
+_OFFSET = r"[+-]\d\d?(?::?\d\d)?"
+_ZONE_IN_HEADING = re.compile(rf"(?<![a-z])(?:utc|gmt)(?: ?{_OFFSET})?(?![a-z])")
+_ZONE_IN_MARGIN = re.compile(rf"\btime\w* (?:are |is )?in ((?:utc|gmt)(?: ?{_OFFSET})?)")
+_LOCAL_TIME = "local_time"
+_HOUR = pd.Timedelta(hours=1)
+_JUMPING_MONTHS = (3, 4, 9, 10)
+
+
+def read_times(table: Table, column: str) -> Times:
+    """A column's times, with the zone that its cells, its heading or the file's margins state."""
+    times = table.times(column)
+    if times.utc_offset is not None:
+        return times
+    if column == _LOCAL_TIME:
+        return _with_offsets_of_local_time(table, times)
+    stated = _ZONE_IN_HEADING.findall(column) or _ZONE_IN_MARGIN.findall(table.margins.lower())
+    if stated or is_from_pvgis(table):
+        offset = parse_offset(stated[0] if stated else "utc")
+        return Times(times.clock, pd.TimedeltaIndex([offset]).repeat(len(table)))
+    return times
+
+
+def on_one_clock(
+    tables: Sequence[Table], times: Sequence[Times], zone: str | None
+) -> list[pd.DatetimeIndex]:
+    """The clock is that of `zone`, else that of the first file in a stated local time.
+
+    Files that state no zone are taken to be on it. Adds to the tables' notes.
+    """
+    zoned = [each for each in times if each.utc_offset is not None]
+    unzoned = [t.name for t, each in zip(tables, times, strict=True) if each.utc_offset is None]
+    in_utc = [t.name for t, each in zip(tables, times, strict=True) if _is_utc(t, each)]
+    local = [each for t, each in zip(tables, times, strict=True) if t.name not in unzoned + in_utc]
+    notes = tables[0].notes
+    if zone is None and in_utc and not local:
+        if unzoned:
+            raise InputError(
+                f"{some(in_utc)} is in UTC, but {some(unzoned)} states no time zone. Give the "
+                f"latter's with --timezone, such as Europe/Rome, UTC-5 or UTC."
+            )
+        notes.append("The hours of the day are UTC. For the feeder's own, give --timezone.")
+    elif zone is None and zoned and unzoned:
+        notes.append(
+            f"With no time zone of its own, {some(unzoned)} is read on the others' local clock. "
+            f"If it keeps another, give that with --timezone."
+        )
+    target = _parse_zone(zone) if zone else (local or zoned or times)[0]
+    clocks = [each.clock if each.utc_offset is None else _moved(each, target) for each in times]
+    _question_daylight_saving(tables, times, clocks)
+    return clocks
+
+
+def _is_utc(table: Table, times: Times) -> bool:
+    if times.utc_offset is None or _LOCAL_TIME in table.columns:
+        return False
+    return bool((times.utc_offset == timedelta(0)).all())
+
+
+def _with_offsets_of_local_time(table: Table, local: Times) -> Times:
+    """Renewables.ninja gives UTC beside local time, and names the zone in a comment."""
+    with suppress(InputError, KeyError):  # a spreadsheet may have mangled one column alone
+        offsets = local.clock - table.times("time").clock
+        if abs(offsets).max() <= 14 * _HOUR:
+            return Times(local.clock, offsets)
+    if named := re.search(r"local_time in ([\w/+-]+)", table.margins):
+        with suppress(InputError):
+            is_summer = ~local.clock.duplicated()
+            zoned = local.clock.tz_localize(_parse_zone(named[1]), is_summer, _HOUR)
+            return Times(local.clock, local.clock - zoned.tz_convert(None))
+    return local
+
+
+def _moved(times: Times, target: tzinfo | Times) -> pd.DatetimeIndex:
+    if isinstance(target, tzinfo):
+        return times.utc.tz_localize("UTC").tz_convert(target).tz_localize(None)
+    offsets = pd.Series(target.utc_offset, target.utc)[~target.utc.duplicated()].sort_index()
+    return times.utc + pd.TimedeltaIndex(offsets.reindex(times.utc, method="nearest"))
+
+
+def _question_daylight_saving(
+    tables: Sequence[Table], times: Sequence[Times], clocks: Sequence[pd.DatetimeIndex]
+) -> None:
+    """A file that has the hour which another skips may keep standard time all year."""
+    hours = [clock.floor("h").unique().sort_values() for clock in clocks]
+    for jumper, own in zip(tables, hours, strict=True):
+        skipped = own[:-1][np.diff(own) == 2 * _HOUR] + _HOUR
+        is_jump = (skipped.day_of_week == 6) & (skipped.hour < 4)
+        skipped = skipped[is_jump & skipped.month.isin(_JUMPING_MONTHS)]
+        for table, each, other in zip(tables, times, hours, strict=True):
+            if each.utc_offset is None and len(both := skipped.intersection(other)):
+                table.notes.append(
+                    f"{table.name} has {both[0]:%Y-%m-%d %H:%M}, which daylight saving skips in "
+                    f"{jumper.name}. If it keeps standard time, the two are an hour apart in "
+                    f"summer: give the times their offsets, or --timezone one such as UTC+1."
+                )
+
+
+def _parse_zone(name: str) -> tzinfo:
+    text = name.strip().lower()
+    if re.fullmatch(rf"z|utc|gmt|(?:utc|gmt)? ?{_OFFSET}", text):
+        offset = parse_offset(text) or timedelta(0)
+        if abs(offset) <= 14 * _HOUR:
+            return timezone(offset)
+    known = {zone.lower(): zone for zone in available_timezones()}
+    if text not in known:
+        hint = nearest(name, known.values()) or " Give one such as Europe/Rome or UTC-5."
+        raise InputError(f"--timezone '{name}' is no time zone.{hint}")
+    return ZoneInfo(known[text])
