@@ -99,7 +99,7 @@ def test_date_and_time_in_two_columns(write):
         (ramp(days=30, freq="D"), "a row every 24 hours"),
         (pd.concat([ramp(), ramp() + 1]), "row 73.*twice"),
         (ramp(name="a_kvar"), "kvar but no kW"),
-        (ramp().assign(b=np.nan), "'b' is empty"),
+        (ramp().assign(a=np.nan), "times but no series"),
         (ramp().head(9), "no day has all"),
     ],
 )
@@ -217,3 +217,15 @@ def test_a_loggers_marker_is_a_gap_but_a_real_export_is_not():
     built, notes = build(frame)
     assert built.power[0, 10].tolist() == [10, -999]
     assert "row 11: -999 is taken for a gap" in notes[0]
+
+
+def test_four_years_and_an_empty_column():
+    built, notes = build(ramp(days=1461).assign(spare=np.nan))
+    assert (built.names, len(built.days)) == (("a",), 1461)
+    assert "no numbers: spare" in notes[0]
+
+
+def test_serial_dates_in_both_of_a_download_s_time_columns(write):
+    rows = "".join(f"{44266 + h / 24:.8f},{44266 + (h + 1) / 24:.8f},{h}\n" for h in range(-1, 23))
+    built, _ = build(write("h.csv", "time,local_time,electricity\n" + rows))
+    assert built.power.ravel().tolist() == [*range(-1, 23)]

@@ -12,7 +12,7 @@ from cosim.sampling.units import Quantity
 from cosim.sampling.zones import read_times
 from cosim.tables.grid import TEXT
 from cosim.tables.table import Table
-from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
+from cosim.tables.times import TimeError, Times, are_serial_dates, looks_like_time, parse_times
 
 LONGEST_FILLED_GAP_HOURS = 3
 
@@ -27,7 +27,7 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
     stamped = [
         name
         for name, cells in table.columns.items()
-        if cells.dtype == TEXT and any(map(looks_like_time, cells[:5].tolist()))
+        if cells.dtype == TEXT and _holds_stamps(name, cells[:5].tolist())
     ]
     others = [name for name in table.columns if name not in stamped and not _is_counter(name)]
     if not stamped:
@@ -69,12 +69,17 @@ def to_hours(
     hourly = values.groupby(clock.floor("h")).mean()
     _convert(table, hourly, quantities, step)
     first, last = hourly.index[0].normalize(), hourly.index[-1].normalize() + 23 * _HOUR
-    if last - first > 100 * (len(hourly) + 24) * _HOUR:
+    if (last - first) / _HOUR > 100 * (len(hourly) + 24):
         raise InputError(
             f"{table.name} runs from {first:%Y-%m-%d} to {last:%Y-%m-%d} in {len(table):,} rows. "
             f"One of those dates must be wrong."
         )
     return _fill_short_gaps(table, hourly.reindex(pd.date_range(first, last, freq="h")))
+
+
+def _holds_stamps(column: str, cells: list[str]) -> bool:
+    is_named_so = any(word in column for word in _TIME_NAMES)
+    return any(map(looks_like_time, cells)) or (is_named_so and are_serial_dates(cells))
 
 
 def _is_counter(column: str) -> bool:

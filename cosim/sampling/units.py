@@ -35,6 +35,7 @@ def quantity_of(table: Table, column: str) -> Quantity:
     stated = table.units.get(column, "").strip("[]()").lower()
     if column == "p" and is_from_pvgis(table):
         stated = stated or "w"
+    column = re.sub(r"(?<=[(\[][km]) (?=w|var)", "", column)
     match = _UNIT.fullmatch(column) or _UNIT.fullmatch(f"{column} [{stated}]")
     if match is None:
         return Quantity(column)

@@ -23,7 +23,7 @@ _PADDING = " \t\n\u00a0\u202f\u200b"
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, for it may be a decimal mark
 _HEAD_ROWS = 200
 _FOOTER = re.compile(r"(grand )?(totals?|sum|mean|average)\b|[^\d\s].*[\s:]", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(]?([kM]?(Wh?|(?i:varh?)|VA|V|A)|%|-|deg|pu)[\])]?")
+_UNIT = re.compile(r"[\[(]?([kM]?(Wh?|(?i:varh?)|VA|V|A)|%|-|deg|pu|Hz)[\])]?")
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>')
 
 

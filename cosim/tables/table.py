@@ -96,12 +96,12 @@ class Table:
             raise self.error(error.row, f"'{cells[error.row]}' {error}.") from None
 
     def holds_numbers(self, column: str) -> bool:
-        """False for a column of remarks: it has text, and no cell that begins like a number."""
+        """False for a column of remarks, or an empty one: no cell begins like a number."""
         cells = self.columns[column]
         if cells.dtype != TEXT:
-            return True
+            return not np.isnan(cells).all()
         filled = cells[cells != ""]
-        return not len(filled) or any(re.match(r"[-+−(]?[.,]?\d|nan$", cell) for cell in filled)
+        return any(re.match(r"[-+−(]?[.,]?\d|nan$", cell) for cell in filled)
 
     def _cells(self, column: str) -> Array:
         cells = self.columns[column]
