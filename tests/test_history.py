@@ -186,7 +186,16 @@ def test_load_profile_generator_s_energy_per_step_is_power(write, minutes, mark)
 
 @pytest.mark.parametrize(
     ("head", "kw"),
-    [("time,x [W]", 0.002), ("time,x_MW", 2000), ("time,x\n,MW", 2000), ("time,x (Wh)", 0.004)],
+    [
+        ("time,x [W]", 0.002),
+        ("time,x_MW", 2000),
+        ("time,x\n,MW", 2000),
+        ("time,x (Wh)", 0.004),
+        ("time,x [kWh/30min]", 4),
+        ("time,kWh x", 4),
+        ("time,x (Watts)", 0.002),
+        ("time,x\nunit,KWH", 4),
+    ],
 )
 def test_a_stated_unit_is_converted(write, head, kw):
     rows = "".join(f"\n{time},2" for time in ramp(freq="30min").index)
@@ -229,3 +238,40 @@ def test_serial_dates_in_both_of_a_download_s_time_columns(write):
     rows = "".join(f"{44266 + h / 24:.8f},{44266 + (h + 1) / 24:.8f},{h}\n" for h in range(-1, 23))
     built, _ = build(write("h.csv", "time,local_time,electricity\n" + rows))
     assert built.power.ravel().tolist() == [*range(-1, 23)]
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "foot", "shift"),
+    [
+        ("# time,a", "%Y-%m-%d %H:%M,{}", "", 0),
+        ("#,time,a", "7,%Y-%m-%d %H:%M,{}", "", 0),
+        ("date,hour,a", "%Y-%m-%d,{0},{0}", "", 0),
+        ("Datum;Von;Bis;a", "%d.%m.%Y;%H:00;%H:59;{}", "", 0),
+        ("time,a,t\n,kW,°C", "%Y-%m-%d %H:%M,{},9", "\nTotal,1,1\nMax,2,2\nMin,0,0", 0),
+        ("Date,Time (UTC),a", "%Y-%m-%d,%H:%M,{}", "", 2),
+        ("TimeUTC,a", "%Y-%m-%d %H:%M,{}", "", 2),
+        ("time,a\nUTC,kW", "%Y-%m-%d %H:%M,{}", "", 2),
+        ("# Time zone: UTC\ntime,a", "%Y-%m-%d %H:%M,{}", "", 2),
+        ("time (GMT + 2),a", "%Y-%m-%d %H:%M,{}", "", 0),
+        ("time (UTC−5),a", "%Y-%m-%d %H:%M,{}", "", 7),
+    ],
+)
+def test_exports_in_their_several_layouts(write, head, row, foot, shift):
+    rows = "".join("\n" + time.strftime(row).format(time.hour) for time in ramp("2021-03-15").index)
+    built, _ = build(write("h.csv", head + rows + foot), timezone="UTC+2")
+    assert (built.names[0], built.power[1, 12, 0]) == ("a", 12 - shift)
+
+
+def test_energy_follows_a_change_of_step():
+    hourly, finer = ramp(name="a [kWh]"), ramp("2021-03-04", freq="15min", name="a [kWh]")
+    built, _ = build(pd.concat([0 * hourly + 100, (0 * finer + 25).drop(finer.index[50])]))
+    assert np.allclose(built.power, 100)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a,b\n0,1\n1,1\n,\n3,1", "line 5: a row before"), ("2021-03-01 00:00,3\n" * 3, "headings")],
+)
+def test_rows_that_would_be_misplaced_are_refused(write, text, message):
+    with pytest.raises(InputError, match=message):
+        build(write("h.csv", text), start="2021-03-01")

@@ -217,3 +217,24 @@ def test_odd_names_stay_text_in_commands_and_cells(small, tmp_path, name):
     assert name in set(cosim.load(tmp_path / "out").buses["bus"])
     cells = [line.split(",")[1] for line in (tmp_path / "out/buses.csv").read_text().splitlines()]
     assert not any(cell.startswith(("=", "@")) for cell in cells)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "New Fault.f bus1=b.1 phases=1 r=1000",
+        "? Load.shop.kw\n~ kw=3",
+        "var @f=shape.csv\nNew LoadShape.s npts=1 mult=(file=@f)",
+    ],
+)
+def test_rarer_lines_give_the_engine_s_own_losses(write, lines):
+    write("shape.csv", "1\n")
+    master = write("master.dss", SMALL_FEEDER.format(extra=lines))
+    expected = plain_engine(master).Circuit.Losses()[0] / 1000
+    assert Circuit(read_script(master)).loss_kw == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("line", ["BatchEdit Load..* kw=100", "Edit Load.nobody kw=3"])
+def test_a_continuation_of_no_one_element_is_refused(small, line):
+    with pytest.raises(cosim.InputError, match="line 8: it is not clear which element"):
+        read_script(small(line + "\n~ pf=0.7"))

@@ -58,7 +58,9 @@ def test_workbooks_and_parquet(tmp_path, suffix):
         ("bus,error_pct\n1,2\n\n2,x\n", "line 4: error_pct 'x' is not a number"),
         ("bus,error_pct\n1,inf\n", "line 2.*not a finite"),
         ("bus,error_pct\n1,2,5\n", "line 2: '5' is under no column"),
-        ('bus,error_pct\n1,"1,234"\n', "line 2.*decimal comma or thousands"),
+        ('bus,error_pct\n1,"1,234"\n', "line 2.*decimal mark or thousands"),
+        ("bus;error_pct\n1;780\n2;1.250\n", "line 3.*decimal mark or thousands"),
+        ("bus;error_pct\n1;780\n2;1,250\n", "line 3.*decimal mark or thousands"),
         ("bus;error_pct\n1;1,5\n2;2.5\n", "line 3.*decimal mark"),
         ("bus,error_pct,Bus\n1,2,3\n", "2 columns named 'bus'"),
     ],
@@ -157,3 +159,15 @@ def test_a_stray_cell_far_away_is_refused_before_it_takes_the_memory(tmp_path, w
         read_table(tmp_path / "t.xlsx", "test")
     with pytest.raises(InputError, match=r"t\.csv is beyond"):
         read_table(write("t.csv", "x," * 100_000 + "\nx" * 10_000), "test")
+
+
+def test_a_percent_cell_is_not_taken_for_a_hundredth(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(FIELDS)
+    book.active.append(["a", 0.01])
+    book.save(tmp_path / "plain.xlsx")
+    book.active["B2"].number_format = "0.0%"
+    book.save(tmp_path / "percent.xlsx")
+    assert read_table(tmp_path / "plain.xlsx", "test", FIELDS).numbers("error_pct") == [0.01]
+    with pytest.raises(InputError, match=r"row 2.*formatted as a percentage"):
+        read_table(tmp_path / "percent.xlsx", "test", FIELDS).numbers("error_pct")

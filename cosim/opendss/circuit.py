@@ -121,7 +121,8 @@ class Circuit:
             node = network.nodes.names[int(mismatch.argmax())]
             raise StudyError(
                 f"{self.script.name}: cosim cannot reproduce OpenDSS's currents, first at node "
-                f"{node}. An element there is of a kind that it does not support."
+                f"{node}. An element is of a kind that it does not support, or the engine's "
+                f"solution is inconsistent, as when loads are allocated after a Solve."
             )
 
     def _remarks(self) -> list[str]:

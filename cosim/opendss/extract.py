@@ -88,7 +88,7 @@ def extract(engine: Engine, name: str) -> Extraction:
     for raw in raw_branches:
         if live[raw.refs].any():
             bases = np.array([base_kv[bus] for bus in raw.buses])
-            is_shunt = raw.name in shunts
+            is_shunt = raw.name in shunts or raw.kind == "fault"  # neither counts as loss
             branch = Branch(
                 raw.name,
                 raw.buses,

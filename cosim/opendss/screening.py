@@ -69,14 +69,16 @@ class Screen:
             words = words[1:]
         else:
             verb = "edit"
-        if not self._kind:
-            raise ValueError("there is no element that this could belong to")
+        if not self._name:
+            raise ValueError("it is not clear which element this belongs to. Name it with 'Edit'")
         target = quote(f"{self._kind}.{self._name}")
         if self._kind == "circuit":
             self.has_circuit = True
+            self._defined["vsource"].add("source")
             self._kind, self._name = "vsource", "source"
+        command = " ".join([verb, target, *map(str, self._properties(words))])
         self._keep_track(verb)
-        return " ".join([verb, target, *map(str, self._properties(words))])
+        return command
 
     def assign(self, words: list[Argument]) -> str:
         """A line such as `Line.one.length=3`."""
@@ -112,6 +114,9 @@ class Screen:
             known.add(name)
         elif verb == "edit" and name not in known and {self._kind, name}.isdisjoint(_BUILT_IN):
             self.missed.append(f"{self._kind}.{name}")
+            self._name = ""  # the engine would give a continuation to the element before
+        elif verb == "batchedit":
+            self._name = ""
 
     def _properties(self, words: list[Argument]) -> Iterator[Argument]:
         for word in named(words, vocabulary.properties()[self._kind]):

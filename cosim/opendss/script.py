@@ -133,6 +133,8 @@ class _Reader:
             return [_folded(self.screen.define(verb, words))]
         if verb in ("set", "solve"):
             return self._set(words) + [SOLVE] * (verb == "solve")
+        if verb == "?" and first.count(".") > 1:
+            self.screen.select(first.rpartition(".")[0])
         if verb in SELECTING and first:
             self.screen.select(first)
         elif verb == "var":
@@ -239,7 +241,9 @@ class _Reader:
         if "=" in word.value:
             first, *rest = arguments(word.value)
             if first.name and (kind := expand(first.name, _FILE_ARRAYS)) in _FILE_ARRAYS:
-                copy = Argument(kind, self._copy(first.value, is_text=kind == "file"))
+                copy = Argument(
+                    kind, self._copy(self._with_variable(first).value, is_text=kind == "file")
+                )
                 return word._replace(value=" ".join(map(str, [copy, *rest])))
         return word
 

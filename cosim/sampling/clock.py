@@ -39,17 +39,23 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
                 f"{table.name} has no time column. Give its first time with --start, such as "
                 f"--start 2024-01-01, and --step if it is not hourly."
             )
+        if len(set(np.diff(table.lines))) > 1:
+            row = 1 + np.argmax(np.diff(table.lines) > np.diff(table.lines).min())
+            reason = "a row before this is empty or a comment, which leaves its time in doubt."
+            raise table.error(row, f"{reason} Remove that row, or mark its values as n/a.")
         clock = pd.date_range(_parse_start(start), periods=len(table), freq=_parse_step(step))
         return Times(clock), others
     if start or step:
         table.notes.append(f"{table.name} has its own times, so --start and --step do not apply.")
     column = "local_time" if "local_time" in stamped else stamped[0]
-    for name, cells in table.columns.items():
-        if cells.dtype == TEXT and re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", cells[0]):
-            both = np.strings.add(np.strings.add(table.columns[column], " "), cells)
-            table = replace(table, columns=table.columns | {column: both})
-            others = [other for other in others if other != name]
-    return read_times(table, column), others
+    of_day = [
+        name for name in table.columns if name not in stamped and _is_time_of_day(table, name)
+    ]
+    if of_day and ":" not in table.columns[column][0]:
+        both = np.strings.add(np.strings.add(table.columns[column], " "), table.text(of_day[0]))
+        column = f"{column} {of_day[0]}"
+        table = replace(table, columns=table.columns | {column: both})
+    return read_times(table, column), [name for name in others if name not in of_day]
 
 
 def to_hours(
@@ -66,8 +72,8 @@ def to_hours(
     if step < _HOUR:
         minutes = step / pd.Timedelta(minutes=1)
         table.notes.append(f"{table.name}: {minutes:g}-minute values are averaged to hours.")
+    _convert(table, values, quantities)
     hourly = values.groupby(clock.floor("h")).mean()
-    _convert(table, hourly, quantities, step)
     first, last = hourly.index[0].normalize(), hourly.index[-1].normalize() + 23 * _HOUR
     if (last - first) / _HOUR > 100 * (len(hourly) + 24):
         raise InputError(
@@ -82,29 +88,44 @@ def _holds_stamps(column: str, cells: list[str]) -> bool:
     return any(map(looks_like_time, cells)) or (is_named_so and are_serial_dates(cells))
 
 
+def _is_time_of_day(table: Table, column: str) -> bool:
+    if column == "hour":
+        return set(table.text(column)) <= set(map(str, range(24))) or ":" in table.text(column)[0]
+    cells = table.columns[column]
+    return cells.dtype == TEXT and bool(
+        re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", cells[0])
+    )
+
+
 def _is_counter(column: str) -> bool:
     """LoadProfileGenerator calls its own `Electricity.Timestep`."""
     return column in _COUNTERS or column.endswith(".timestep")
 
 
-def _convert(
-    table: Table, hourly: pd.DataFrame, quantities: dict[str, Quantity], step: pd.Timedelta
-) -> None:
+def _convert(table: Table, values: pd.DataFrame, quantities: dict[str, Quantity]) -> None:
     converted = {name: each for name, each in quantities.items() if each.is_converted}
     for name, each in converted.items():
-        known = hourly[name].dropna()
+        known = values[name].dropna()
         if each.is_energy and known.nunique() > 24 and known.is_monotonic_increasing:
             raise InputError(
                 f"{table.name}: '{table.headings[name]}' only ever rises, as a meter's register "
                 f"does. Give the energy of each step."
             )
-        hourly[name] *= each.factor * (_HOUR / step if each.is_energy else 1)
+        values[name] *= each.factor / (_hours_of_each_row(values.index) if each.is_energy else 1)
     if converted:
         listed = [
             f"{table.headings[name]} ({each.unit}{' in each step' * each.is_energy})"
             for name, each in converted.items()
         ]
         table.notes.append(f"{table.name}: converted to kW or kvar: {some(listed, 3)}.")
+
+
+def _hours_of_each_row(clock: pd.DatetimeIndex) -> Floats:
+    """Until the next time, unless that is further off than its neighbours are: then it is a gap."""
+    times = clock.unique().sort_values()
+    spans = np.pad(np.diff(times) / _HOUR, (1, 2), "edge") if len(times) > 1 else np.ones(3)
+    hours: Floats = np.minimum(spans[1:-1], np.maximum(spans[:-2], spans[2:]))
+    return np.minimum(hours[times.get_indexer(clock)], 1)
 
 
 def _without_markers(table: Table, values: pd.DataFrame) -> pd.DataFrame:

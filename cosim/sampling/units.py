@@ -10,6 +10,10 @@ _UNIT = re.compile(
     r"(?:(?P<name>.*?\S)[ _-]*)??"
     r"(?:[(\[](?P<bracketed>[km]?(?:w|var)h?)[)\]]|(?<![^ _-])(?P<bare>[km](?:w|var)h?))"
 )
+_UNIT_WITHIN = re.compile(
+    r"(?P<opening>[(\[])?(?<![a-z])(?P<unit>[km](?:w|var)h|(?(opening)(?:watts?|wh)|(?!)))(?![a-z]|/h\b)"
+    r"(?(opening)[^)\]]*[)\]])"
+)
 _TO_KILO = {"k": 1.0, "m": 1e3}
 
 
@@ -37,6 +41,10 @@ def quantity_of(table: Table, column: str) -> Quantity:
         stated = stated or "w"
     column = re.sub(r"(?<=[(\[][km]) (?=w|var)", "", column)
     match = _UNIT.fullmatch(column) or _UNIT.fullmatch(f"{column} [{stated}]")
+    if match is None and (within := _UNIT_WITHIN.search(column)):
+        rest = (column[: within.start()].strip(" _-"), column[within.end() :].strip(" _-"))
+        unit = re.sub("watts?", "w", within["unit"])
+        match = _UNIT.fullmatch(f"{' '.join(filter(None, rest))}[{unit}]")
     if match is None:
         return Quantity(column)
     unit = match["bracketed"] or match["bare"]

@@ -15,8 +15,8 @@ from cosim.tables.table import Table
 from cosim.tables.times import Times, parse_offset
 
 _OFFSET = r"[+-]\d\d?(?::?\d\d)?"
-_ZONE_IN_HEADING = re.compile(rf"(?<![a-z])(?:utc|gmt)(?: ?{_OFFSET})?(?![a-z])")
-_ZONE_IN_MARGIN = re.compile(rf"\btime\w* (?:are |is )?in ((?:utc|gmt)(?: ?{_OFFSET})?)")
+_UTC = rf"(?:utc|gmt)(?:{_OFFSET})?(?![a-z])"
+_ZONE_IN_MARGIN = re.compile(rf"\btime\w*(?: (?:are |is )?in| ?zone ?[:=]?) ?({_UTC})")
 _LOCAL_TIME = "local_time"
 _HOUR = pd.Timedelta(hours=1)
 _JUMPING_MONTHS = (3, 4, 9, 10)
@@ -29,7 +29,11 @@ def read_times(table: Table, column: str) -> Times:
         return times
     if column == _LOCAL_TIME:
         return _with_offsets_of_local_time(table, times)
-    stated = _ZONE_IN_HEADING.findall(column) or _ZONE_IN_MARGIN.findall(table.margins.lower())
+    heading, margins = (
+        re.sub(r" *([+-]) *(?=\d)", r"\1", text.lower().replace("−", "-"))
+        for text in (f"{column} {table.units.get(column, '')}", table.margins)
+    )
+    stated = re.findall(_UTC, heading) or _ZONE_IN_MARGIN.findall(margins)
     if stated or is_from_pvgis(table):
         offset = parse_offset(stated[0] if stated else "utc")
         return Times(times.clock, pd.TimedeltaIndex([offset]).repeat(len(table)))

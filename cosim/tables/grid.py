@@ -3,28 +3,26 @@
 import csv
 import io
 import re
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import reduce
 from itertools import islice
 
 import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook
 
 from cosim import limits
 from cosim.arrays import Array, Ints
 from cosim.errors import InputError
+from cosim.tables.times import looks_like_time
 
 TEXT = np.dtypes.StringDType()
 _PADDING = " \t\n\u00a0\u202f\u200b"
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, for it may be a decimal mark
 _HEAD_ROWS = 200
-_FOOTER = re.compile(r"(grand )?(totals?|sum|mean|average)\b|[^\d\s].*[\s:]", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(]?([kM]?(Wh?|(?i:varh?)|VA|V|A)|%|-|deg|pu|Hz)[\])]?")
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>/]*>')
+_FOOTER = re.compile(
+    r"(grand )?(totals?|sum|mean|average|max(?:imum)?|min(?:imum)?)\b|[^\d\s].*[\s:]", re.IGNORECASE
+)
+_UNIT = re.compile(r"[\[(]?([km]?(wh?|varh?)|[km]va?|%|-|deg|pu|hz)[\])]?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -61,44 +59,9 @@ def text_grid(text: str, name: str) -> Grid:
     delimiter = declared[1] if declared else _find_delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
-        return _gather(((reader.line_num, row) for row in reader), delimiter, name)
+        return gather(((reader.line_num, row) for row in reader), delimiter, name)
     except csv.Error as error:
         raise InputError(f"{name}, line {reader.line_num}: not a table ({error}).") from None
-
-
-def sheet_grids(data: bytes, name: str) -> dict[str, Grid]:
-    """Every worksheet that holds something."""
-    try:
-        if data.startswith(b"PK"):
-            _check_extent(data, name)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in book.sheet_names
-        }
-    except (CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
-        raise InputError(f"{name} is not a workbook that can be read ({error}).") from None
-    grids = {
-        title: _gather(enumerate(([cell_text(cell) for cell in row] for row in rows), 1), "", name)
-        for title, rows in sheets.items()
-    }
-    return {title: grid for title, grid in grids.items() if len(grid.cells)}
-
-
-def _check_extent(data: bytes, name: str) -> None:
-    """A sheet is read as one rectangle, so a stray cell far away would take all the memory."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        limits.FILE_BYTES.check(sum(member.file_size for member in archive.infolist()), name)
-        for member in archive.namelist():
-            if "worksheets/" in member:
-                row, column = 0, b""
-                for cell in _FILLED_CELL.finditer(archive.read(member)):
-                    row = max(row, int(cell[2]))
-                    if (len(cell[1]), cell[1]) > (len(column), column):
-                        column = cell[1]
-                width = reduce(lambda number, letter: 26 * number + letter - 64, column, 0)
-                where = f"{name}, with values as far as {column.decode()}{row},"
-                limits.TABLE_CELLS.check(row * width, where)
 
 
 def cell_text(cell: object) -> str:
@@ -159,16 +122,22 @@ def _is_one_column(lines: list[str]) -> bool:
     return "," not in lines[0] and all(re.fullmatch(r"-?[\d.]+(,\d+)?\s*", x) for x in lines[1:])
 
 
-def _gather(rows: Iterable[tuple[int, list[str]]], delimiter: str, name: str) -> Grid:
+def gather(rows: Iterable[tuple[int, list[str]]], delimiter: str, name: str) -> Grid:
     lines: list[int] = []
     kept: list[Array] = []
     comments: list[str] = []
+    commented: tuple[int, list[str]] = 0, []
     width = 0
     for line, row in rows:
         first = next((cell for cell in row if cell.strip(_PADDING)), "").strip(_PADDING)
         if _is_comment(first):
             comments.append(" ".join(row))
+            commented = line, row
         elif first:
+            # numpy writes its headings as a comment.
+            if not kept and len(commented[1]) == len(row) and any(map(looks_like_time, row[:2])):
+                lines.append(commented[0])
+                kept.append(np.array([cell.lstrip("# ") for cell in commented[1]], dtype=TEXT))
             width = max(width, len(row))
             limits.TABLE_CELLS.check(width * (len(kept) + 1), name)
             lines.append(line)
@@ -208,8 +177,10 @@ def _is_names(row: Array) -> bool:
 
 def _is_units(row: Array) -> bool:
     filled = [cell for cell in row[1:] if cell]
-    has_number = re.search(r"\d", row[0])
-    return bool(filled) and not has_number and all(_UNIT.fullmatch(cell) for cell in filled)
+    has_number = re.search(r"\d", row[0]) or any(re.match(r"[-+]?[.,]?\d", c) for c in filled)
+    known = [bool(_UNIT.fullmatch(cell)) or cell in ("A", "V", "VA") for cell in filled]
+    others = (cell for cell, is_known in zip(filled, known, strict=True) if not is_known)
+    return any(known) and not has_number and all(re.search("[°/]", cell) for cell in others)
 
 
 def _is_footer(row: Array) -> bool:

@@ -16,10 +16,10 @@ _SPACING = str.maketrans({"−": "-", " ": "", "\u00a0": "", "\u202f": "", "'": 
 
 
 def decimal_mark(cells: Array, delimiter: str) -> str | None:
-    """The table's decimal mark, or None when every comma in it could also group thousands."""
+    """The table's decimal mark, or None when every mark in it could also group thousands."""
     with_comma = _numbers_holding(cells, ",")
     if not with_comma:
-        return "."
+        return None if delimiter not in ("", ",") and _may_group(cells, ".") else "."
     if any(not _GROUPED[","].fullmatch(cell) for cell in with_comma):
         return ","
     groups_thousands = any(cell.count(",") > 1 for cell in with_comma) or any(
@@ -27,7 +27,7 @@ def decimal_mark(cells: Array, delimiter: str) -> str | None:
     )
     if groups_thousands:
         return "."
-    return "," if delimiter == ";" else None
+    return "," if delimiter == ";" and not _may_group(cells, ",") else None
 
 
 def parse_number(cell: str, mark: str | None) -> float:
@@ -37,8 +37,8 @@ def parse_number(cell: str, mark: str | None) -> float:
     text = cell.translate(_SPACING)
     if not _NUMBER.fullmatch(text):
         raise ValueError("is not a number")
-    if mark is None and "," in text:
-        raise ValueError("could hold a decimal comma or thousands; remove the thousands marks")
+    if mark is None and re.search("[.,]", text):
+        raise ValueError("could hold a decimal mark or thousands; remove the thousands marks")
     grouping = "." if mark == "," else ","
     if grouping in text:
         if not _GROUPED[grouping].fullmatch(text):
@@ -48,6 +48,17 @@ def parse_number(cell: str, mark: str | None) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         raise ValueError("is not a number") from None
+
+
+def _may_group(cells: Array, mark: str) -> bool:
+    """Whether marks stand only before three digits, and beside whole hundreds: 780 and 1.250."""
+    numbers = (cell for cell in cells[np.strings.find(cells, mark) >= 0] if not _is_date(cell))
+    if not all(_GROUPED[mark].fullmatch(cell) for cell in numbers if _NUMBER.fullmatch(cell)):
+        return False
+    return any(
+        _numbers_holding(column, mark) and any(re.fullmatch(r"-?[1-9]\d\d", c) for c in column)
+        for column in cells.T
+    )
 
 
 def _numbers_holding(cells: Array, mark: str) -> list[str]:

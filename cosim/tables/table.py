@@ -23,13 +23,13 @@ from cosim.tables.grid import (
     cell_text,
     column_name,
     field_name,
-    sheet_grids,
     split_header,
     text_grid,
 )
 from cosim.tables.numbers import decimal_mark, parse_number
 from cosim.tables.text import decode, read_bytes
-from cosim.tables.times import TimeError, Times, parse_times
+from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
+from cosim.tables.workbooks import has_percent_cells, sheet_grids
 from cosim.tables.writing import unguard
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -53,6 +53,7 @@ class Table:
     """From a row of units under the headings."""
     margins: str = ""
     """The comments, titles and footer."""
+    has_percent_cells: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -77,13 +78,16 @@ class Table:
             return np.full(len(self), np.nan)
         if cells.dtype != TEXT:
             values = cells.astype(float)
-        elif self.decimal == ",":
+        elif self.decimal != ".":
             values = self._parse_each(column)
         else:
             try:
                 values = cells.astype(float)
             except ValueError:
                 values = self._parse_each(column)
+        if self.has_percent_cells and column.endswith("_pct") and (values < 1).any():
+            reason = f"{column} may be formatted as a percentage, which stores 1 % as 0.01."
+            raise self.error(np.argmax(values < 1), f"{reason} Use plain numbers on every sheet.")
         for row in np.flatnonzero(np.isinf(values)):
             raise self.error(row, f"{column} '{cells[row]}' is not a finite number.")
         return values
@@ -160,7 +164,8 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
     if len(tables) != 1:
         raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
     [grid] = tables.values()
-    return _from_grid(grid, name, checksum, required)
+    table = _from_grid(grid, name, checksum, required)
+    return replace(table, has_percent_cells=has_percent_cells(data))
 
 
 def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:
@@ -170,6 +175,8 @@ def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) 
     written, body, footer = parts.headings, parts.body, parts.footer
     names = [column_name(heading) for heading in written]
     word = "line" if grid.delimiter else "row"
+    if stamps := [heading for heading in written if looks_like_time(heading)]:
+        raise InputError(f"{name} has the time {stamps[0]} where its headings should be. Add them.")
     columns = {}
     for index, column in enumerate(_distinct(names, name)):
         filled = np.flatnonzero(body.cells[:, index] != "")
