@@ -4,10 +4,25 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import deviations, island, memory, placement, stepping, stratification
+from benchmarks import (
+    batch,
+    deviations,
+    estimation,
+    island,
+    memory,
+    placement,
+    scale,
+    stepping,
+    stratification,
+    workers,
+)
 
 BENCHMARKS = {
     "stepping": stepping.run,
+    "batch": batch.run,
+    "estimation": estimation.run,
+    "workers": workers.run,
+    "scale": scale.run,
     "stratification": stratification.run,
     "memory": memory.run,
     "deviations": deviations.run,

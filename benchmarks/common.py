@@ -2,8 +2,33 @@
 
 import os
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from time import perf_counter
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.sampling.sampler import Sampler
+from cosim.studies.feeders import compile_one, find_feeder
+from cosim.studies.loading import HistoryOptions, load_cases
+from cosim.studies.run import Run
+
+
+class Study:
+    """One case of a feeder, driven by the bundled year."""
+
+    def __init__(self, feeder: str | Path, case: str | Path | None = None) -> None:
+        run = Run("benchmark", {})
+        found = find_feeder(run, feeder)
+        name, self.circuit = compile_one(run, found, case)
+        loading = load_cases(run, found, {name: self.circuit}, HistoryOptions())
+        self.history, self.assignment = loading.history, loading.assignments[name]
+
+    def weeks(self, count: int) -> Complexes:
+        """Weeks by hours by series."""
+        weeks = list(islice(Sampler(self.history).samples(0), count))
+        return np.reshape(weeks, (count, 168, -1))
 
 
 def public_feeder(master: str) -> Path | None:

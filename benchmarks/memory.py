@@ -6,13 +6,12 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 
 import cosim
-from benchmarks.common import public_feeder, verdict
+from benchmarks.common import fastest, public_feeder, verdict
 from cosim.sampling.history import History
 from cosim.sampling.sampler import Sampler
 
@@ -20,11 +19,6 @@ SERIES = 10_000
 
 
 def run() -> None:
-    few, many = (peak_gb(partial(assess, weeks)) for weeks in (100, 1000))
-    print(
-        f"  assess bus23, 100 and 1,000 weeks: {few:.3f} and {many:.3f} GB, "
-        f"{many / few:.2f}× {verdict(many <= 1.2 * few, '1.2')}"
-    )
     for correlation in ("space-time", "space"):
         size = peak_gb(partial(fit_and_draw, correlation))
         print(
@@ -36,11 +30,6 @@ def run() -> None:
         print(
             f"  IEEE 8500, one snapshot with all deviations: {size:.2f} GB {verdict(size < 2, '2')}"
         )
-
-
-def assess(weeks: int) -> None:
-    with TemporaryDirectory() as folder:
-        cosim.assess("bus23", case="all", samples=weeks, jobs=1, out=folder, report=False)
 
 
 def fit_and_draw(correlation: str) -> None:
@@ -60,12 +49,20 @@ def estimate(master: Path, readings: pd.DataFrame) -> None:
 
 
 def peak_gb(task: Callable[[], None]) -> float:
+    return in_a_fresh_process(task)[1]
+
+
+def in_a_fresh_process(task: Callable[[], object]) -> tuple[float, float]:
+    """The task's seconds, and the peak memory of its process in GB."""
     with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(_peak_after, task).result()
+        return process.submit(_measure, task).result()
 
 
-def _peak_after(task: Callable[[], None]) -> float:
-    task()
+def _measure(task: Callable[[], object]) -> tuple[float, float]:
+    return fastest(task, rounds=1)[0], _peak_gb_so_far()
+
+
+def _peak_gb_so_far() -> float:
     if sys.platform == "linux":  # where getrusage would count the parent's peak too
         status = Path("/proc/self/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9

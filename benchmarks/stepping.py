@@ -1,20 +1,15 @@
 """An hourly step with its read-out, against OpenDSS's own yearly solve of the same hours."""
 
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import fastest, public_feeder, verdict
+from benchmarks.common import Study, fastest, public_feeder, verdict
 from cosim.arrays import Complexes
 from cosim.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
 from cosim.opendss.stepping import Stepper
 from cosim.operation.indicators import Indicators
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.sampler import Sampler
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.run import Run
 
 WEEKS = 20
 
@@ -27,12 +22,9 @@ def run() -> None:
 
 
 def compare(label: str, feeder: str | Path, case: str | None) -> None:
-    study = Run("benchmark", {})
-    found = find_feeder(study, feeder)
-    name, bare = compile_one(study, found, case)
-    loading = load_cases(study, found, {name: bare}, HistoryOptions())
-    assignment = loading.assignments[name]
-    weeks = [assignment.power_kva(w) for w in islice(Sampler(loading.history).samples(0), WEEKS)]
+    study = Study(feeder, case)
+    bare, assignment = study.circuit, study.assignment
+    weeks = [assignment.power_kva(week) for week in study.weeks(WEEKS)]
     give_yearly_shapes(bare, assignment, np.concatenate(weeks))
 
     stepper = Stepper(bare.script, assignment.elements, assignment.metered)

@@ -1,4 +1,4 @@
-"""Short names for the array types."""
+"""Short names for the array types, and a way to group rows."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,13 @@ Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
 """A `scipy.sparse` array."""
+Record: TypeAlias = Any
+"""One item of a structured array, whose fields compiled code reads as attributes."""
+
+
+def alike(rows: Array) -> list[list[int]]:
+    """The numbers of the rows, in groups of equal ones."""
+    groups: dict[bytes, list[int]] = {}
+    for number, row in enumerate(rows):
+        groups.setdefault(row.tobytes(), []).append(number)
+    return list(groups.values())

@@ -81,7 +81,9 @@ def test_estimates_abreast_are_those_of_wls_one_by_one():
     shifts = (
         np.random.default_rng(0).normal(size=(5, len(problem.used))) * problem.sigmas[problem.used]
     )
-    states, converged = wls_abreast(problem, problem.factorize(problem.start), shifts)
+    values = np.tile(problem.values, (5, 1))
+    values[:, problem.used] += shifts
+    states, converged, _ = wls_abreast(problem, values)
     assert converged.all()
     for state, shift in zip(states, shifts, strict=True):
         alone = problem.without([])

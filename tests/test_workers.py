@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.studies.parallel import map_units
+from cosim.studies.parallel import Workers
 
 
 def square_or_die(unit):
@@ -21,7 +21,7 @@ def test_the_work_of_a_dead_worker_is_run_again(write, tmp_path, deaths, caplog)
     for life in range(deaths):
         write(str(life), "")
     units = ((number, tmp_path) for number in range(12))
-    assert list(map_units(square_or_die, units, 2)) == [number**2 for number in range(12)]
+    assert list(Workers(2).map(square_or_die, units, 12)) == [number**2 for number in range(12)]
     assert caplog.text.count("run again") == deaths
 
 
@@ -29,4 +29,4 @@ def test_a_unit_that_always_kills_its_worker_ends_in_an_error(write, tmp_path):
     for life in range(9):
         write(str(life), "")
     with pytest.raises(cosim.StudyError, match="died 3 times"):
-        list(map_units(square_or_die, ((number, tmp_path) for number in range(12)), 2))
+        list(Workers(2).map(square_or_die, ((number, tmp_path) for number in range(12)), 12))

@@ -178,6 +178,12 @@ Record = Annotated[
 ]
 Resume = Annotated[bool, _option("Carry on with an interrupted run.", None, _RUN, "--resume")]
 Jobs = Annotated[int | None, _option("How many processes to use; else all cores.", "N", _RUN)]
+Scheduler = Annotated[
+    str | None, _option("Run on this Dask scheduler's workers instead.", "ADDRESS", _RUN)
+]
+Engine = Annotated[
+    str, _option("batch is far quicker, and OpenDSS audits it.", "opendss|batch", _RUN)
+]
 Out = Annotated[str | None, _option("The result folder; else results/COMMAND-FEEDER.", "DIR", _RUN)]
 Report = Annotated[bool, _option("Write report.html.", None, _RUN)]
 Quiet = Annotated[bool, _option("Print nothing but errors.", None, _RUN, "--quiet")]

@@ -14,13 +14,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.arrays import Floats, Sparse
+from cosim.arrays import Floats, Ints, Sparse
 
 _ENTRIES_AT_ONCE = 4_000_000
 _WORK_WORTH_COMPILING = 5e7
 _INVERSE_ACCURACY = 1e-11
 _NEGLIGIBLE_VARIANCE = 1e-12
-_VARIANCE_UNIT = 1e-8
+VARIANCE_UNIT = 1e-8
 """States are known to about 1e-4 pu. Variances in that unit, squared, keep λ and Δx alike in size;
 in plain per unit the solution loses five digits."""
 
@@ -36,16 +36,26 @@ class Spreads(NamedTuple):
     """The mean of the objective."""
 
 
+class Substitutions(NamedTuple):
+    """A solve as steps, each of which makes one row `pivot` times itself less a sum of others."""
+
+    rows: Ints
+    pivots: Floats
+    starts: Ints
+    columns: Ints
+    values: Floats
+
+
 class Factorization:
     def __init__(self, rows: Sparse, covariance: Sparse, damping: Floats) -> None:
         self.row_count, self.state_count = rows.shape
         self._covariance = covariance
-        rows, covariance = rows.tocoo(), (covariance / _VARIANCE_UNIT).tocoo()
-        damping = damping * _VARIANCE_UNIT
+        rows, covariance = rows.tocoo(), (covariance / VARIANCE_UNIT).tocoo()
+        damping = damping * VARIANCE_UNIT
         # Admittances span twelve orders of magnitude, so every row is scaled to the same size.
         size = np.sqrt(covariance.diagonal())
         np.maximum.at(size, rows.row, np.abs(rows.data))
-        self._scale = scale = 1 / np.where(size > 0, size, 1)
+        self.scale = scale = 1 / np.where(size > 0, size, 1)
         scaled, columns = rows.data * scale[rows.row], rows.col + self.row_count
         diagonal = np.arange(self.state_count) + self.row_count
         values = [covariance.data * scale[covariance.row] * scale[covariance.col], -damping]
@@ -69,13 +79,38 @@ class Factorization:
 
     def solve(self, residuals: Floats, pull: Floats | None = None) -> tuple[Floats, Floats]:
         """λ and Δx, for one column of residuals or for several. λ is R⁻¹ times what remains."""
-        scale = self._scale.reshape(-1, *[1] * (residuals.ndim - 1))
+        scale = self.scale.reshape(-1, *[1] * (residuals.ndim - 1))
         right = np.zeros((self.matrix.shape[0], *residuals.shape[1:]), order="F")
         right[: self.row_count] = residuals * scale
         if pull is not None:
-            right[self.row_count :] = -pull * _VARIANCE_UNIT
+            right[self.row_count :] = -pull * VARIANCE_UNIT
         solution = self._lu.solve(right)
-        return solution[: self.row_count] * (scale / _VARIANCE_UNIT), solution[self.row_count :]
+        return solution[: self.row_count] * (scale / VARIANCE_UNIT), solution[self.row_count :]
+
+    def substitutions(self) -> tuple[Substitutions, Ints, Ints]:
+        """For solving in lanes: the factors, and the places of the matrix's rows and columns."""
+        lu = self._lu
+        inverse, order = 1 / lu.U.diagonal(), np.arange(lu.shape[0])
+        lower, upper = lu.L.tocsr(), lu.U.tocsr()
+        upper.data *= np.repeat(inverse, np.diff(upper.indptr))
+        for triangle in (lower, upper):
+            triangle.setdiag(0)
+            triangle.eliminate_zeros()
+        forward = np.flatnonzero(np.diff(lower.indptr))
+        steps = sparse.vstack([lower[forward], upper[order[::-1]]], format="csr")
+        # Unsigned, so that no loop tests for an index counted from the end.
+        rows, starts, columns, of_rows, of_columns = (
+            each.astype(np.uint32)
+            for each in (
+                np.append(forward, order[::-1]),
+                steps.indptr,
+                steps.indices,
+                lu.perm_r,
+                lu.perm_c,
+            )
+        )
+        pivots = np.append(np.ones(len(forward)), inverse[::-1])
+        return Substitutions(rows, pivots, starts, columns, steps.data), of_rows, of_columns
 
     def variances(self, outputs: Sparse) -> Floats:
         """The variance of each linear function of the state, by one solve each."""
@@ -128,11 +163,11 @@ class Factorization:
             np.append(of_errors.col, of_states.col + self.row_count),
         )
         first, last = np.split(entries, [of_errors.nnz])
-        first *= self._scale[of_errors.row] * self._scale[of_errors.col] / _VARIANCE_UNIT
+        first *= self.scale[of_errors.row] * self.scale[of_errors.col] / VARIANCE_UNIT
         of_multipliers = np.bincount(
             of_errors.row, first * (of_errors.row == of_errors.col), self.row_count
         )
-        covariance = sparse.csr_array((-last * _VARIANCE_UNIT, of_states.coords), of_states.shape)
+        covariance = sparse.csr_array((-last * VARIANCE_UNIT, of_states.coords), of_states.shape)
         variances = ((outputs @ covariance) * outputs).sum(axis=1)
         # The flow in a short line is a small difference of large terms, and loses their digits.
         terms = ((abs(outputs) @ abs(covariance)) * abs(outputs)).sum(axis=1)

@@ -1,9 +1,12 @@
 """The estimators by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
+from cosim.arrays import alike
 from cosim.errors import require, require_choice
 from cosim.estimation.bad_data import wls_lnr
 from cosim.estimation.bounded import bounded_wls
@@ -28,6 +31,7 @@ _DECOUPLED: dict[str, _Estimator] = {
 }
 _METHODS: dict[str, _Estimator] = {"wls": wls, **_ROBUST, **_DECOUPLED}
 _LOW_X_OVER_R = 2.5
+_FEWEST_ABREAST = 3
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,31 @@ class Method:
         risk = "may converge slowly or not at all" if self.name == "decoupled" else "is inaccurate"
         return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
 
-    def __call__(self, snapshots: Snapshots, problem: Problem) -> Estimate:
+    def head_starts(
+        self, snapshots: Snapshots, problems: Sequence[Problem]
+    ) -> list[Estimate | None]:
+        """For problems on one network: the estimates of those that can be solved abreast."""
+        found: list[Estimate | None] = [None] * len(problems)
+        first = problems[0]
+        if (
+            (self.name, self.linear_step) != ("wls", "hachtel")
+            or first.is_banded
+            or first.model.network.island
+        ):
+            return found
+        for group in alike(np.isnan([problem.values for problem in problems])):
+            if len(group) >= _FEWEST_ABREAST and snapshots.is_observable(problems[group[0]]):
+                from cosim.estimation.abreast import estimates_abreast
+
+                for index, estimate in zip(
+                    group, estimates_abreast([problems[i] for i in group]), strict=True
+                ):
+                    found[index] = estimate
+        return found
+
+    def __call__(
+        self, snapshots: Snapshots, problem: Problem, head_start: Estimate | None = None
+    ) -> Estimate:
         """Raises UnobservableError rather than give a number for a blind node."""
         if self.name == "dc":
             return dc(problem)
@@ -80,7 +108,7 @@ class Method:
         if self.name == "wls":
             posed = replace(posed, linear_step=self.linear_step)
             estimator = bounded_wls if problem.is_banded else wls
-        estimate = with_source_checked(estimator, posed)
+        estimate = with_source_checked(estimator, posed, head_start)
         rejected = estimate.rejected(problem)
         if not estimate.converged or snapshots.is_observable(problem.without(rejected)):
             return estimate

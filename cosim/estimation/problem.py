@@ -95,7 +95,7 @@ class Problem:
     def objective(self, residuals: Floats) -> float:
         """rᵀ R⁻¹ r over the rows that are not exact."""
         scaled = residuals / np.where(self.row_sigmas > 0, self.row_sigmas, np.inf)
-        partner, rho = self._pairs
+        partner, rho = self.pairs
         return float(np.sum(scaled * (scaled - rho * scaled[partner]) / (1 - rho**2)))
 
     @cached_property
@@ -105,7 +105,7 @@ class Problem:
 
     @cached_property
     def covariance(self) -> Sparse:
-        sigmas, (partner, rho) = self.row_sigmas, self._pairs
+        sigmas, (partner, rho) = self.row_sigmas, self.pairs
         rows = np.arange(len(sigmas))
         values = np.concatenate([sigmas**2, rho * sigmas * sigmas[partner]])
         return sparse.csr_array((values, (np.tile(rows, 2), np.append(rows, partner))))
@@ -113,7 +113,7 @@ class Problem:
     @cached_property
     def covariance_root(self) -> Sparse:
         """L with L Lᵀ = R, and a column for each row that is not exact."""
-        sigmas, (partner, rho) = self.row_sigmas, self._pairs
+        sigmas, (partner, rho) = self.row_sigmas, self.pairs
         rows = np.arange(len(sigmas))
         shared = np.where(partner < rows, rho, 0)
         values = np.concatenate([sigmas * np.sqrt(1 - shared**2), sigmas * shared])
@@ -124,7 +124,7 @@ class Problem:
         """L⁻¹, with the exact rows taken as readings of this sigma."""
         sigmas, (partner, rho) = (
             np.where(self.row_sigmas, self.row_sigmas, exact_sigma),
-            self._pairs,
+            self.pairs,
         )
         rows = np.arange(len(sigmas))
         shared = np.where(partner < rows, rho, 0)
@@ -140,7 +140,7 @@ class Problem:
         return np.tile((_UNSEEN_SPREAD * np.where(on_ports, load, nodes**0.5)) ** -2, 2)
 
     @cached_property
-    def _pairs(self) -> tuple[Ints, Floats]:
+    def pairs(self) -> tuple[Ints, Floats]:
         """Each row's correlated partner, and the correlation: zero for a row by itself."""
         rows = np.arange(len(self.row_sigmas))
         row_of = np.full(len(self.values), -1)

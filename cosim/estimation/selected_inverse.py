@@ -7,10 +7,10 @@ factorisation, where whole columns would cost a solve each. This module loads nu
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from cosim.arrays import Floats, Ints
+from cosim.compiled import compiled
 
 
 def inverse_entries(lu: Any, rows: Ints, columns: Ints) -> Floats:
@@ -29,7 +29,7 @@ def inverse_entries(lu: Any, rows: Ints, columns: Ints) -> Floats:
     return entries
 
 
-@njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled
 def _fill(first: Ints, entries: Ints) -> tuple[Ints, Ints]:
     """The lower pattern that elimination leaves, column by column, each with its diagonal first."""
     size = len(first) - 1
@@ -58,7 +58,7 @@ def _fill(first: Ints, entries: Ints) -> tuple[Ints, Ints]:
     return starts, members[: starts[size]]
 
 
-@njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled
 def _scatter(starts: Ints, members: Ints, first: Ints, rows: Ints, values: Floats) -> Floats:
     spread, work = np.empty(len(members)), np.zeros(len(starts))
     for column in range(len(starts) - 1):
@@ -69,7 +69,7 @@ def _scatter(starts: Ints, members: Ints, first: Ints, rows: Ints, values: Float
     return spread
 
 
-@njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled
 def _invert(starts: Ints, members: Ints, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Z[i, j] and Z[j, i] at the place of (i, j), from the last column back to the first."""
     below, above = np.zeros(len(members)), np.zeros(len(members))
@@ -97,7 +97,7 @@ def _invert(starts: Ints, members: Ints, lower: Floats, upper: Floats) -> tuple[
     return below, above
 
 
-@njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled
 def _find(starts: Ints, members: Ints, rows: Ints, columns: Ints) -> Ints:
     places = np.empty(len(rows), np.int64)
     for index in range(len(rows)):

@@ -13,9 +13,14 @@ _WORTH_RELEASING = float(chdtri(5, 1e-6))
 """The source has five freedoms, and noise alone gains this much from them once in a million."""
 
 
-def with_source_checked(method: Callable[[Problem], Estimate], problem: Problem) -> Estimate:
-    """The method's estimate; or its estimate with a free source, if that explains most misfit."""
-    held = method(problem)
+def with_source_checked(
+    method: Callable[[Problem], Estimate], problem: Problem, held: Estimate | None = None
+) -> Estimate:
+    """The method's estimate; or its estimate with a free source, if that explains most misfit.
+
+    `held` is the former, for a caller who has it already.
+    """
+    held = held or method(problem)
     expected = max(len(problem.row_sigmas) - 2 * problem.model.state_size, 1)
     misfit = held.objective + held.penalty if held.converged else np.inf
     can_differ = problem.has_phasors or len(problem.model.network.source.ports) > 1

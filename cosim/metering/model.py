@@ -105,7 +105,7 @@ class MeasurementModel:
         return residuals
 
     def jacobian(self, state: Complexes) -> Sparse:
-        (a, b), first, second = self._slopes(state), self._u.tocoo(), self._w.tocoo()
+        (a, b), first, second = self._slopes(state), self.u.tocoo(), self.w.tocoo()
         return real_rows(
             np.concatenate([a[first.row] * first.data, b[second.row] * second.data]),
             self.terms.channel[np.concatenate([first.row, second.row])],
@@ -113,14 +113,8 @@ class MeasurementModel:
             (len(self.channels), self.state_size),
         )
 
-    def gradients(self, states: Complexes, weights: Floats) -> Floats:
-        """Hᵀ times the weights, each row of them at its own state, without forming any H."""
-        a, b = (slope * weights[:, self.terms.channel] for slope in self._slopes(states))
-        sums = self._u.T @ a.T + self._w.T @ b.T
-        return np.vstack([sums.real, -sums.imag]).T
-
     def _phasors(self, state: Complexes) -> tuple[Complexes, Complexes]:
-        return (self._u @ state.T).T, (self._w @ state.T).T
+        return (self.u @ state.T).T, (self.w @ state.T).T
 
     def _slopes(self, state: Complexes) -> tuple[Complexes, Complexes]:
         """Each term changes by Re(a du + b dw)."""
@@ -160,11 +154,13 @@ class MeasurementModel:
         return sparse.vstack([sparse.eye_array(self.state_size, format="csr"), padded])
 
     @cached_property
-    def _u(self) -> Sparse:
+    def u(self) -> Sparse:
+        """From the state to each term's phasor."""
         return self.terms.u @ self._extension
 
     @cached_property
-    def _w(self) -> Sparse:
+    def w(self) -> Sparse:
+        """From the state to the current of each term that is a power."""
         return self.terms.w @ self._extension
 
 

@@ -82,3 +82,15 @@ class Operation:
     @property
     def solved(self) -> Bools:
         return ~np.isnan(self.source_kva)
+
+    def during(self, first: int, end: int) -> "Operation":
+        hours = slice(first, end)
+        return Operation(
+            self.voltages[hours],
+            self.settings[hours],
+            self.source_kva[hours],
+            self.der_kva[hours],
+            self.der_available_kw[hours],
+            None if self.port_currents is None else self.port_currents[hours],
+            {hour - first: cause for hour, cause in self.failures.items() if first <= hour < end},
+        )

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.equipment import Device
 from cosim.network.model import BASE_KVA, GROUND, Network, selection
 
@@ -38,13 +38,14 @@ class SwitchedNetwork:
         for name, columns in self._columns.items():
             rows = branches.rows(name).ravel()
             nodes = branches.row_node[rows]
-            hourly = settings[:, columns]
-            # Only the hours in which the setting changes need a look-up.
-            changes = np.diff(hourly, axis=0, prepend=np.nan).any(axis=1)
-            held = [self.primitives[name, tuple(setting)] for setting in hourly[changes].tolist()]
-            matrices = np.array(held).reshape(-1, len(rows), len(rows))[np.cumsum(changes) - 1]
-            at_rows = voltages[:, nodes] * (nodes != GROUND)
-            currents[:, rows] = np.einsum("hij,hj->hi", matrices, at_rows)
+            distinct, which = _distinct_rows(settings[:, columns])
+            unsolved = np.full((len(rows), len(rows)), np.nan)
+            matrices = np.array(
+                [unsolved if np.isnan(s[0]) else self.primitives[name, tuple(s)] for s in distinct]
+            ).reshape(-1, len(rows), len(rows))
+            live = nodes != GROUND
+            by_hour = matrices[:, :, live].transpose(1, 2, 0).take(which, axis=2)
+            currents.T[rows] = (by_hour * voltages.T[nodes[live]]).sum(axis=1)
         return currents
 
     def loss_kw(self, voltages: Complexes, currents: Complexes) -> Floats:
@@ -56,3 +57,12 @@ class SwitchedNetwork:
     def _keys(self, settings: Floats | list[float]) -> Iterator[Key]:
         for name, columns in self._columns.items():
             yield name, tuple([settings[column] for column in columns])
+
+
+def _distinct_rows(values: Floats) -> tuple[list[list[float]], Ints]:
+    """The distinct rows, and which of them each row is."""
+    if values.shape[1] > 1:
+        distinct, which = np.unique(values, axis=0, return_inverse=True)
+    else:  # many times quicker
+        distinct, which = np.unique(values[:, 0], return_inverse=True)
+    return distinct.reshape(-1, values.shape[1]).tolist(), which.ravel()

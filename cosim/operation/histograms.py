@@ -18,7 +18,7 @@ def count(groups: Ints, bins: Ints, weights: Floats, shape: tuple[int, int]) -> 
 
 def count_voltages(groups: Ints, v_pu: Floats, weights: Floats, group_count: int) -> Floats:
     first, second = VOLTAGE_EDGES_PU[:2]
-    bins = ((v_pu - first) / (second - first)).astype(int)
+    bins = np.fmax((v_pu - first) / (second - first), 0).astype(int)  # NaN has no weight
     return count(groups, bins, weights, (group_count, len(VOLTAGE_EDGES_PU) - 1))
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Array, Bools, Complexes, Floats, Ints
 from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED, Device, Operation
 from cosim.network.model import BASE_KVA, GROUND, Network
 from cosim.network.service import service_voltages
@@ -24,16 +25,48 @@ _RESOLUTION = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class _Hours:
-    """The hours that were solved: each one's weight, hour of the day and weekday."""
+    """The hours of some samples, one sample after another. Values have them on their last axis.
+
+    Results have the samples on their first. A failed hour's value is NaN, False or zero.
+    """
 
     weights: Floats
-    hour: Ints
-    weekday: Ints
+    weekdays: Ints
+    solved: Bools
 
-    def by_hour(self, values: Floats) -> Floats:
-        """Weighted sums, with the 24 hours of the day in place of the first axis."""
-        sums: Floats = ((self.hour == np.arange(24)[:, None]) * self.weights) @ values
-        return sums
+    def split(self, values: Array) -> Array:
+        """The last axis as samples by days by hours of the day."""
+        return values.reshape(*values.shape[:-1], self.samples, len(self.weights), 24)
+
+    @property
+    def samples(self) -> int:
+        return len(self.solved) // (24 * len(self.weights))
+
+    def by_hour(self, values: Array) -> Floats:
+        """Weighted sums for each hour of the day."""
+        known = values if self.solved.all() else np.nan_to_num(values)
+        return np.moveaxis(self.weights @ self.split(known.astype(float, copy=False)), -2, 0)
+
+    def total(self, values: Array) -> Floats:
+        total: Floats = self.by_hour(values) @ np.ones(24)
+        return total
+
+    def extreme(self, pick: np.ufunc, values: Floats) -> Floats:
+        extreme: Floats = np.moveaxis(pick.reduce(self.split(values), axis=(-2, -1)), -1, 0)
+        return extreme
+
+    def spread(self, values: Array) -> Array:
+        """For each hour, from a value for each day or for each hour of a day."""
+        return np.broadcast_to(values, (self.samples, len(self.weights), 24)).ravel()
+
+    @cached_property
+    def hour(self) -> Ints:
+        return self.spread(np.arange(24))
+
+    @cached_property
+    def weight(self) -> Floats:
+        weight: Floats = self.spread(self.weights[:, None]) * self.solved
+        return weight
 
 
 class Indicators:
@@ -51,34 +84,28 @@ class Indicators:
     def measure(
         self, operation: Operation, weights: Floats, weekdays: Ints, before: Floats | None
     ) -> Outcome:
-        """One sample of whole days, each with a weight and a weekday.
+        """One or more samples of the same whole days, each day with a weight and a weekday.
 
-        `before` holds the device settings of the hour before the first, where that is known.
+        `before` holds each sample's device settings before its first hour, where that is known.
         """
-        solved = operation.solved
-        day, hour = np.divmod(np.flatnonzero(solved), 24)
-        hours = _Hours(weights[day], hour, weekdays[day])
-        voltages, settings = operation.voltages[solved], operation.settings[solved]
+        hours = _Hours(weights.astype(float), weekdays, operation.solved)
+        voltages = np.ascontiguousarray(operation.voltages.T).T  # as the sparse products read it
         found = Outcome(dict.fromkeys(_HEADLINE, np.zeros(())), {}, {}, {}, {})
-        self._flows(found, hours, voltages, self._switched.currents(voltages, settings))
+        self._flows(found, hours, voltages, self._switched.currents(voltages, operation.settings))
         self._voltages(found, hours, voltages)
-        _source(found, hours, operation.source_kva[solved])
-        self._switching(found, hours, settings, before)
-        _generation(found, hours, operation.der_kva[solved], operation.der_available_kw[solved])
-        found.sums["total.failed_hours"] = np.repeat(weights, 24) @ ~solved
-        found.sums["hour.solved_hours"] = hours.by_hour(np.ones(len(hour)))
+        _source(found, hours, operation.source_kva)
+        self._switching(found, hours, operation.settings.T, before)
+        _generation(found, hours, operation.der_kva.T, operation.der_available_kw.T)
+        found.sums["total.failed_hours"] = hours.total(~hours.solved)
+        found.sums["hour.solved_hours"] = hours.by_hour(hours.solved)
 
-        hourly = {key: np.full(len(solved), np.nan) for key in found.hourly}
-        for key, values in found.hourly.items():
-            hourly[key][solved] = values
-        hourly["failure"] = np.zeros(len(solved))
+        found.hourly["failure"] = np.zeros(len(hours.solved))
         for failed, cause in operation.failures.items():
-            hourly["failure"][failed] = FAILURE_CAUSES.index(cause)
-        sums, lows, highs, hourly = (
-            {key: np.asarray(value, dtype=float)[None] for key, value in group.items()}
-            for group in (found.sums, found.lows, found.highs, hourly)
-        )
-        return Outcome(sums, lows, highs, hourly, found.histograms)
+            found.hourly["failure"][failed] = FAILURE_CAUSES.index(cause)
+        for key, values in found.hourly.items():
+            kept = values if key == "failure" else np.where(hours.solved, values, np.nan)
+            found.hourly[key] = kept.reshape(hours.samples, -1)
+        return found
 
     def loading(self, currents: Complexes) -> Floats:
         """Hours by rated branches: the worst phase's current as a share of the normal rating."""
@@ -89,22 +116,23 @@ class Indicators:
         self, found: Outcome, hours: _Hours, voltages: Complexes, currents: Complexes
     ) -> None:
         loss_kw = self._switched.loss_kw(voltages, currents)
-        loading = self.loading(currents)
-        worst = loading.max(axis=1, initial=0)
-        found.sums["total.loss_mwh"] = hours.weights @ loss_kw / 1000
+        loading = self.loading(currents).T
+        worst = np.where(hours.solved, loading.max(axis=0, initial=0), np.nan)
+        found.sums["total.loss_mwh"] = hours.total(loss_kw) / 1000
         found.sums["hour.loss_mwh"] = hours.by_hour(loss_kw) / 1000
-        found.sums["total.overload_hours"] = hours.weights @ (worst > 1)
-        found.sums["branch.overload_hours"] = hours.weights @ (loading > 1)
-        found.highs["total.peak_loading_pct"] = 100 * _highest(worst)
-        found.highs["branch.peak_loading_pct"] = 100 * _highest(loading)
+        found.sums["total.overload_hours"] = hours.total(worst > 1)
+        found.sums["branch.overload_hours"] = hours.total(loading > 1)
+        found.highs["total.peak_loading_pct"] = 100 * hours.extreme(np.fmax, worst)
+        found.highs["branch.peak_loading_pct"] = 100 * hours.extreme(np.fmax, loading)
         found.hourly.update(loss_kw=loss_kw, loading_pct=100 * worst)
 
     def _voltages(self, found: Outcome, hours: _Hours, voltages: Complexes) -> None:
-        low, high = self.service.extremes(voltages)
-        under = np.maximum(self._limits_pu[0] - low, 0)
-        over = np.maximum(high - self._limits_pu[1], 0)
+        low, high = (side.T for side in self.service.extremes(voltages))
         # A source set to the limit itself is not beyond it for its last digits.
-        under[under < _VOLTAGE_RESOLUTION_PU] = over[over < _VOLTAGE_RESOLUTION_PU] = 0
+        under, over = (
+            np.where(distance >= _VOLTAGE_RESOLUTION_PU, distance, 0)
+            for distance in (self._limits_pu[0] - low, high - self._limits_pu[1])
+        )
         outside = np.maximum(under, over)
         for name, distance in (
             ("violation", outside),
@@ -112,70 +140,83 @@ class Indicators:
             ("overvoltage", over),
         ):
             is_out = distance > 0
-            size, duration = hours.by_hour(distance), hours.by_hour(is_out.astype(float))
-            anywhere = hours.by_hour(is_out.any(axis=1).astype(float))
-            found.sums[f"total.{name}_pu_h"] = size.sum()
-            found.sums[f"total.{name}_hours"] = anywhere.sum()
-            found.sums[f"bus.{name}_pu_h"] = size.sum(axis=0)
-            found.sums[f"bus.{name}_hours"] = duration.sum(axis=0)
+            size, duration = hours.by_hour(distance), hours.by_hour(is_out)
+            anywhere = hours.by_hour(distance.max(axis=0) > 0)
+            found.sums[f"total.{name}_pu_h"] = size.sum(axis=(1, 2))
+            found.sums[f"total.{name}_hours"] = anywhere.sum(axis=1)
+            found.sums[f"bus.{name}_pu_h"] = size.sum(axis=2)
+            found.sums[f"bus.{name}_hours"] = duration.sum(axis=2)
             found.sums[f"hour.{name}_pu_h"] = size.sum(axis=1)
             found.sums[f"hour.{name}_hours"] = anywhere
             if name != "violation":
-                found.sums[f"bus_hour.{name}_pu_h"] = size.T.ravel()
-                found.sums[f"bus_hour.{name}_hours"] = duration.T.ravel()
-        buses, weights = np.arange(low.shape[1]), hours.weights
+                found.sums[f"bus_hour.{name}_pu_h"] = size.reshape(hours.samples, -1)
+                found.sums[f"bus_hour.{name}_hours"] = duration.reshape(hours.samples, -1)
+
+        buses = np.arange(len(low))[:, None]
         for side, by_bus, pick, group in (
             ("min", low, np.fmin, found.lows),
             ("max", high, np.fmax, found.highs),
         ):
-            name, of_feeder = f"v_{side}_pu", pick.reduce(by_bus, axis=1)
-            group[f"total.{name}"] = pick.reduce(of_feeder, initial=np.nan)
-            group[f"bus.{name}"] = pick.reduce(by_bus, axis=0, initial=np.nan)
-            group[f"hour.{name}"] = np.full(24, np.nan)
-            pick.at(group[f"hour.{name}"], hours.hour, of_feeder)
-            found.histograms[f"bus.{name}"] = count_voltages(
-                buses, by_bus, weights[:, None], len(buses)
+            name, of_feeder = f"v_{side}_pu", pick.reduce(by_bus)
+            group[f"total.{name}"] = hours.extreme(pick, of_feeder)
+            group[f"bus.{name}"] = hours.extreme(pick, by_bus)
+            group[f"hour.{name}"] = pick.reduce(hours.split(of_feeder), axis=1)
+            found.histograms[f"bus.{name}"] = count_voltages(buses, by_bus, hours.weight, len(low))
+            found.histograms[f"hour.{name}"] = count_voltages(
+                hours.hour, of_feeder, hours.weight, 24
             )
-            found.histograms[f"hour.{name}"] = count_voltages(hours.hour, of_feeder, weights, 24)
             found.hourly[name] = of_feeder
-        found.hourly["violation_pu"] = outside.sum(axis=1)
+        found.hourly["violation_pu"] = outside.sum(axis=0)
 
     def _switching(
         self, found: Outcome, hours: _Hours, settings: Floats, before: Floats | None
     ) -> None:
-        devices, weights = self._devices, hours.weights
-        steps = np.array([device.step for device in devices])
-        lows, highs = np.array([(d.low, d.high) for d in devices]).reshape(-1, 2).T
+        devices = self._devices
+        lows, highs, steps = np.reshape(
+            [(d.low, d.high, d.step) for d in devices], (-1, 3, 1)
+        ).swapaxes(0, 1)
         is_tap = np.array([device.kind == "tap" for device in devices], dtype=bool)
-        previous = settings[:1] if before is None else before[None]
-        moves = weights @ np.round(np.abs(np.diff(settings, axis=0, prepend=previous)) / steps)
+        moves = hours.total(np.round(_changes(hours, settings, before) / steps))
         at_limit = np.minimum(settings - lows, highs - settings) < steps / 2
-        closed = hours.by_hour((settings[:, ~is_tap] > 0).astype(float))
-        found.sums["total.tap_operations"] = moves[is_tap].sum()
-        found.sums["total.capacitor_switchings"] = moves[~is_tap].sum()
-        found.sums["regulator.tap_operations"] = moves[is_tap]
-        found.sums["regulator.hours_at_limit"] = weights @ at_limit[:, is_tap]
-        found.sums["capacitor.switchings"] = moves[~is_tap]
-        found.sums["capacitor.on_hours"] = closed.sum(axis=0)
-        days = np.maximum(hours.by_hour(np.ones(len(weights))), 1e-9)
-        found.sums["capacitor_hour.on_hours"] = closed.T.ravel()
+        closed = hours.by_hour(settings[~is_tap] > 0)
+        found.sums["total.tap_operations"] = moves[:, is_tap].sum(axis=1)
+        found.sums["total.capacitor_switchings"] = moves[:, ~is_tap].sum(axis=1)
+        found.sums["regulator.tap_operations"] = moves[:, is_tap]
+        found.sums["regulator.hours_at_limit"] = hours.total(at_limit[is_tap])
+        found.sums["capacitor.switchings"] = moves[:, ~is_tap]
+        found.sums["capacitor.on_hours"] = closed.sum(axis=2)
+        days = np.maximum(hours.by_hour(hours.solved), 1e-9)
+        found.sums["capacitor_hour.on_hours"] = closed.reshape(hours.samples, -1)
         found.sums["capacitor_hour.solved_hours"] = np.tile(days, closed.shape[1])
-        positions = np.round((settings - lows) / steps)[:, is_tap].astype(int)
+
+        positions = np.nan_to_num(np.round((settings - lows) / steps)[is_tap]).astype(int)
         position_count = int(np.round((highs - lows) / steps).max(initial=0)) + 1
-        regulators = np.arange(positions.shape[1])
-        for name, period, length in (("hour", hours.hour, 24), ("weekday", hours.weekday, 7)):
-            groups = regulators * length + period[:, None]
+        regulators, weekday = np.arange(len(positions)), hours.spread(hours.weekdays[:, None])
+        for name, period, length in (("hour", hours.hour, 24), ("weekday", weekday, 7)):
+            groups = regulators[:, None] * length + period
             shape = (len(regulators) * length, position_count)
-            found.histograms[f"tap.{name}"] = count(groups, positions, weights[:, None], shape)
+            found.histograms[f"tap.{name}"] = count(groups, positions, hours.weight, shape)
+
+
+def _changes(hours: _Hours, settings: Floats, before: Floats | None) -> Floats:
+    """How far each device moved since the last hour that was solved."""
+    shape = (len(settings), hours.samples)
+    first = np.full(shape, np.nan) if before is None else before.reshape(shape[::-1]).T
+    by_sample = settings.reshape(*shape, len(hours.solved) // hours.samples)
+    held = np.concatenate([first[..., None], by_sample], axis=2)
+    if not hours.solved.all():
+        latest = np.where(np.isnan(held), 0, np.arange(held.shape[2]))
+        held = np.take_along_axis(held, np.maximum.accumulate(latest, axis=2), axis=2)
+    return np.fmax(np.abs(np.diff(held)), 0).reshape(settings.shape)
 
 
 def _source(found: Outcome, hours: _Hours, kva: Complexes) -> None:
     reverse_kw = np.maximum(-kva.real, 0)
-    found.sums["total.import_mwh"] = hours.weights @ np.maximum(kva.real, 0) / 1000
-    found.sums["total.reverse_flow_mwh"] = hours.weights @ reverse_kw / 1000
-    found.sums["total.reverse_flow_hours"] = hours.weights @ (reverse_kw > 0)
-    found.highs["total.peak_demand_kw"] = _highest(kva.real)
-    found.highs["total.peak_reverse_kw"] = _highest(reverse_kw)
+    found.sums["total.import_mwh"] = hours.total(np.maximum(kva.real, 0)) / 1000
+    found.sums["total.reverse_flow_mwh"] = hours.total(reverse_kw) / 1000
+    found.sums["total.reverse_flow_hours"] = hours.total(reverse_kw > 0)
+    found.highs["total.peak_demand_kw"] = hours.extreme(np.fmax, kva.real)
+    found.highs["total.peak_reverse_kw"] = hours.extreme(np.fmax, reverse_kw)
     found.hourly.update(source_kw=kva.real, source_kvar=kva.imag)
 
 
@@ -188,13 +229,8 @@ def _generation(found: Outcome, hours: _Hours, kva: Complexes, available_kw: Flo
         ("injected_mvarh", kva.imag * (kva.imag > least)),
         ("absorbed_mvarh", -kva.imag * (-kva.imag > least)),
     ):
-        found.sums[f"der.{name}"] = hours.weights @ power / 1000
-        found.sums[f"total.der_{name}"] = found.sums[f"der.{name}"].sum()
-
-
-def _highest(values: Floats) -> Floats:
-    highest: Floats = np.fmax.reduce(values, axis=0, initial=np.nan)
-    return highest
+        found.sums[f"der.{name}"] = hours.total(power) / 1000
+        found.sums[f"total.der_{name}"] = found.sums[f"der.{name}"].sum(axis=1)
 
 
 def _ratings(network: Network) -> tuple[list[str], Ints, Floats]:

@@ -33,6 +33,8 @@ class Ledger:
         self.count = 0
         self.tallies: dict[str, Tally] = defaultdict(partial(Tally, replicate_size))
         self.totals: dict[str, list[float]] = defaultdict(list)
+        self.audited: dict[int, dict[str, float]] = {}
+        """By the sample's number from 1: its totals as OpenDSS solves it."""
         self.extremes: dict[str, Floats] = {}
         self._indicators = indicators
         self._regulators = [device for device in devices if device.kind == "tap"]
@@ -59,6 +61,15 @@ class Ledger:
             self._failures.append((self.count + sample + 1, hour // 24 + 1, hour % 24, cause))
         self._rank_days(outcome)
         self.count += len(outcome)
+
+    def audit(self, added: Outcome, places: Sequence[int], truth: Outcome) -> None:
+        """Pair some samples of the outcome that was added last with OpenDSS's own."""
+        ours, theirs = added.figures, truth.figures
+        for key, tally in self.tallies.items():
+            tally.audit(theirs[key] - ours[key][places])
+        for index, place in enumerate(places):
+            totals = {name: float(theirs[f"total.{name}"][index]) for name in self.totals}
+            self.audited[self.count - len(added) + place + 1] = totals
 
     def tables(self, with_margins: bool) -> dict[str, pd.DataFrame]:
         table = partial(self._table, with_margins=with_margins)

@@ -1,15 +1,15 @@
 """Each node's chance of being accurate enough, by drawing the meters' errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
-from cosim.estimation.abreast import wls_abreast
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.estimation.problem import Problem
-from cosim.estimation.wls import as_state
+from cosim.estimation.wls import as_state, wls
 
-_ENTRIES_AT_ONCE = 400_000
+_ENTRIES_AT_ONCE = 4_000_000
+_TOLERANCE_PU = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +30,35 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
     Also the number of estimates that did not converge, which pass nowhere.
     """
     problem, rng = draws.problem, np.random.default_rng(draws.stream)
-    factorization, root = problem.factorize(problem.start), problem.covariance_root
-    truth = problem.start[draws.judged]
+    root, truth = problem.covariance_root, problem.start[draws.judged]
+    factorization = problem.factorize(problem.start) if draws.is_linear else None
     passes, failed = np.zeros((3, len(truth)), dtype=int), 0
-    block = max(_ENTRIES_AT_ONCE // factorization.matrix.shape[0], 1)
+    block = max(_ENTRIES_AT_ONCE // root.shape[0], 32)
     for first in range(0, draws.count, block):
         errors = root @ rng.standard_normal((min(block, draws.count - first), root.shape[1])).T
-        if draws.is_linear:
+        if factorization:
             relative = as_state(factorization.solve(errors)[1])[draws.judged].T / truth
             v_errors, angle_errors = relative.real * np.abs(truth), relative.imag
         else:
-            states, converged = wls_abreast(problem, factorization, errors[: len(problem.used)].T)
-            found = states[converged][:, draws.judged]
+            found = _estimates(problem, errors[: len(problem.used)].T)[:, draws.judged]
             v_errors, angle_errors = np.abs(found) - np.abs(truth), np.angle(found / truth)
-            failed += int((~converged).sum())
+            failed += errors.shape[1] - len(found)
         v_passes, angle_passes = (
             np.abs(v_errors) <= draws.limits[0],
             np.abs(angle_errors) <= draws.limits[1],
         )
         passes += np.sum([v_passes, angle_passes, v_passes & angle_passes], axis=1)
     return passes, failed
+
+
+def _estimates(problem: Problem, errors: Floats) -> Complexes:
+    """For each row of errors in the readings, the estimate if it converges."""
+    from cosim.estimation.abreast import wls_abreast
+
+    values = np.tile(problem.values, (len(errors), 1))
+    values[:, problem.used] += errors
+    states, converged, _ = wls_abreast(problem, values, tolerance=_TOLERANCE_PU)
+    for row in np.flatnonzero(~converged):
+        alone = wls(replace(problem, values=values[row]))
+        states[row], converged[row] = alone.state, alone.converged
+    return states[converged]

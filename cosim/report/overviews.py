@@ -42,6 +42,23 @@ def feeder_name(summary: Summary) -> str:
     return name if case == "base" else f"{name}, case {case}"
 
 
+def audit(summary: Summary) -> list[str]:
+    """How the batch engine compares with OpenDSS, if it was used."""
+    if "audit" not in summary:
+        return []
+    cases = summary["audit"]["cases"]
+    loss = max(
+        abs(found["loss_mwh"]["correction"]) / (summary["cases"][case]["loss_mwh"]["mean"] or 1)
+        for case, found in cases.items()
+    )
+    violation = max(abs(found["violation_pu_h"]["correction"]) for found in cases.values())
+    return [
+        f"The batch engine solved the samples, and OpenDSS {len(summary['audit']['samples']):,} of "
+        f"them again. The means and intervals allow for their differences, which move the loss by "
+        f"at most {100 * loss:.2g} % and the violation by at most {violation:.2g} pu·h."
+    ]
+
+
 def stopping(summary: Summary) -> str:
     """Why the sampling stopped, and what that leaves unsettled."""
     options = summary["options"]
@@ -116,7 +133,7 @@ def _assess(summary: Summary, tables: Tables) -> Overview:
             label = f"{SHORTCUTS[shortcut]}: {INDICATORS[name].rpartition(' ')[2]}"
             table.loc[len(table)] = [label, *(stated(figures[name]) for figures in cases.values())]
     title = f"Annual assessment of {feeder_name(summary)}: a year's totals, with 95 % intervals"
-    return Overview(title, table, [stopping(summary)])
+    return Overview(title, table, [stopping(summary), *audit(summary)])
 
 
 def _replay(summary: Summary, tables: Tables) -> Overview:

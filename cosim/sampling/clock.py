@@ -124,8 +124,9 @@ def _hours_of_each_row(clock: pd.DatetimeIndex) -> Floats:
     """Until the next time, unless that is further off than its neighbours are: then it is a gap."""
     times = clock.unique().sort_values()
     spans = np.pad(np.diff(times) / _HOUR, (1, 2), "edge") if len(times) > 1 else np.ones(3)
-    hours: Floats = np.minimum(spans[1:-1], np.maximum(spans[:-2], spans[2:]))
-    return np.minimum(hours[times.get_indexer(clock)], 1)
+    by_time = np.minimum(spans[1:-1], np.maximum(spans[:-2], spans[2:])).clip(max=1)
+    hours: Floats = by_time[times.get_indexer(clock)]
+    return hours
 
 
 def _without_markers(table: Table, values: pd.DataFrame) -> pd.DataFrame:

@@ -11,7 +11,7 @@ class Marginals:
 
     def __init__(self, power: Complexes, days: Ints) -> None:
         """`power` is the whole history, days by hours by series; `days` picks those alike."""
-        self._power = power
+        self._power = np.ascontiguousarray(power)
         self._days = days
         self._sorted_days = np.empty((len(days), *power.shape[1:]), dtype=np.uint16)
         for hour in range(power.shape[1]):
@@ -37,9 +37,11 @@ class Marginals:
         last = len(self._days) - 1
         place = np.clip(uniforms * len(self._days) - 0.5, 0, last)
         below = place.astype(int)
-        hours, series = np.ogrid[: place.shape[0], : place.shape[1]]
+        cells = np.arange(place.size).reshape(place.shape)
         low, high = (
-            self._power[self._sorted_days[rank, hours, series], hours, series]
+            self._power.take(
+                cells + place.size * self._sorted_days.take(cells + place.size * rank).astype(int)
+            )
             for rank in (below, np.minimum(below + 1, last))
         )
         pairs: Complexes = low + (place - below) * (high - low)

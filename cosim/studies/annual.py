@@ -1,9 +1,11 @@
 """What `assess` and `replay` share: the cases, their saved work, and their tables."""
 
 import shutil
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import starmap
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +22,11 @@ from cosim.results.checkpoints import Checkpoints, require_unchanged
 from cosim.results.result import REPORT, Result, load
 from cosim.sampling.history import History
 from cosim.sampling.typical import typical_days
+from cosim.studies.batch import BatchUnit
 from cosim.studies.feeders import compile_cases, find_feeder
 from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.operate import Case, Stretch, Unit, operate
-from cosim.studies.parallel import map_units, worker_count
-from cosim.studies.recording import join_parts
+from cosim.studies.operate import Case, Stretch, Unit
+from cosim.studies.recording import join_parts, unpack_parts
 from cosim.studies.run import PathLike, Run, as_list, identity_of, stack
 
 
@@ -51,7 +53,7 @@ class AnnualStudy:
             Case(name, c.script, self.loading.assignments[name], _limits(limits_pu, c.limits_pu))
             for name, c in self.circuits.items()
         ]
-        self._indicators = {
+        self.indicators = {
             case.name: Indicators(circuit.switched, circuit.devices, case.limits_pu)
             for case, circuit in zip(self.cases, self.circuits.values(), strict=True)
         }
@@ -81,7 +83,7 @@ class AnnualStudy:
     def ledgers(self, replicate_size: int = 1) -> dict[str, Ledger]:
         return {
             name: Ledger(
-                self._indicators[name],
+                self.indicators[name],
                 circuit.devices,
                 [der.name for der in circuit.network.ders],
                 replicate_size,
@@ -90,9 +92,9 @@ class AnnualStudy:
         }
 
     def outcomes(
-        self, stage: str, blocks: Iterable[list[list[Stretch]]], count: int, record: bool = False
-    ) -> Generator[tuple[str, Outcome], None, None]:
-        """Run each of `count` blocks of samples through every case, saving work as it is done."""
+        self, stage: str, units: Iterable[Unit | BatchUnit], count: int, record: bool = False
+    ) -> Generator[Outcome, None, None]:
+        """Run about `count` units, saving work as it is done."""
         run, store = self.run, None
         if run.folder:
             if not self._has_begun:
@@ -100,23 +102,33 @@ class AnnualStudy:
             self._has_begun = True
             store = Checkpoints(run.folder, run.identity, stage)
 
-        def units() -> Iterable[Unit]:
-            done = 0
-            for number, samples in enumerate(blocks):
-                for index, case in enumerate(self.cases, start=number * len(self.cases)):
-                    unit = Unit(case, samples, first_sample=done + 1)
-                    yield replace(unit, record_to=prefix(index)) if record else unit
-                done += len(samples)
-
         def prefix(index: int) -> Path:
             assert store is not None
             return store.path.resolve() / str(index)
 
-        workers = worker_count(run.options["jobs"], count * len(self.cases))
-        with closing(map_units(operate, units(), workers, store)) as results:
+        def recorded(index: int, unit: Unit | BatchUnit) -> Unit | BatchUnit:
+            if not (record and isinstance(unit, Unit)):
+                return unit
+            if run.workers.scheduler:
+                return replace(unit, sends_record=True)
+            return replace(unit, record_to=prefix(index))
+
+        tasks = starmap(recorded, enumerate(units))
+        with closing(run.workers.map(methodcaller("run"), tasks, count, store)) as results:
             for index, arrays in enumerate(results):
-                self._recorded += [prefix(index)] if record else []
-                yield self.cases[index % len(self.cases)].name, Outcome.from_arrays(arrays)
+                if record:
+                    self._recorded.append(prefix(index))
+                    with writing(prefix(index).parent):
+                        unpack_parts(arrays, prefix(index))
+                yield Outcome.from_arrays(arrays)
+
+    def each_case(
+        self, stage: str, stretches: list[Stretch], record: bool = False
+    ) -> Iterator[tuple[str, Outcome]]:
+        """One sample through every case."""
+        units = [Unit(case, [stretches]) for case in self.cases]
+        outcomes = self.outcomes(stage, units, len(units), record)
+        return zip((case.name for case in self.cases), outcomes, strict=True)
 
     def whole_history(self) -> list[Stretch]:
         history = self.history

@@ -1,21 +1,21 @@
 """The Monte Carlo annual assessment."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
-from itertools import islice
+from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.errors import require
+from cosim.errors import require, require_choice
 from cosim.operation.ledger import Ledger
 from cosim.operation.statistics import Tally
 from cosim.results.result import Result
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.sampler import Sampler
 from cosim.studies.annual import AnnualStudy
+from cosim.studies.batch import audit_results
+from cosim.studies.drawing import ENGINES, Drawing, Target
 from cosim.studies.loading import HistoryOptions
 from cosim.studies.operate import Stretch
 from cosim.studies.progress import progress_bar
@@ -25,7 +25,6 @@ from cosim.tables.table import TableSource, TableSources
 _FEWEST_SAMPLES = {"week": 30, "year": 10}
 _MOST_SAMPLES = {"week": 300, "year": 30}
 _FEWEST_REPLICATES = 5
-_NODE_DAYS_A_UNIT = 20_000
 
 
 def assess(
@@ -47,12 +46,14 @@ def assess(
     stratified: bool = False,
     vmin: float | None = None,
     vmax: float | None = None,
+    engine: str = "opendss",
     compare: bool = False,
     typical_days: int = 12,
     record: bool = False,
     resume: bool = False,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -62,9 +63,13 @@ def assess(
     Every case sees the same draws. Without `samples`, the run goes on until the mean loss and the
     mean violation both have a coefficient of variation under `cv`, or until `max_samples`: 300
     weeks or 30 years. A rare violation passes once its standard error is under
-    `violation_tolerance`, in pu·h. The options are those of `cosim assess --help`.
+    `violation_tolerance`, in pu·h. With `engine="batch"` a quicker power flow solves the samples,
+    and OpenDSS solves a share of them again to correct the means.
+
+    The options are those of `cosim assess --help`.
     """
     run = Run("assess", locals())
+    require_choice("--engine", engine, ENGINES)
     require(cv > 0, "--cv must be above 0, such as 0.003 for 0.3 %.")
     require(violation_tolerance >= 0, "--violation-tolerance must not be negative.")
     require(not (samples and max_samples), "Give --samples or --max-samples, not both.")
@@ -90,11 +95,13 @@ def assess(
         )
     fewest = max(_FEWEST_SAMPLES[period], _FEWEST_REPLICATES * size)
     target = Target(cv, violation_tolerance, np.inf if samples else fewest)
-    ledgers = _draw(study, "samples", sampler, cap, target, record)
+    drawing = Drawing(study, engine)
+    ledgers = drawing.draw("samples", sampler, cap, target, record)
 
     count = next(iter(ledgers.values())).count
     shortfalls = target.shortfalls(ledgers)
     figures = study.figures() | {
+        "engine": drawing.engine,
         "samples": count,
         "replicates": count // size,
         "converged": not shortfalls,
@@ -103,84 +110,18 @@ def assess(
         "cases": {name: _describe(ledger) for name, ledger in ledgers.items()},
         "differences": _differences(ledgers, size),
     }
+    audit = {}
+    if drawing.engine == "batch":
+        figures["audit"], audit["audit"] = audit_results(ledgers)
     if compare:
-        figures["comparison"] = _shortcuts(study, count, typical)
+        figures["comparison"] = _shortcuts(study, drawing, count, typical)
     totals = {
         name: pd.DataFrame({"sample": np.arange(1, count + 1), **ledger.totals})
         for name, ledger in ledgers.items()
     }
     tables = {"samples": stack("case", totals), **study.tables(ledgers, with_margins=True)}
     tables["correlations"] = rank_correlations(sampler, seed, study.loading.importance().real)
-    return run.finish(figures, tables)
-
-
-class Target:
-    """When the means are known well enough."""
-
-    def __init__(self, cv: float, violation_tolerance: float, fewest_samples: float) -> None:
-        self.fewest_samples = fewest_samples
-        self._cv = cv
-        self._tolerances = {"loss_mwh": 0.0, "violation_pu_h": violation_tolerance}
-
-    def shortfalls(self, ledgers: Mapping[str, Ledger]) -> dict[str, list[str]]:
-        """By case, the indicators that are not there yet."""
-        found: dict[str, list[str]] = {}
-        for name, ledger in ledgers.items():
-            for indicator, tolerance in self._tolerances.items():
-                tally = ledger.tallies[f"total.{indicator}"]
-                if not tally.standard_error <= max(self._cv * abs(float(tally.mean)), tolerance):
-                    found.setdefault(name, []).append(indicator)
-        return found
-
-
-def _draw(
-    study: AnnualStudy,
-    stage: str,
-    sampler: Sampler,
-    cap: int,
-    target: Target | None = None,
-    record: bool = False,
-) -> dict[str, Ledger]:
-    """Run samples through every case, up to the cap or until the target is met."""
-    options = study.run.options
-    # The size of a block depends on the problem alone, so that any number of workers stops alike.
-    nodes = max(len(circuit.network.nodes) for circuit in study.circuits.values())
-    size = next((n for n in (10, 5, 2) if n * nodes * len(sampler.days) <= _NODE_DAYS_A_UNIT), 1)
-
-    def blocks() -> Iterator[list[list[Stretch]]]:
-        seed = options["seed"]
-        draws = (
-            [
-                Stretch.in_a_loop(
-                    sampler.days, days, sampler.weights, sampler.clock_shift_days(seed, n)
-                )
-            ]
-            for n, days in enumerate(islice(sampler.samples(seed), cap))
-        )
-        while block := list(islice(draws, size)):
-            yield block
-
-    ledgers = study.ledgers(sampler.replicate_size)
-    last = study.cases[-1].name
-    label = f"{options['period']}s{'' if stage == 'samples' else ', ' + stage}"
-    with (
-        progress_bar(f"Sampled {label}", cap, options["quiet"]) as advance,
-        closing(study.outcomes(stage, blocks(), ceil(cap / size), record)) as outcomes,
-    ):
-        for name, outcome in outcomes:
-            ledgers[name].add(outcome)
-            if name == last:
-                advance(len(outcome))
-                count = ledgers[name].count
-                is_whole = count % sampler.replicate_size == 0
-                if (
-                    target
-                    and is_whole
-                    and count >= target.fewest_samples
-                    and not target.shortfalls(ledgers)
-                ):
-                    break
-    return ledgers
+    return run.finish(figures, tables | audit)
 
 
 def _describe(ledger: Ledger) -> dict[str, Any]:
@@ -199,12 +140,17 @@ def _differences(ledgers: Mapping[str, Ledger], replicate_size: int) -> dict[str
         differences[name] = {"against": first_name}
         for indicator, values in ledger.totals.items():
             tally = Tally(replicate_size)
-            tally.add(np.subtract(values, first.totals[indicator]))
+            tally.add(gaps := np.subtract(values, first.totals[indicator]))
+            for sample, truth in ledger.audited.items():
+                true_gap = truth[indicator] - first.audited[sample][indicator]
+                tally.audit(true_gap - gaps[[sample - 1]])
             differences[name][indicator] = tally.describe()
     return differences
 
 
-def _shortcuts(study: AnnualStudy, count: int, typical: list[Stretch]) -> dict[str, Any]:
+def _shortcuts(
+    study: AnnualStudy, drawing: Drawing, count: int, typical: list[Stretch]
+) -> dict[str, Any]:
     """The replayed history and two shortcuts, each scaled to a year."""
     options, history = study.run.options, study.history
     to_a_year = len(history.year) / len(history.days)
@@ -212,7 +158,7 @@ def _shortcuts(study: AnnualStudy, count: int, typical: list[Stretch]) -> dict[s
     with progress_bar("Replayed history", 2 * len(study.cases), options["quiet"]) as advance:
         for stage, stretches in (("replay", study.whole_history()), ("typical_days", typical)):
             found[stage] = {}
-            for name, outcome in study.outcomes(stage, [[stretches]], 1):
+            for name, outcome in study.each_case(stage, stretches):
                 scale = dict.fromkeys(outcome.sums, to_a_year)
                 found[stage][name] = {
                     key.removeprefix("total."): {"total": values[0] * scale.get(key, 1)}
@@ -221,7 +167,9 @@ def _shortcuts(study: AnnualStudy, count: int, typical: list[Stretch]) -> dict[s
                 }
                 advance(1)
     alone = Sampler(history, "none", options["period"], options["stratified"])
-    ledgers = _draw(study, "uncorrelated", alone, count)
+    ledgers = drawing.draw(
+        "uncorrelated", alone, count, Target(0, options["violation_tolerance"], np.inf)
+    )
     found["uncorrelated"] = {name: _describe(ledger) for name, ledger in ledgers.items()}
     for stage, cases in found.items():
         if any(

@@ -18,13 +18,12 @@ from cosim.results.result import Result
 from cosim.studies.estimating import ReadingsUnit, error_for, estimate_snapshots
 from cosim.studies.feeders import find_feeder
 from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.parallel import map_with_progress
 from cosim.studies.run import PathLike, Run
 from cosim.studies.view import View, open_view
 from cosim.tables.table import Table, TableSource, TableSources
 
 _MOST_SNAPSHOTS_A_UNIT = 96
-_NODE_SNAPSHOTS_A_UNIT = 40_000
+_NODE_SNAPSHOTS_A_UNIT = 110_000
 
 
 def estimate(
@@ -50,6 +49,7 @@ def estimate(
     timezone: str | None = None,
     assign: TableSource | None = None,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -113,9 +113,7 @@ def estimate(
         )
         for snapshots in (slice(size * unit, size * (unit + 1)) for unit in range(count))
     )
-    parts = list(
-        map_with_progress(estimate_snapshots, units, count, "Snapshot groups", jobs, quiet)
-    )
+    parts = list(run.workers.map_with_progress(estimate_snapshots, units, count, "Snapshot groups"))
     tables = {
         key: pd.concat([part[key] for part in parts if len(part.get(key, ()))] or [first])
         for key, first in max(parts, key=len).items()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, alike
 from cosim.errors import ConvergenceError, StudyError, UnobservableError
 from cosim.estimation.methods import Method
 from cosim.estimation.problem import Estimate, Problem
@@ -18,6 +18,7 @@ from cosim.metering.places import Channel, Places
 from cosim.metering.readings import Readings
 from cosim.microgrid.generators import Generators, OverloadError
 from cosim.network.equipment import Device
+from cosim.network.model import Network
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.script import Script
 from cosim.sampling.expectation import Expectation
@@ -59,33 +60,42 @@ def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
     snapshots = Snapshots(view.places, view.solved, readings.channels, unit.assumptions)
     flows = _flow_model(view.places)
     units = snapshots.model.units[: snapshots.real_count]
-    parts: list[dict[str, pd.DataFrame]] = []
-    statuses = []
-    for index, time in enumerate(readings.clock):
-        if unit.refusals[index]:
-            statuses.append(NO_ESTIMATE | {"problem": unit.refusals[index]})
-            continue
-        when = readings.times[index : index + 1]
-        given = zip(unit.devices, unit.settings[index].tolist(), strict=True)
-        guesses = snapshots.guesses(unit.expectation.at(time) if unit.expectation else None)
-        problem = snapshots.pose(
-            view.network_with({device: value for device, value in given if not np.isnan(value)}),
-            np.append(readings.values[index] / units, guesses[0]),
-            np.append(readings.sigmas[index] / units, guesses[1]),
+
+    def pose(network: Network, index: int) -> Problem:
+        expected = unit.expectation.at(readings.clock[index]) if unit.expectation else None
+        guesses = snapshots.guesses(expected)
+        values = np.append(readings.values[index] / units, guesses[0])
+        return snapshots.pose(
+            network, values, np.append(readings.sigmas[index] / units, guesses[1])
         )
-        estimate, status = attempt(unit.method, snapshots, problem, view.generators)
-        spread = None
-        if estimate:
-            flows = flows.on(estimate.problem.model.network)
-            spread = uncertainty(estimate, flows.jacobian(estimate.state))
-            status |= goodness_of_fit(estimate, spread)
-            parts.append(_state_tables(when, estimate, spread, flows))
-        statuses.append(status)
-        residuals = _residuals(when, problem, estimate, spread)
-        is_real = ~problem.is_pseudo[problem.used]
-        in_file_order = np.argsort(readings.rows[index, problem.used[is_real]])
-        real = residuals[is_real].iloc[in_file_order]
-        parts.append({"residuals": real, "pseudo_readings": residuals[~is_real]})
+
+    statuses = [NO_ESTIMATE | {"problem": refusal} for refusal in unit.refusals]
+    parts: list[dict[str, pd.DataFrame]] = [{} for _ in statuses]
+    for group in alike(unit.settings):
+        if unit.refusals[group[0]]:
+            continue
+        given = zip(unit.devices, unit.settings[group[0]].tolist(), strict=True)
+        network = view.network_with(
+            {device: value for device, value in given if not np.isnan(value)}
+        )
+        problems = [pose(network, index) for index in group]
+        head_starts = unit.method.head_starts(snapshots, problems)
+        for index, problem, head_start in zip(group, problems, head_starts, strict=True):
+            when = readings.times[index : index + 1]
+            estimate, statuses[index] = attempt(
+                unit.method, snapshots, problem, view.generators, head_start
+            )
+            spread = None
+            if estimate:
+                flows = flows.on(estimate.problem.model.network)
+                spread = uncertainty(estimate, flows.jacobian(estimate.state))
+                statuses[index] |= goodness_of_fit(estimate, spread)
+                parts[index] = _state_tables(when, estimate, spread, flows)
+            residuals = _residuals(when, problem, estimate, spread)
+            is_real = ~problem.is_pseudo[problem.used]
+            in_file_order = np.argsort(readings.rows[index, problem.used[is_real]])
+            parts[index]["residuals"] = residuals[is_real].iloc[in_file_order]
+            parts[index]["pseudo_readings"] = residuals[~is_real]
     names = dict.fromkeys(name for part in parts for name in part)
     tables = {name: pd.concat([part[name] for part in parts if name in part]) for name in names}
     rows = pd.DataFrame(statuses)
@@ -94,7 +104,11 @@ def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
 
 
 def attempt(
-    method: Method, snapshots: Snapshots, problem: Problem, generators: Generators | None
+    method: Method,
+    snapshots: Snapshots,
+    problem: Problem,
+    generators: Generators | None,
+    head_start: Estimate | None,
 ) -> tuple[Estimate | None, dict[str, Any]]:
     """An estimate if one can be had, and the snapshot's row of snapshots.csv either way."""
     try:
@@ -103,7 +117,7 @@ def attempt(
                 lambda laws: method(snapshots, replace(problem, laws=(laws,)))
             )
         else:
-            estimate = method(snapshots, problem)
+            estimate = method(snapshots, problem, head_start)
     except OverloadError as error:
         return None, NO_ESTIMATE | {"problem": str(error)}
     except UnobservableError as error:

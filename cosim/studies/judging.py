@@ -21,7 +21,7 @@ from cosim.placement.points import OperatingPoint
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import History
 from cosim.sampling.sampler import Sampler
-from cosim.studies.parallel import map_with_progress, one_thread
+from cosim.studies.parallel import one_thread
 from cosim.studies.run import Run
 from cosim.studies.view import View
 
@@ -120,9 +120,7 @@ class Judge:
             for first in firsts
         )
         count, label = len(points) * len(firsts), f"Batches of {risk} draws"
-        done = list(
-            map_with_progress(count_passes, units, count, label, options["jobs"], options["quiet"])
-        )
+        done = list(self._run.workers.map_with_progress(count_passes, units, count, label))
         passes = np.reshape([each[0] for each in done], (len(points), len(firsts), 3, -1)).sum(
             axis=1
         )

@@ -9,7 +9,6 @@ from cosim.network.layout import lay_out
 from cosim.results.result import Result
 from cosim.studies.loading import HistoryOptions
 from cosim.studies.metered import DayUnit, MeteredDay, MeteredStudy
-from cosim.studies.parallel import map_with_progress
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import reading_table, voltage_table
 from cosim.tables.table import TableSource, TableSources
@@ -39,6 +38,7 @@ def measure(
     stale_taps: float = 0.0,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -55,7 +55,7 @@ def measure(
     rows = 24 * days * (len(study.view.network.nodes) + len(study.plan.channels))
     limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
     units = study.units(days, assumptions, faults)
-    parts = list(map_with_progress(_measure_day, units, days, "Metered days", jobs, quiet))
+    parts = list(run.workers.map_with_progress(_measure_day, units, days, "Metered days"))
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
     snapshots = tables["truth"]["time"].nunique()
     study.note_failures([time for _, failed in parts for time in failed], snapshots)

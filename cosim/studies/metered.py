@@ -155,15 +155,15 @@ class MeteredDay:
         self.values[:, real], self.is_corrupted[:, real] = unit.faults.corrupt(
             self.values[:, real], self.sigmas[:, real], model.kinds[real], model.partner[real], rng
         )
-        self._reported = unit.faults.reported_settings(settings, before, rng)
+        self.reported = unit.faults.reported_settings(settings, before, rng)
 
     def settings(self, hour: int) -> dict[Device, float]:
         """The devices as they were reported."""
-        return dict(zip(self.view.circuit.devices, self._reported[hour].tolist(), strict=True))
+        return dict(zip(self.view.circuit.devices, self.reported[hour].tolist(), strict=True))
 
     def readings(self, hours: slice = slice(None), channels: Ints | None = None) -> pd.DataFrame:
         """In the form that `estimate` reads: the real channels or those given, and the settings."""
-        model, reported = self.snapshots.model, self._reported[hours]
+        model, reported = self.snapshots.model, self.reported[hours]
         kept = np.arange(self.snapshots.real_count) if channels is None else channels
         devices = [Channel(d.kind, d.branch, d.winding, "") for d in self.view.circuit.devices]
         table = reading_table(

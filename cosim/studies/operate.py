@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import HOURS, hourly_stamps, hours_into_year
-from cosim.studies.recording import Recorder
+from cosim.studies.recording import Recorder, pack_parts
 
 _DAYS_AT_ONCE = 7
 
@@ -63,6 +64,15 @@ class Unit:
     samples: list[list[Stretch]]
     first_sample: int = 1
     record_to: Path | None = None
+    sends_record: bool = False
+    """Whether the record's parts come back among the arrays, from a machine with its own disk."""
+
+    def run(self) -> dict[str, Array]:
+        if not self.sends_record:
+            return operate(self)
+        with TemporaryDirectory(prefix="cosim-") as folder:
+            prefix = Path(folder, "unit")
+            return operate(replace(self, record_to=prefix)) | pack_parts(prefix)
 
 
 def operate(unit: Unit) -> dict[str, Array]:

@@ -1,15 +1,17 @@
-"""Map a function over independent work units, on as many cores as asked."""
+"""Map a function over independent work units, on this machine's cores or on a cluster."""
 
 import faulthandler
 import logging
 import pickle
 import signal
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
-from functools import cache
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 from typing import Any, Protocol, TypeVar
@@ -18,16 +20,13 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from cosim.errors import StudyError, writing
+from cosim.studies.cluster import on_a_cluster
 from cosim.studies.progress import progress_bar
 
 Unit = TypeVar("Unit")
 Done = TypeVar("Done")
 
 _ATTEMPTS = 3
-
-
-def worker_count(jobs: int | None, units: int) -> int:
-    return max(min(jobs or int(joblib.cpu_count()), units), 1)
 
 
 class Store(Protocol[Done]):
@@ -40,51 +39,79 @@ class Store(Protocol[Done]):
     def save(self, index: int, result: Done) -> None: ...
 
 
-def map_units(
-    function: Callable[[Unit], Done],
-    units: Iterable[Unit],
-    workers: int,
-    store: Store[Done] | None = None,
-) -> Generator[Done, None, None]:
-    """The results in the order of the units, whatever order they finish in.
+@dataclass(frozen=True)
+class Workers:
+    """Processes on this machine, all its cores unless `jobs` says; or those of a Dask scheduler."""
 
-    The store gets each result the moment it is finished, and a unit that it has is not run again.
-    The units of a worker that dies are run again. Closing the generator abandons the rest.
-    """
-    numbered = enumerate(units)
-    unfinished: dict[int, Unit | None] = {}
-    deaths: Counter[int] = Counter()
-    waiting: dict[int, Done] = {}
-    turn = 0
+    jobs: int | None = None
+    scheduler: str | None = None
+    quiet: bool = True
 
-    def tasks() -> Iterator[tuple[int, Unit | None]]:
-        yield from list(unfinished.items())
-        for index, unit in numbered:
-            unfinished[index] = None if store and store.has(index) else unit
-            yield index, unfinished[index]
+    def map(
+        self,
+        function: Callable[[Unit], Done],
+        units: Iterable[Unit],
+        count: int,
+        store: Store[Done] | None = None,
+    ) -> Generator[Done, None, None]:
+        """The results of about `count` units, in their order, whatever order they finish in.
 
-    while True:
-        try:
-            with closing(_on_this_machine(function, tasks(), workers)) as finished:
-                for index, result in finished:
-                    if store and result is None:
-                        result = store.load(index)
-                    elif store:
-                        store.save(index, result)
-                    waiting[index] = result
-                    del unfinished[index]
-                    while turn in waiting:
-                        yield waiting.pop(turn)
-                        turn += 1
-            return
-        except BrokenProcessPool:
-            deaths.update(list(unfinished) or [-1])
-            if max(deaths.values()) == _ATTEMPTS:
-                raise StudyError(
-                    f"Worker processes died {_ATTEMPTS} times over the same work, perhaps for want "
-                    f"of memory. Try again with fewer --jobs{' and --resume' * bool(store)}."
-                ) from None
-            logging.getLogger("cosim").warning("A worker process died; its work is run again.")
+        The store gets each result the moment it is finished, and a unit that it has is not run
+        again. Those of a worker that dies are. Closing the generator abandons the rest.
+        """
+        numbered = enumerate(units)
+        unfinished: dict[int, Unit | None] = {}
+        deaths: Counter[int] = Counter()
+        waiting: dict[int, Done] = {}
+        turn = 0
+
+        def tasks() -> Iterator[tuple[int, Unit | None]]:
+            yield from list(unfinished.items())
+            for index, unit in numbered:
+                unfinished[index] = None if store and store.has(index) else unit
+                yield index, unfinished[index]
+
+        while True:
+            try:
+                with closing(self._start(function, tasks(), count)) as finished:
+                    for index, result in finished:
+                        if store and result is None:
+                            result = store.load(index)
+                        elif store:
+                            store.save(index, result)
+                        waiting[index] = result
+                        del unfinished[index]
+                        while turn in waiting:
+                            yield waiting.pop(turn)
+                            turn += 1
+                return
+            except BrokenProcessPool:
+                deaths.update(list(unfinished) or [-1])
+                if max(deaths.values()) == _ATTEMPTS:
+                    raise StudyError(
+                        f"Worker processes died {_ATTEMPTS} times over the same work, perhaps for "
+                        f"want of memory. Try fewer --jobs{' and --resume' * bool(store)}."
+                    ) from None
+                logging.getLogger("cosim").warning("A worker process died; its work is run again.")
+
+    def map_with_progress(
+        self, function: Callable[[Unit], Done], units: Iterable[Unit], count: int, label: str
+    ) -> Iterator[Done]:
+        with (
+            progress_bar(label, count, self.quiet) as advance,
+            closing(self.map(function, units, count)) as results,
+        ):
+            for result in results:
+                advance(1)
+                yield result
+
+    def _start(
+        self, function: Callable[[Unit], Done], tasks: Iterator[tuple[int, Unit | None]], count: int
+    ) -> Generator[tuple[int, Any], None, None]:
+        if self.scheduler:
+            return on_a_cluster(partial(run_alone, function), tasks, self.scheduler)
+        processes = max(min(self.jobs or int(joblib.cpu_count()), count), 1)
+        return _on_this_machine(function, tasks, processes)
 
 
 def _on_this_machine(
@@ -118,23 +145,6 @@ def _on_this_machine(
                 finished.close()
 
 
-def map_with_progress(
-    function: Callable[[Unit], Done],
-    units: Iterable[Unit],
-    count: int,
-    label: str,
-    jobs: int | None,
-    quiet: bool,
-) -> Iterator[Done]:
-    with (
-        progress_bar(label, count, quiet) as advance,
-        closing(map_units(function, units, worker_count(jobs, count))) as results,
-    ):
-        for result in results:
-            advance(1)
-            yield result
-
-
 def _prepare_worker() -> None:
     """The main process answers Ctrl-C, and then stops the workers."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -154,12 +164,13 @@ def run_alone(function: Callable[[Unit], Done], unit: Unit | None) -> Done | Non
 @contextmanager
 def one_thread() -> Iterator[None]:
     """One BLAS thread is faster here, and makes the sums the same for any number of workers."""
-    with _thread_pools().limit(limits=1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         yield
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+@lru_cache(1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """Found again after an import, which may have loaded another BLAS."""
     return ThreadpoolController()
 
 

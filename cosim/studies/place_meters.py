@@ -66,6 +66,7 @@ def place_meters(
     points: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,

@@ -15,7 +15,7 @@ from cosim.placement.genetic import evolve
 from cosim.results.result import Result
 from cosim.studies.candidates import named_sites
 from cosim.studies.feeders import find_feeder
-from cosim.studies.parallel import map_with_progress, working
+from cosim.studies.parallel import working
 from cosim.studies.plans import old_and_new, plan_of, read_installed
 from cosim.studies.run import PathLike, Run
 from cosim.studies.states import channel_labels, node_labels
@@ -39,6 +39,7 @@ def place_pmus(
     time_limit: float = 60.0,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -87,7 +88,7 @@ def place_pmus(
                 has_pmu, gap = most_covered(coverage, sites, count, time_limit)
         else:
             one_run = partial(_genetic_run, coverage, sites, count, seed)
-            bests = list(map_with_progress(one_run, range(runs), runs, "Genetic runs", jobs, quiet))
+            bests = list(run.workers.map_with_progress(one_run, range(runs), runs, "Genetic runs"))
             scores = pd.Series(coverage.covered(np.transpose(bests)).sum(axis=0))
             has_pmu = bests[scores.idxmax()]
             genetic = {

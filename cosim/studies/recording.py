@@ -92,6 +92,16 @@ def part_path(prefix: Path, record: str) -> Path:
     return prefix.with_name(f"{prefix.name}-{record}.parquet")
 
 
+def pack_parts(prefix: Path) -> dict[str, Array]:
+    return {record: np.fromfile(part_path(prefix, record), np.uint8) for record in RECORDS}
+
+
+def unpack_parts(arrays: dict[str, Array], prefix: Path) -> None:
+    """Take the parts out of the arrays, if they are there, and put them on this disk."""
+    for record in arrays.keys() & RECORDS:
+        part_path(prefix, record).write_bytes(arrays.pop(record).data)
+
+
 def join_parts(prefixes: Iterable[Path], folder: Path) -> dict[str, Path]:
     """One file for each record, holding the units' parts in order."""
     joined = {record: folder / f"{record}.parquet" for record in RECORDS}

@@ -39,6 +39,7 @@ def replay(
     resume: bool = False,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -67,7 +68,7 @@ def replay(
     weights = np.concatenate([stretch.weights for stretch in stretches]).astype(float)
     ledgers, hourly = study.ledgers(), {}
     with progress_bar(f"Cases of {counted(len(days), 'day')}", len(ledgers), quiet) as advance:
-        for name, outcome in study.outcomes("replay", [[stretches]], 1, record):
+        for name, outcome in study.each_case("replay", stretches, record):
             ledgers[name].add(outcome)
             columns = {key: values[0] for key, values in outcome.hourly.items() if key != "failure"}
             when = {"time": hourly_stamps(days), "weight": np.repeat(weights, 24)}

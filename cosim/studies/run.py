@@ -13,13 +13,14 @@ from cosim.errors import InputError, require
 from cosim.opendss.engine import engine_version
 from cosim.results.folder import ResultFolder
 from cosim.results.result import FORMAT, Result, plain
+from cosim.studies.parallel import Workers
 from cosim.tables.table import Table, TableSource, read_table
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 # These change how a run goes, or name inputs that have checksums; not what it finds.
 _INCIDENTAL_OPTIONS = (
-    *("out", "jobs", "quiet", "report", "resume"),
+    *("out", "jobs", "scheduler", "quiet", "report", "resume"),
     *("feeder", "case", "history", "reactive", "assign"),
 )
 _COUNTS = {
@@ -51,6 +52,9 @@ class Run:
                 require(value <= most, f"{flag} is beyond cosim's limit of {most:,}.")
         self.command = command
         self.options: dict[str, Any] = plain(options)
+        self.workers = Workers(
+            options.get("jobs"), options.get("scheduler"), options.get("quiet", True)
+        )
         self.checksums: dict[str, str] = {}
         self._notes: list[Iterable[str]] = []
         out = options.get("out")

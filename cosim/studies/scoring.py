@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Floats, alike
 from cosim.errors import InputError, some
 from cosim.estimation.methods import Method
-from cosim.estimation.problem import Problem
+from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.scores import Errors, Scores
 from cosim.estimation.uncertainty import uncertainty
 from cosim.studies.estimating import NO_ESTIMATE, attempt, goodness_of_fit
@@ -35,33 +35,50 @@ def score_day(methods: Mapping[str, Method | Estimator], unit: DayUnit) -> Score
     day = MeteredDay(unit)
     judged = ~day.view.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in methods}
-    statuses = []
-    for hour, time in enumerate(day.times):
-        network = day.view.network_with(day.settings(hour))
-        problem = day.snapshots.pose(network, day.values[hour], day.sigmas[hour])
-        for name, method in methods.items():
+    statuses = {}
+    for hours in alike(day.reported):
+        network = day.view.network_with(day.settings(hours[0]))
+        problems = [day.snapshots.pose(network, day.values[h], day.sigmas[h]) for h in hours]
+        for number, (name, method) in enumerate(methods.items()):
             began = perf_counter()
             if isinstance(method, Method):
-                answer, status = _ours(method, day, hour, problem, scores[name])
+                head_starts = method.head_starts(day.snapshots, problems)
+                answers = [
+                    _ours(method, day, *each, scores[name])
+                    for each in zip(hours, problems, head_starts, strict=True)
+                ]
             else:
-                answer, status = _theirs(name, method, day, hour, problem)
+                answers = [
+                    _theirs(name, method, day, *each) for each in zip(hours, problems, strict=True)
+                ]
             scores[name].seconds += perf_counter() - began
-            sizes = {"v_rmse_pu": np.nan, "v_max_error_pu": np.nan}
-            if answer:
-                errors = Errors.of(answer[0], day.truth[hour, judged], *answer[1:])
-                scores[name].add_snapshot(time.hour, errors)
-                figures = errors.pooled().figures()
-                sizes = {key: float(figures[key]) for key in sizes}
-            if "frequency_hz" in status:
-                status["frequency_error_hz"] = status["frequency_hz"] - day.frequencies_hz[hour]
-            statuses.append({"method": name, "time": time} | sizes | status)
-    return ScoredDay(scores, statuses, day.failed)
+            for hour, (answer, status) in zip(hours, answers, strict=True):
+                sizes = _errors(day, hour, answer, scores[name])
+                if "frequency_hz" in status:
+                    status["frequency_error_hz"] = status["frequency_hz"] - day.frequencies_hz[hour]
+                statuses[hour, number] = {"method": name, "time": day.times[hour]} | sizes | status
+    return ScoredDay(scores, [statuses[key] for key in sorted(statuses)], day.failed)
+
+
+def _errors(day: MeteredDay, hour: int, answer: _Answer | None, scores: Scores) -> dict[str, float]:
+    keys = ("v_rmse_pu", "v_max_error_pu")
+    if answer is None:
+        return dict.fromkeys(keys, np.nan)
+    errors = Errors.of(answer[0], day.truth[hour, ~day.view.service.is_neutral], *answer[1:])
+    scores.add_snapshot(day.times[hour].hour, errors)
+    figures = errors.pooled().figures()
+    return {key: float(figures[key]) for key in keys}
 
 
 def _ours(
-    method: Method, day: MeteredDay, hour: int, problem: Problem, scores: Scores
+    method: Method,
+    day: MeteredDay,
+    hour: int,
+    problem: Problem,
+    head_start: Estimate | None,
+    scores: Scores,
 ) -> tuple[_Answer | None, dict[str, Any]]:
-    estimate, status = attempt(method, day.snapshots, problem, day.view.generators)
+    estimate, status = attempt(method, day.snapshots, problem, day.view.generators, head_start)
     if estimate is None:
         return None, status
     spread, real, judged = uncertainty(estimate), ~problem.is_pseudo, ~day.view.service.is_neutral

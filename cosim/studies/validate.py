@@ -16,7 +16,6 @@ from cosim.results.result import Result
 from cosim.studies.estimating import error_for
 from cosim.studies.loading import HistoryOptions
 from cosim.studies.metered import MeteredStudy
-from cosim.studies.parallel import map_with_progress
 from cosim.studies.run import PathLike, Run, as_list, stack
 from cosim.studies.scoring import Estimator, score_day
 from cosim.studies.states import node_labels
@@ -55,6 +54,7 @@ def validate(
     stale_taps: float = 0.0,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
@@ -82,8 +82,8 @@ def validate(
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in methods}
     statuses, unsolved = [], []
     units = study.units(days, assumptions, faults)
-    for day in map_with_progress(
-        partial(score_day, methods), units, days, "Validated days", jobs, quiet
+    for day in run.workers.map_with_progress(
+        partial(score_day, methods), units, days, "Validated days"
     ):
         for name, found in day.scores.items():
             scores[name].add(found)

@@ -1,0 +1,186 @@
+"""Step many samples through their hours at once, by the current-injection method.
+
+Every sweep serves all lanes, but each keeps its own pace: one that has converged lets its controls
+act, or takes its next hour, while the others iterate on.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.batchflow.controls import act, follow_settings
+from cosim.batchflow.factors import solve
+from cosim.batchflow.injections import follow_ports, inject, take_series
+from cosim.batchflow.lanes import AVAILABLE_KW, Lanes, start_lanes
+from cosim.batchflow.phasors import get, square
+from cosim.batchflow.plant import Drive, Plant, build_plant, primitive_at
+from cosim.compiled import compiled, inner
+from cosim.network.behaviour import Behaviour
+from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED, Device, Operation
+from cosim.network.model import BASE_KVA
+from cosim.network.switching import SwitchedNetwork
+
+TOLERANCE_PU = 1e-6
+_CONTROL_TOLERANCE_PU = 5e-5
+"""Controls may act on a solution this rough, but only a finished one ends the hour."""
+_MOST_SWEEPS = 300
+_FAILURES = ("", NOT_CONVERGED, NOT_SETTLED)
+
+
+class _Record(NamedTuple):
+    """Each is lanes by hours, and then by nodes, devices or generators."""
+
+    voltages: Complexes
+    settings: Floats
+    der_kva: Complexes
+    available_kw: Floats
+    failures: Ints
+
+
+class BatchFlow:
+    """A feeder that is ready to be stepped. It holds no engine, and so can be sent to a worker."""
+
+    def __init__(
+        self,
+        switched: SwitchedNetwork,
+        devices: Sequence[Device],
+        behaviour: Behaviour,
+        drives: Mapping[str, Drive],
+        start: tuple[Complexes, Floats],
+    ) -> None:
+        """`start` holds the voltages and settings of the base solve."""
+        self.switched, self._devices, self._start = switched, devices, start
+        self._primitives = behaviour.primitives
+        self._plant = build_plant(switched.base, devices, behaviour, drives)
+
+    def start(self, count: int) -> Lanes:
+        return start_lanes(self._plant, count, *self._start)
+
+    def advance(self, lanes: Lanes, series: Complexes, first_hour: int = 0) -> Operation:
+        """Solve the next hours. `series` is lanes by hours by series; the result, lane by lane."""
+        network, shape = self.switched.base, series.shape[:2]
+        record = _Record(
+            np.empty((*shape, len(network.nodes)), dtype=complex),
+            np.empty((*shape, len(self._devices))),
+            np.zeros((*shape, len(network.ders)), dtype=complex),
+            np.full((*shape, len(network.ders)), np.nan),
+            np.zeros(shape, dtype=int),
+        )
+        _run(self._plant, lanes, np.ascontiguousarray(series), first_hour, record)
+        voltages, settings, der_kva, available_kw, failures = (
+            part.reshape(shape[0] * shape[1], *part.shape[2:]) for part in record
+        )
+        failed = np.flatnonzero(failures)
+        voltages[failed] = settings[failed] = der_kva[failed] = np.nan
+        settings = settings.round(10)
+        self._remember_primitives(settings)
+        return Operation(
+            voltages=voltages,
+            settings=settings,
+            source_kva=self._source_kva(voltages),
+            der_kva=der_kva,
+            der_available_kw=np.where(np.isnan(available_kw), der_kva.real, available_kw),
+            port_currents=None,
+            failures={hour: _FAILURES[failures[hour]] for hour in failed.tolist()},
+        )
+
+    def _source_kva(self, voltages: Complexes) -> Complexes:
+        total = np.zeros(len(voltages), dtype=complex)
+        for source in self.switched.base.sources:
+            ends = voltages[:, source.ports] * (source.ports >= 0)
+            volts = ends[..., 0] - ends[..., 1]
+            currents = (source.emf - volts) @ np.linalg.inv(source.impedance).T
+            total += BASE_KVA * (volts * currents.conj()).sum(axis=1)
+        return total
+
+    def _remember_primitives(self, settings: Floats) -> None:
+        for index, known in self._primitives.items():
+            device, met = self._devices[index], np.unique(settings[:, index])
+            for setting in met[~np.isnan(met)].tolist():
+                if (key := (device.branch, (setting,))) not in self.switched.primitives:
+                    self.switched.primitives[key] = primitive_at(device, known, setting)
+
+
+@compiled
+def _run(plant: Plant, lanes: Lanes, series: Complexes, first_hour: int, record: _Record) -> None:
+    count = len(series)
+    progress, change = np.zeros((3, count), np.int64), np.zeros(count)
+    _sweep(plant, lanes, series, first_hour, record, progress, change, lanes.settings.copy())
+
+
+@inner
+def _sweep(
+    plant: Plant,
+    lanes: Lanes,
+    series: Complexes,
+    first_hour: int,
+    record: _Record,
+    progress: Ints,
+    change: Floats,
+    good_settings: Floats,
+) -> None:
+    running, hours = series.shape[:2]
+    hour, sweeps, rounds = progress[0], progress[1], progress[2]
+    for lane in range(len(series)):
+        follow_settings(plant, lanes, lane)
+        take_series(plant, lanes, lane, series[lane, 0])
+    while running:
+        inject(plant, lanes)
+        solve(plant.factors, lanes.blocks, lanes.voltages)
+        follow_ports(plant, lanes, change)
+        for lane in range(len(series)):
+            sweeps[lane] += 1
+            is_near = change[lane] < _CONTROL_TOLERANCE_PU**2
+            if hour[lane] == hours or (not is_near and sweeps[lane] < _MOST_SWEEPS):
+                continue
+            now, failure = hour[lane], 0
+            if sweeps[lane] >= _MOST_SWEEPS:
+                failure = 1
+            elif len(plant.sensors) and act(plant, lanes, lane, first_hour + now, not rounds[lane]):
+                sweeps[lane], rounds[lane] = 0, rounds[lane] + 1
+                if rounds[lane] < plant.most_control_iterations:
+                    continue
+                failure = 2
+            elif not change[lane] < TOLERANCE_PU**2:
+                continue
+
+            record.failures[lane, now] = failure
+            if failure:
+                _copy(good_settings[lane], lanes.settings[lane])
+                follow_settings(plant, lanes, lane)
+            else:
+                _copy(lanes.settings[lane], good_settings[lane])
+                _keep(plant, lanes, record, lane, now)
+            hour[lane], sweeps[lane], rounds[lane] = now + 1, 0, 0
+            for bank in range(len(plant.banks)):
+                lanes.has_opened[lane, bank] = False
+            if now + 1 < hours:
+                take_series(plant, lanes, lane, series[lane, now + 1])
+            else:
+                running -= 1
+
+
+@inner
+def _copy(source: Floats, target: Floats) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@inner
+def _keep(plant: Plant, lanes: Lanes, record: _Record, lane: int, hour: int) -> None:
+    for node in range(len(plant.place)):
+        record.voltages[lane, hour, node] = get(lanes.voltages, plant.place[node], lane)
+    _copy(lanes.settings[lane], record.settings[lane, hour])
+    for index in range(len(plant.ports) if record.der_kva.shape[2] else 0):
+        port = plant.ports[index]
+        if port.der >= 0:
+            drawn = get(lanes.drawn, index, lane).conjugate() * square(
+                get(lanes.across, index, lane)
+            )
+            record.der_kva[lane, hour, port.der] -= BASE_KVA * drawn
+        if port.inverter >= 0:
+            record.available_kw[lane, hour, port.der] = lanes.inverters[
+                lane, port.inverter, AVAILABLE_KW
+            ]

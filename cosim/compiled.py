@@ -1,0 +1,31 @@
+"""Inner loops that numba compiles, once, into its cache. This module loads numba: import it late.
+
+Work that runs abreast is laid out in *lanes*: the last axis of each array is one scenario, so
+every loop over it is a run of vector instructions.
+"""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+from numba import njit
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """On one thread. Dividing by zero gives infinity, and NaN keeps its meaning."""
+    decorate = njit(cache=True, nogil=True, **_ARITHMETIC)
+    return cast(Callable[Arguments, Returned], decorate(function))
+
+
+def inner(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """For a function that only compiled code calls, and that makes no array.
+
+    Without wrappers and reference counts it compiles in a fraction of the time, and a call of it
+    costs nothing for each array that it is handed.
+    """
+    decorate = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_ARITHMETIC)
+    return cast(Callable[Arguments, Returned], decorate(function))

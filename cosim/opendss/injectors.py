@@ -1,0 +1,108 @@
+"""Read how each load, generator and PV system answers its voltage and its series."""
+
+from collections.abc import Collection
+from math import copysign, nan, sqrt
+
+import numpy as np
+
+from cosim.network.behaviour import Curve, Inverter, VoltageLaw, Zip
+from cosim.network.model import Injector, Network
+from cosim.opendss.engine import Engine
+from cosim.opendss.properties import Properties
+
+FLAT: Curve = ((0.0, 1.0), (1.0, 1.0))
+_IMPEDANCE, _CURRENT, _POWER = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+_LOAD_MODELS = {1: _POWER, 2: _IMPEDANCE, 3: _POWER, 4: _POWER, 5: _CURRENT, 8: None}
+_MOTOR, _EXPONENTIAL = 3, 4
+
+
+def read_law(engine: Engine, network: Network, injector: Injector) -> VoltageLaw:
+    element = Properties(engine, injector.name)
+    phases, model = int(element.number("phases")), int(element.number("model"))
+    v_min, v_max = element.number("vminpu"), element.number("vmaxpu")
+    is_wye = element.text("conn") not in ("delta", "ll")
+    rated_kv = element.number("kv") / (sqrt(3) if is_wye and phases in (2, 3) else 1)
+    rated_pu = rated_kv / float(network.nodes.base_kv[injector.ports[0, 0]])
+    if injector.kind != "load":
+        element.expect(model=("1", "2"), balanced="no")
+        if injector.kind == "generator":
+            element.expect(dispvalue="0", usefuel="no")
+        shares = _IMPEDANCE if model == 2 else _POWER
+        zones = (_held(shares, v_min), shares, _held(shares, v_max))
+        return VoltageLaw(rated_pu, phases, 0.0, v_min, v_max, zones, zones)
+
+    element.expect(model=tuple(map(str, _LOAD_MODELS)))
+    if element.number("rneut") >= 0 and is_wye and (injector.ports[:, 1] >= 0).any():
+        element.expect(rneut="-1")
+    v_low, fixed = element.number("vlowpu"), _LOAD_MODELS[model]
+    numbers = [*fixed, *fixed, 0.0] if fixed else element.numbers("zipv")
+    p, q = (
+        (_blended(shares, v_low, v_min), shares, _held(shares, v_max))
+        for shares in ((numbers[n], numbers[n + 1], numbers[n + 2]) for n in (0, 3))
+    )
+    law = VoltageLaw(rated_pu, phases, v_low, v_min, v_max, p, q, v_cutoff=numbers[6])
+    if model == _MOTOR:
+        return law._replace(q=(q[0], _IMPEDANCE, q[2]))
+    if model == _EXPONENTIAL:
+        element.expect(cvrcurve="")
+        exponents = element.number("cvrwatts"), element.number("cvrvars")
+        return law._replace(p_exponent=exponents[0], q_exponent=exponents[1])
+    return law
+
+
+def read_inverter(engine: Engine, name: str, metered: Collection[str]) -> tuple[Inverter, Curve]:
+    """One that is `metered` is read as `Stepper` drives it: without thresholds or curves."""
+    element = Properties(engine, name)
+    element.expect(pfpriority="no", limitcurrent="no", controlmode="gfl")
+    element.expect(**dict.fromkeys(("%pminnovars", "%pminkvarmax"), ("0", "-1")))
+    kva, limit_pct, pf = (element.number(each) for each in ("kva", "%pmpp", "pf"))
+    kw, kvar = (-part for part in engine.CktElement.TotalPowers())
+    kvar_per_kw = copysign(sqrt(1 / pf**2 - 1), pf) if pf else 0.0
+    most, least = element.number("kvarmax"), -element.number("kvarmaxabs")
+    # The engine does not tell whether kvar or pf was set last, but its solution does.
+    is_limited = abs(complex(kw, kvar)) > 0.999 * kva or not 0.999 * least < kvar < 0.999 * most
+    holds_pf = abs(kvar - kw * kvar_per_kw) < 1e-4 * kva or (is_limited and abs(pf) < 1)
+    inverter = Inverter(
+        kva=kva,
+        kw_most=element.number("pmpp") * limit_pct / 100,
+        cut_in_kw=kva * element.number("%cutin") / 100,
+        cut_out_kw=kva * element.number("%cutout") / 100,
+        temperature_factor=1.0,
+        kvar_per_kw=kvar_per_kw,
+        kvar=nan if holds_pf else element.number("kvar"),
+        kvar_most=most,
+        kvar_least=least,
+        has_watt_priority=element.flag("wattpriority"),
+        vars_follow_watts=element.flag("varfollowinverter"),
+        is_on=kw > 0,
+    )
+    if name in metered:
+        kw_most = np.inf if limit_pct == 100 else inverter.kw_most
+        return inverter._replace(kw_most=kw_most, cut_in_kw=0.0, cut_out_kw=0.0), FLAT
+    efficiency, by_temperature = element.text("effcurve"), element.text("p-tcurve")
+    if by_temperature:
+        element.expect(tdaily="", tyearly="")
+        temperature = element.number("temperature")
+        factor = np.interp(temperature, *read_curve(engine, by_temperature))
+        inverter = inverter._replace(temperature_factor=float(factor))
+    return inverter, read_curve(engine, efficiency) if efficiency else FLAT
+
+
+def read_curve(engine: Engine, name: str) -> Curve:
+    engine.XYCurves.Name(name)
+    x, y = tuple(engine.XYCurves.XArray()), tuple(engine.XYCurves.YArray())
+    return (x, y) if len(x) > 1 else (FLAT[0], 2 * y)
+
+
+def _held(shares: Zip, v: float) -> Zip:
+    """The impedance that draws what the shares do at this voltage."""
+    return (shares[0] + shares[1] / v + shares[2] / v**2 if v else 1.0, 0.0, 0.0)
+
+
+def _blended(shares: Zip, v_low: float, v_min: float) -> Zip:
+    """The current goes in a straight line from the plain impedance's to that at `v_min`."""
+    if v_min <= v_low:
+        return shares
+    start, end = sum(shares) * v_low, _held(shares, v_min)[0] * v_min
+    slope = (end - start) / (v_min - v_low)
+    return slope, start - slope * v_low, 0.0
