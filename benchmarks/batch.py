@@ -18,7 +18,7 @@ def run() -> None:
     runs = [("bus23, five cases", "bus23", 640)]
     for label, master, weeks, samples in (
         ("IEEE 123", "ieee123/IEEE123Master.dss", LANES, 640),
-        ("IEEE 8500", "ieee8500/Master.dss", 2, 32),
+        ("IEEE 8500", "ieee8500/Master.dss", 4, 96),
     ):
         if path := public_feeder(master):
             feeders.append((label, path, None, weeks))

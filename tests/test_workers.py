@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info
 
 import cosim
 from cosim.studies.parallel import Workers
@@ -30,3 +31,12 @@ def test_a_unit_that_always_kills_its_worker_ends_in_an_error(write, tmp_path):
         write(str(life), "")
     with pytest.raises(cosim.StudyError, match="died 3 times"):
         list(Workers(2).map(square_or_die, ((number, tmp_path) for number in range(12)), 12))
+
+
+def thread_counts(unit):
+    return {pool["num_threads"] for pool in threadpool_info()}
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_each_worker_keeps_to_one_thread(jobs):
+    assert list(Workers(jobs).map(thread_counts, range(4), 4)) == [{1}] * 4

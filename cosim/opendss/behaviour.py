@@ -53,9 +53,6 @@ def read_behaviour(circuit: Circuit, metered: Collection[str]) -> Behaviour:
     volt_vars = [
         v for each in controls("invcontrol") for v in _volt_vars(circuit, each, laws, panels)
     ]
-    for control, _, _ in volt_vars:
-        inverter, curve = inverters[name := panels[control.inverter]]
-        inverters[name] = inverter._replace(kvar=Properties(engine, name).number("kvar")), curve
     moving = sorted({each[0].device for group in (regulators, banks) for each in group})
     primitives = _primitives(circuit, moving)
     limit = int(solution.MaxControlIterations())

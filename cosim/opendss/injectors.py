@@ -56,26 +56,20 @@ def read_inverter(engine: Engine, name: str, metered: Collection[str]) -> tuple[
     element.expect(pfpriority="no", limitcurrent="no", controlmode="gfl")
     element.expect(**dict.fromkeys(("%pminnovars", "%pminkvarmax"), ("0", "-1")))
     kva, limit_pct, pf = (element.number(each) for each in ("kva", "%pmpp", "pf"))
-    kw, kvar = (-part for part in engine.CktElement.TotalPowers())
-    kvar_per_kw = copysign(sqrt(1 / pf**2 - 1), pf) if pf else 0.0
-    most, least = element.number("kvarmax"), -element.number("kvarmaxabs")
-    # The engine does not tell whether kvar or pf was set last, but its solution does.
-    is_limited = abs(complex(kw, kvar)) > 0.999 * kva or not 0.999 * least < kvar < 0.999 * most
-    holds_pf = abs(kvar - kw * kvar_per_kw) < 1e-4 * kva or (is_limited and abs(pf) < 1)
     inverter = Inverter(
         kva=kva,
         kw_most=element.number("pmpp") * limit_pct / 100,
         cut_in_kw=kva * element.number("%cutin") / 100,
         cut_out_kw=kva * element.number("%cutout") / 100,
         temperature_factor=1.0,
-        kvar_per_kw=kvar_per_kw,
-        kvar=nan if holds_pf else element.number("kvar"),
-        kvar_most=most,
-        kvar_least=least,
+        kvar_per_kw=copysign(sqrt(1 / pf**2 - 1), pf) if pf else 0.0,
+        kvar=nan,
+        kvar_most=element.number("kvarmax"),
+        kvar_least=-element.number("kvarmaxabs"),
         has_watt_priority=element.flag("wattpriority"),
         vars_follow_watts=element.flag("varfollowinverter"),
-        is_on=kw > 0,
-    )
+        is_on=engine.CktElement.TotalPowers()[0] < 0,
+    )._replace(kvar=_asked_kvar(engine))
     if name in metered:
         kw_most = np.inf if limit_pct == 100 else inverter.kw_most
         return inverter._replace(kw_most=kw_most, cut_in_kw=0.0, cut_out_kw=0.0), FLAT
@@ -86,6 +80,18 @@ def read_inverter(engine: Engine, name: str, metered: Collection[str]) -> tuple[
         factor = np.interp(temperature, *read_curve(engine, by_temperature))
         inverter = inverter._replace(temperature_factor=float(factor))
     return inverter, read_curve(engine, efficiency) if efficiency else FLAT
+
+
+def _asked_kvar(engine: Engine) -> float:
+    """Of the active PV system; NaN if it holds a power factor. The engine tells only by example."""
+    value = engine.Properties.Value
+    kept = {name: value(name) for name in ("irradiance", "%cutin", "%cutout")}
+    kvars = []
+    for trial in ((1e-3, 0, 0), (2e-3, 0, 0), kept.values()):
+        for name, setting in zip(kept, trial, strict=True):
+            value(name, str(setting))
+        kvars.append(float(value("kvar")))
+    return kvars[0] if kvars[0] == kvars[1] else nan
 
 
 def read_curve(engine: Engine, name: str) -> Curve:

@@ -128,11 +128,10 @@ class Indicators:
 
     def _voltages(self, found: Outcome, hours: _Hours, voltages: Complexes) -> None:
         low, high = (side.T for side in self.service.extremes(voltages))
+        under, over = np.fmax(self._limits_pu[0] - low, 0), np.fmax(high - self._limits_pu[1], 0)
         # A source set to the limit itself is not beyond it for its last digits.
-        under, over = (
-            np.where(distance >= _VOLTAGE_RESOLUTION_PU, distance, 0)
-            for distance in (self._limits_pu[0] - low, high - self._limits_pu[1])
-        )
+        under *= under >= _VOLTAGE_RESOLUTION_PU
+        over *= over >= _VOLTAGE_RESOLUTION_PU
         outside = np.maximum(under, over)
         for name, distance in (
             ("violation", outside),

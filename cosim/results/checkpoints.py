@@ -45,6 +45,8 @@ class Checkpoints:
         with writing(self.path.parent.parent):
             with zipfile.ZipFile(part, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 for name, array in result.items():
+                    is_sparse = 2 * np.count_nonzero(array) < array.size  # the rest packs badly
+                    archive.compression = zipfile.ZIP_DEFLATED if is_sparse else zipfile.ZIP_STORED
                     with archive.open(name + ".npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
             part.replace(part.with_suffix(".npz"))

@@ -65,7 +65,7 @@ def _results(
         last_seen = monotonic() if workers else last_seen
         if monotonic() - last_seen > _SECONDS_WITHOUT_WORKERS:
             raise StudyError("The scheduler has no workers. Start some with `dask worker ADDRESS`.")
-        with suppress(TimeoutError):
+        with suppress(TimeoutError), client.as_current():
             wait(list(running), timeout=2, return_when="FIRST_COMPLETED")
         for future in [future for future in running if future.done()]:
             with suppress(TimeoutError):  # its worker has just been lost
