@@ -102,7 +102,7 @@ def test_generators_and_pv_systems(small, history, extra):
     [
         REGULATOR.format(""),
         REGULATOR.format("r=3 x=2 ptphase=max maxtapchange=1"),
-        REGULATOR.format("ldc_z=6"),
+        REGULATOR.format("ldc_z=5"),
         REGULATOR.format("vreg=120.6 band=3 vlimit=121.3"),
         REGULATOR.format("bus=b.2 ptphase=1 inversetime=yes"),
         BANK.format("kvar=300", "type=voltage terminal=2 on=120.5 off=121.8"),

@@ -113,7 +113,7 @@ def test_resume_refuses_changed_inputs(assess, interrupt, history, small):
 def test_a_damaged_unit_is_run_again(assess, interrupt, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         assess()
-    (tmp_path / "out/.cosim-work/samples/0.npz").write_bytes(b"")
+    (tmp_path / "out/.cosim-work/samples-opendss/0.npz").write_bytes(b"")
     assert_same_tables(assess(resume=True), assess(out=None))
 
 

@@ -108,7 +108,7 @@ def attempt(
     snapshots: Snapshots,
     problem: Problem,
     generators: Generators | None,
-    head_start: Estimate | None,
+    head_start: Estimate | None = None,
 ) -> tuple[Estimate | None, dict[str, Any]]:
     """An estimate if one can be had, and the snapshot's row of snapshots.csv either way."""
     try:
