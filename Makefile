@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench notebooks wheel-check
 
 demo: .venv/installed
 	$(BIN)/cosim assess bus23
@@ -14,6 +14,17 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: .venv/installed-dev
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+# The package as a user gets it: built, installed by itself, and run away from the checkout.
+wheel-check: | $(BIN)/python
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$away" .; \
+	$(BIN)/python -m venv "$$away/env"; cd "$$away"; \
+	env/bin/python -m pip install --quiet --no-compile ./*.whl; \
+	env/bin/cosim assess bus23; env/bin/cosim validate ieee13
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks

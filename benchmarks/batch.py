@@ -10,7 +10,7 @@ import cosim
 from benchmarks.common import Study, fastest, public_feeder, verdict
 from cosim.bundled import FEEDERS
 from cosim.opendss.stepping import Stepper
-from cosim.studies.batch import LANES, batch_flow
+from cosim.work.batch_days import LANES, batch_flow
 
 
 def run() -> None:

@@ -9,10 +9,10 @@ from time import perf_counter
 import numpy as np
 
 from cosim.arrays import Complexes
+from cosim.inputs.feeders import compile_one, find_feeder
+from cosim.inputs.histories import HistoryOptions, load_cases
+from cosim.running.run import Run
 from cosim.sampling.sampler import Sampler
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.run import Run
 
 
 class Study:

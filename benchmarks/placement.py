@@ -11,12 +11,12 @@ from benchmarks.memory import peak_gb
 from cosim.estimation.snapshots import Assumptions
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
+from cosim.inputs.feeders import compile_one, find_feeder
+from cosim.inputs.plans import read_installed
+from cosim.inputs.view import View
 from cosim.placement.accuracy import Accuracy
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.judging import Judge
-from cosim.studies.plans import read_installed
-from cosim.studies.run import Run
-from cosim.studies.view import View
+from cosim.running.run import Run
+from cosim.work.plan_verdicts import Judge
 
 METERS = 20
 

@@ -48,6 +48,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `cosim --help` does not wait for the numerical libraries.
+    if name == "__version__":
+        return import_module("importlib.metadata").version("dss-cosim")
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute '{name}'")
     module = "results.result" if name in ("Result", "load") else f"studies.{name}"

@@ -1,10 +1,17 @@
 import os
+import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+
+from cosim.cli import main
+
+# The tests run side by side already. Those that are about workers ask for them.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 
 settings.register_profile(
     "quick",
@@ -66,3 +73,17 @@ def public():
     if not folder:
         pytest.skip("COSIM_PUBLIC_DATA does not name a folder with the public feeders")
     return Path(folder)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Runs a command line in the test's folder. Gives its exit status, output and errors."""
+
+    def run_command(line):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", ["cosim", *shlex.split(line, comments=True)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run_command

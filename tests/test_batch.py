@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
+from cosim.inputs.feeders import compile_one, find_feeder
+from cosim.inputs.histories import HistoryOptions, load_cases
 from cosim.opendss.stepping import Stepper
 from cosim.operation.statistics import Tally
+from cosim.running.run import Run
 from cosim.sampling.sampler import Sampler
-from cosim.studies import batch
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.run import Run
+from cosim.work import batch_days
 
 REGULATOR = """
     Edit Line.two bus1=r
@@ -45,7 +45,7 @@ def both(feeder, case=None, history=None, lanes=3, hours=72):
     assignment = loading.assignments[name]
     weeks = list(islice(Sampler(loading.history).samples(0), lanes))
     series = np.reshape(weeks, (lanes, 168, -1))[:, :hours]
-    flow = batch.batch_flow(circuit, assignment, series.shape[2])
+    flow = batch_days.batch_flow(circuit, assignment, series.shape[2])
     ours = flow.advance(flow.start(lanes), series)
     stepper = Stepper(circuit.script, assignment.elements, assignment.metered, 1e-9)
     for lane, each in enumerate(series):
@@ -189,7 +189,7 @@ def test_an_assessment_is_opendss_s_own_whatever_the_workers(tmp_path):
 @pytest.fixture
 def biased(monkeypatch):
     """Makes the batch engine draw this share too much of every load."""
-    honest = batch.batch_flow
+    honest = batch_days.batch_flow
 
     def bias(share):
         def flow(circuit, assignment, count):
@@ -198,7 +198,7 @@ def biased(monkeypatch):
             )
             return honest(circuit, replace(assignment, links=links), count)
 
-        monkeypatch.setattr(batch, "batch_flow", flow)
+        monkeypatch.setattr(batch_days, "batch_flow", flow)
 
     return bias
 

@@ -6,23 +6,9 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.cli import commands, main
+from cosim.cli import commands
 
 STUDIES = [name for name in cosim.__all__ if name.islower() and name not in ("load", "example")]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    """Runs a command line in the test's folder. Gives its exit status, output and errors."""
-
-    def run_command(line):
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", ["cosim", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run_command
 
 
 @pytest.mark.parametrize("name", STUDIES)

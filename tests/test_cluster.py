@@ -11,7 +11,7 @@ import pytest
 
 import cosim
 from conftest import SMALL_FEEDER
-from cosim.studies import feeders
+from cosim.inputs import feeders
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")

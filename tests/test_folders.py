@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.studies import operate as operating
+from cosim.work import opendss_days
 
 
 def contents(folder):
@@ -41,7 +41,7 @@ def assess(small, history, tmp_path):
 @pytest.fixture
 def interrupt(monkeypatch):
     """Counts the units that run, and presses Ctrl-C when the count reaches `interrupt.at`."""
-    operate = operating.operate
+    operate = opendss_days.operate
 
     def counted(unit):
         counted.units += 1
@@ -50,7 +50,7 @@ def interrupt(monkeypatch):
         return operate(unit)
 
     counted.units, counted.at = 0, 3
-    monkeypatch.setattr(operating, "operate", counted)
+    monkeypatch.setattr(opendss_days, "operate", counted)
     return counted
 
 

@@ -12,11 +12,11 @@ from cosim.bundled import FEEDERS
 from cosim.errors import InputError, StudyError
 from cosim.estimation.methods import Method
 from cosim.estimation.snapshots import Assumptions, Snapshots
-from cosim.studies.estimating import attempt
-from cosim.studies.feeders import find_feeder
-from cosim.studies.plans import read_meters
-from cosim.studies.run import Run
-from cosim.studies.view import open_view
+from cosim.inputs.feeders import find_feeder
+from cosim.inputs.plans import read_meters
+from cosim.inputs.view import open_view
+from cosim.running.run import Run
+from cosim.work.snapshots import attempt
 from island_reference import DenseIsland
 
 QUIET = {"quiet": True, "report": False}

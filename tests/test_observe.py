@@ -4,11 +4,11 @@ import pytest
 from scipy import linalg
 
 import cosim
+from cosim.inputs.view import View
 from cosim.metering.model import MeasurementModel
 from cosim.metering.places import Channel
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.script import read_script
-from cosim.studies.view import View
 from reference import bundled
 
 

@@ -11,12 +11,12 @@ import cosim
 from cosim.estimation.abreast import wls_abreast
 from cosim.estimation.snapshots import Assumptions
 from cosim.estimation.wls import wls
+from cosim.inputs.feeders import compile_one, find_feeder
+from cosim.inputs.plans import plan_of
+from cosim.inputs.view import View
 from cosim.placement.accuracy import Accuracy, rectangle
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.judging import Judge
-from cosim.studies.plans import plan_of
-from cosim.studies.run import Run
-from cosim.studies.view import View
+from cosim.running.run import Run
+from cosim.work.plan_verdicts import Judge
 from reference import bundled
 
 PAPER = {"balanced": True, "angle_floor": 0, "product": True, "check_draws": 0, "jobs": 1}
@@ -187,9 +187,9 @@ def test_costs_budget_and_sites_are_respected():
     assert set(dear.meters.query("new")["type"]) <= {"pmu", "voltage"}
     barred = cosim.place_meters("uk95", bar=["1,15", "Line.l11_12"], **options).meters.query("new")
     assert not {"1", "15", "line.l11_12"} & {*barred["bus"], *barred["location"]}
-    allowed = cosim.place_meters("uk95", allow="2,25,77", type="flow", **options).meters.query(
-        "new"
-    )
+    allowed = cosim.place_meters(
+        "uk95", allow="2,25,77", meter_type="flow", **options
+    ).meters.query("new")
     assert len(allowed) > 0
     assert set(allowed["bus"]) <= {"2", "25", "77"}
     assert set(allowed["type"]) == {"flow"}

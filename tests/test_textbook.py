@@ -200,6 +200,7 @@ def test_an_unbalanced_feeder_says_how_far_off_its_equivalent_is():
 
 @pytest.mark.filterwarnings("ignore:::pandapower")
 def test_agreement_with_pandapower_on_ieee30():
+    pytest.importorskip("pandapower", reason="the extra `bench` brings it")
     from pandapower import create_measurement, networks
     from pandapower.estimation import estimate
 
@@ -238,7 +239,7 @@ def test_agreement_with_pandapower_on_ieee30():
 @pytest.mark.parametrize(("z0", "within_pu"), [(0.4 + 0.35j, 1e-7), (0.7 + 1.1j, 2e-4)])
 def test_agreement_with_power_grid_model_on_an_unbalanced_feeder(small, z0, within_pu):
     """With coupled phases that library stops short of the optimum, as the objective shows."""
-    import power_grid_model as pgm
+    pgm = pytest.importorskip("power_grid_model", reason="the extra `bench` brings it")
 
     def component(name, **columns):
         array = pgm.initialize_array("input", name, len(columns["id"]))

@@ -10,10 +10,10 @@ import cosim
 from cosim.estimation import decoupled
 from cosim.estimation.selected_inverse import inverse_entries
 from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.inputs.view import View
 from cosim.metering.places import Channel
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.script import read_script
-from cosim.studies.view import View
 from reference import bundled
 
 

@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import cosim
-from cosim.studies.parallel import Workers
+from cosim.running.workers import Workers
 
 
 def square_or_die(unit):

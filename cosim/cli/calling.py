@@ -51,9 +51,8 @@ def _show(result: "Result", folder: Path) -> None:
 
     brief = overview(result.summary, result.tables)
     console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
-    has_header = bool("".join(brief.table.columns).strip())
     table = Table(
-        box=box.SIMPLE_HEAD, show_header=has_header, pad_edge=False, collapse_padding=True
+        box=box.SIMPLE_HEAD, show_header=brief.has_header, pad_edge=False, collapse_padding=True
     )
     for index, column in enumerate(brief.table.columns):
         table.add_column(Text(column), justify="right" if index else "left", overflow="fold")

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import cosim
 from cosim.cli import options as o
 from cosim.cli.calling import call
 
@@ -18,9 +19,7 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"cosim {version('dss-cosim')}")
+        print(f"cosim {cosim.__version__}")
         raise typer.Exit
 
 
@@ -282,7 +281,7 @@ def place_meters(
     probability: o.Probability = 0.95,
     product: o.Product = False,
     meter_error: o.MeterError = 1.0,
-    type: o.Types = None,
+    meter_type: o.Types = None,
     cost: o.Cost = None,
     candidates: o.Candidates = None,
     allow: o.Allow = None,

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.wls import as_state
+from cosim.estimation.wls import as_state, has_settled
 
 SIGMAS_IN_A_BAND = 3**0.5
 """A band is this many sigmas either way, as for any value equally likely throughout it."""
@@ -49,7 +49,7 @@ def bounded_wls(problem: Problem, start: Complexes | None = None) -> Estimate:
         state, place = state + share * as_state(step), place + share * move
         multipliers = multipliers + _longest(multipliers, change) * change
         previous, size = size, float(np.abs(as_state(step)[:nodes]).max())
-        if barrier == _LAST_BARRIER and (size < _TOLERANCE_PU or previous <= size < _ROUNDING_PU):
+        if barrier == _LAST_BARRIER and has_settled(size, previous, _TOLERANCE_PU, _ROUNDING_PU):
             real = problem.without(problem.is_pseudo)
             return Estimate(problem, state, True, iteration, real.objective(real.residuals(state)))
         if share > 0.5:

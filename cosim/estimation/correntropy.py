@@ -17,7 +17,7 @@ from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.guesses import against_the_flow
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.wls import as_state, wls
+from cosim.estimation.wls import as_state, has_settled, wls
 from cosim.metering.places import ANGLE_KINDS, VOLTAGE_KINDS
 
 KERNEL_SIGMAS = 3.0
@@ -82,7 +82,7 @@ class _Climber:
         size = np.inf
         for _ in range(limit):
             previous, size = size, self.step(self.problem.sigmas, self.weights(self.problem.sigmas))
-            if size < _TOLERANCE_PU or previous <= size < _ROUNDING_PU:
+            if has_settled(size, previous, _TOLERANCE_PU, _ROUNDING_PU):
                 return True
         return False
 

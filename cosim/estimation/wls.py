@@ -11,7 +11,7 @@ MAX_ITERATIONS = 60
 TOLERANCE_PU = 1e-8
 
 _SAFE_STEP_PU = 1e-4
-_ROUNDING_PU = 1e-6  # below this, a step that no longer shrinks is rounding error
+_ROUNDING_PU = 1e-6
 
 
 def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERATIONS) -> Estimate:
@@ -29,11 +29,16 @@ def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERA
             may_overshoot = iteration > 1 and size > _SAFE_STEP_PU
             ceiling = problem.objective(residuals) + 1 if may_overshoot else np.inf
             state, residuals = _descend(problem, state, step, ceiling)
-            if iteration > 1 and (size < TOLERANCE_PU or previous / 2 < size < _ROUNDING_PU):
+            if iteration > 1 and has_settled(size, previous / 2, TOLERANCE_PU, _ROUNDING_PU):
                 return Estimate(problem, state, True, iteration, problem.objective(residuals))
     except SingularError:
         pass
     return Estimate(problem, state, False, iteration, np.nan)
+
+
+def has_settled(step: float, before: float, tolerance: float, rounding: float) -> bool:
+    """A step below `rounding` that is no smaller than the one before is rounding error."""
+    return step < tolerance or before <= step < rounding
 
 
 def as_state(parts: Floats) -> Complexes:

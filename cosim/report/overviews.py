@@ -31,6 +31,10 @@ class Overview:
     table: pd.DataFrame
     remarks: list[str] = field(default_factory=list)
 
+    @property
+    def has_header(self) -> bool:
+        return bool("".join(self.table.columns).strip())
+
 
 def overview(summary: Summary, tables: Tables) -> Overview:
     return _OVERVIEWS[summary["command"]](summary, tables)
@@ -55,7 +59,8 @@ def audit(summary: Summary) -> list[str]:
     return [
         f"The batch engine solved the samples, and OpenDSS {len(summary['audit']['samples']):,} of "
         f"them again. The means and intervals allow for their differences, which move the loss by "
-        f"at most {100 * loss:.2g} % and the violation by at most {violation:.2g} pu·h."
+        f"at most {max(100 * loss, 0.001):.2g} % and the violation by at most "
+        f"{max(violation, 0.001):.2g} pu·h."
     ]
 
 

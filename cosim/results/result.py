@@ -127,7 +127,8 @@ class Result:
 
     def __repr__(self) -> str:
         brief = overview(self.summary, self.tables)
-        return "\n".join([brief.title, brief.table.to_string(index=False), *brief.remarks])
+        table = brief.table.to_string(index=False, header=brief.has_header)
+        return "\n".join([brief.title, table, *brief.remarks])
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

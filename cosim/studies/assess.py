@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import require, require_choice
+from cosim.inputs.histories import HistoryOptions
 from cosim.operation.ledger import Ledger
 from cosim.operation.statistics import Tally
 from cosim.results.result import Result
+from cosim.running.progress import progress_bar
+from cosim.running.run import PathLike, Run, stack
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.sampler import Sampler
-from cosim.studies.annual import AnnualStudy
-from cosim.studies.batch import audit_results
-from cosim.studies.drawing import ENGINES, Drawing, Target
-from cosim.studies.loading import HistoryOptions
-from cosim.studies.operate import Stretch
-from cosim.studies.progress import progress_bar
-from cosim.studies.run import PathLike, Run, stack
 from cosim.tables.table import TableSource, TableSources
+from cosim.work.annual import AnnualStudy
+from cosim.work.batch_days import audit_results
+from cosim.work.drawing import ENGINES, Drawing, Target
+from cosim.work.opendss_days import Stretch
 
 _FEWEST_SAMPLES = {"week": 30, "year": 10}
 _MOST_SAMPLES = {"week": 300, "year": 30}

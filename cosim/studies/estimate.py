@@ -9,18 +9,18 @@ from cosim import limits
 from cosim.errors import counted, require, some
 from cosim.estimation.methods import Method
 from cosim.estimation.snapshots import Assumptions
+from cosim.inputs.feeders import find_feeder
+from cosim.inputs.histories import HistoryOptions, load_cases
+from cosim.inputs.view import View, open_view
 from cosim.metering import readings as reader
 from cosim.metering.places import KINDS
 from cosim.metering.readings import SETTING_KINDS, Readings
 from cosim.network.equipment import Device
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.studies.estimating import ReadingsUnit, error_for, estimate_snapshots
-from cosim.studies.feeders import find_feeder
-from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.run import PathLike, Run
-from cosim.studies.view import View, open_view
+from cosim.running.run import PathLike, Run
 from cosim.tables.table import Table, TableSource, TableSources
+from cosim.work.snapshots import ReadingsUnit, error_for, estimate_snapshots
 
 _MOST_SNAPSHOTS_A_UNIT = 96
 _NODE_SNAPSHOTS_A_UNIT = 110_000

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import some
+from cosim.inputs.feeders import compile_one, find_feeder
 from cosim.network.layout import lay_out
 from cosim.opendss.circuit import Circuit
 from cosim.operation.indicators import Indicators
 from cosim.results.result import Result
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.run import PathLike, Run
-from cosim.studies.states import voltage_table
+from cosim.running.run import PathLike, Run
+from cosim.work.state_tables import voltage_table
 
 
 def inspect(

@@ -7,6 +7,8 @@ import pandas as pd
 
 from cosim.arrays import Complexes
 from cosim.errors import StudyError, require
+from cosim.inputs.feeders import compile_one, find_feeder
+from cosim.inputs.islanding import Islanding, IslandSolver, cut_off
 from cosim.microgrid.optimum import Dispatch, settings_for
 from cosim.network.layout import lay_out
 from cosim.network.model import BASE_KVA
@@ -14,12 +16,10 @@ from cosim.network.service import service_voltages
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.island import with_generation
 from cosim.results.result import Result
-from cosim.studies.feeders import compile_one, find_feeder
-from cosim.studies.islanding import Islanding, IslandSolver, cut_off
-from cosim.studies.parallel import one_thread
-from cosim.studies.run import PathLike, Run
-from cosim.studies.states import voltage_table
+from cosim.running.run import PathLike, Run
+from cosim.running.workers import one_thread
 from cosim.tables.table import TableSource
+from cosim.work.state_tables import voltage_table
 
 _AGREEMENT_PU = 1e-6
 _AT_LIMIT_PU = 1e-5

@@ -4,14 +4,14 @@ import pandas as pd
 
 from cosim import limits
 from cosim.estimation.snapshots import Assumptions
+from cosim.inputs.histories import HistoryOptions
 from cosim.metering.faults import Faults
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.studies.loading import HistoryOptions
-from cosim.studies.metered import DayUnit, MeteredDay, MeteredStudy
-from cosim.studies.run import PathLike, Run
-from cosim.studies.states import reading_table, voltage_table
+from cosim.running.run import PathLike, Run
 from cosim.tables.table import TableSource, TableSources
+from cosim.work.metered_days import DayUnit, MeteredDay, MeteredStudy
+from cosim.work.state_tables import reading_table, voltage_table
 
 
 def measure(
@@ -68,7 +68,7 @@ def measure(
     figures = {
         "case": study.case,
         "snapshots": snapshots,
-        "unsolved_hours": 24 * days - snapshots,
+        "failed_hours": 24 * days - snapshots,
         "channels": len(study.plan.channels),
         "gross_errors": len(tables["gross_errors"]),
     }

@@ -6,14 +6,14 @@ import pandas as pd
 from cosim.estimation.observability import blind_nodes, critical_readings, islands
 from cosim.estimation.problem import Problem
 from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.inputs.feeders import find_feeder
+from cosim.inputs.plans import read_meters
+from cosim.inputs.view import open_view
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.studies.feeders import find_feeder
-from cosim.studies.plans import read_meters
-from cosim.studies.run import PathLike, Run
-from cosim.studies.states import channel_labels, node_labels
-from cosim.studies.view import open_view
+from cosim.running.run import PathLike, Run
 from cosim.tables.table import TableSource
+from cosim.work.state_tables import channel_labels, node_labels
 
 
 def observe(

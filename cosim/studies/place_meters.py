@@ -9,21 +9,21 @@ import pandas as pd
 
 from cosim.errors import counted, require, require_choice
 from cosim.estimation.snapshots import Assumptions
+from cosim.inputs.candidates import DEFAULT_TYPES, named_sites, offer_meters
+from cosim.inputs.feeders import find_feeder
+from cosim.inputs.histories import HistoryOptions, load_cases
+from cosim.inputs.plans import old_and_new, read_installed
+from cosim.inputs.view import View, open_view
 from cosim.network.layout import lay_out
 from cosim.placement.accuracy import Accuracy
 from cosim.placement.ellipse import ellipse_search
 from cosim.placement.search import Offer, Plan, Search
 from cosim.results.result import Result
-from cosim.studies.candidates import DEFAULT_TYPES, named_sites, offer_meters
-from cosim.studies.feeders import find_feeder
-from cosim.studies.judging import RISKS, Judge, Verdict
-from cosim.studies.loading import HistoryOptions, load_cases
-from cosim.studies.parallel import one_thread, working
-from cosim.studies.plans import old_and_new, read_installed
-from cosim.studies.run import PathLike, Run, as_list
-from cosim.studies.states import node_labels
-from cosim.studies.view import View, open_view
+from cosim.running.run import PathLike, Run, as_list
+from cosim.running.workers import one_thread, working
 from cosim.tables.table import TableSource, TableSources
+from cosim.work.plan_verdicts import RISKS, Judge, Verdict
+from cosim.work.state_tables import node_labels
 
 _POINTS_OF_A_HISTORY = 5
 _CHECK_SIGMAS = 4
@@ -41,7 +41,7 @@ def place_meters(
     probability: float = 0.95,
     product: bool = False,
     meter_error: float = 1.0,
-    type: str | Sequence[str] | None = None,
+    meter_type: str | Sequence[str] | None = None,
     cost: Mapping[str, float] | Sequence[str] | str | None = None,
     candidates: TableSource | None = None,
     allow: str | Sequence[str] | None = None,
@@ -93,7 +93,7 @@ def place_meters(
         )
 
     old_plan, old = read_installed(run, found, view, meters)
-    types = as_list(type) or (DEFAULT_TYPES if search == "best" else ("voltage", "flow"))
+    types = as_list(meter_type) or (DEFAULT_TYPES if search == "best" else ("voltage", "flow"))
     sites = named_sites("--allow", allow, view), named_sites("--bar", bar, view)
     new_plan, new = offer_meters(
         run, view, old, candidates, types if max_meters else (), meter_error, cost, *sites

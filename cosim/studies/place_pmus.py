@@ -8,19 +8,19 @@ import pandas as pd
 
 from cosim.arrays import Bools
 from cosim.errors import StudyError, counted, require, require_choice, some
+from cosim.inputs.candidates import named_sites
+from cosim.inputs.feeders import find_feeder
+from cosim.inputs.plans import old_and_new, plan_of, read_installed
+from cosim.inputs.view import View, open_view
 from cosim.network.layout import lay_out
 from cosim.placement.coverage import Coverage
 from cosim.placement.exact import Sites, fewest, most_covered
 from cosim.placement.genetic import evolve
 from cosim.results.result import Result
-from cosim.studies.candidates import named_sites
-from cosim.studies.feeders import find_feeder
-from cosim.studies.parallel import working
-from cosim.studies.plans import old_and_new, plan_of, read_installed
-from cosim.studies.run import PathLike, Run
-from cosim.studies.states import channel_labels, node_labels
-from cosim.studies.view import View, open_view
+from cosim.running.run import PathLike, Run
+from cosim.running.workers import working
 from cosim.tables.table import TableSource
+from cosim.work.state_tables import channel_labels, node_labels
 
 
 def place_pmus(

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError, counted, require
+from cosim.inputs.histories import HistoryOptions
 from cosim.results.result import Result
+from cosim.running.progress import progress_bar
+from cosim.running.run import PathLike, Run, stack
 from cosim.sampling.history import hourly_stamps
 from cosim.sampling.sampler import Sampler
-from cosim.studies.annual import AnnualStudy
-from cosim.studies.loading import HistoryOptions
-from cosim.studies.operate import Stretch
-from cosim.studies.progress import progress_bar
-from cosim.studies.run import PathLike, Run, stack
 from cosim.tables.table import TableSource, TableSources
+from cosim.work.annual import AnnualStudy
+from cosim.work.opendss_days import Stretch
 
 
 def replay(

@@ -7,14 +7,14 @@ import pandas as pd
 
 from cosim import limits
 from cosim.errors import require
+from cosim.inputs.histories import HistoryOptions, bundled_year, read_history
 from cosim.results.result import Result
+from cosim.running.run import PathLike, Run
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.history import hourly_stamps
 from cosim.sampling.sampler import Sampler
-from cosim.studies.annual import describe_history
-from cosim.studies.loading import HistoryOptions, bundled_year, read_history
-from cosim.studies.run import PathLike, Run
 from cosim.tables.table import TableSources
+from cosim.work.annual import describe_history
 
 
 def sample(

@@ -10,16 +10,16 @@ from cosim.errors import counted, require
 from cosim.estimation.methods import Method
 from cosim.estimation.scores import Errors, Scores
 from cosim.estimation.snapshots import Assumptions
+from cosim.inputs.histories import HistoryOptions
 from cosim.metering.faults import Faults
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.studies.estimating import error_for
-from cosim.studies.loading import HistoryOptions
-from cosim.studies.metered import MeteredStudy
-from cosim.studies.run import PathLike, Run, as_list, stack
-from cosim.studies.scoring import Estimator, score_day
-from cosim.studies.states import node_labels
+from cosim.running.run import PathLike, Run, as_list, stack
 from cosim.tables.table import TableSource, TableSources
+from cosim.work.metered_days import MeteredStudy
+from cosim.work.scored_days import Estimator, score_day
+from cosim.work.snapshots import error_for
+from cosim.work.state_tables import node_labels
 
 
 def validate(
@@ -119,7 +119,7 @@ def validate(
     figures = {
         "case": study.case,
         "snapshots": count,
-        "unsolved_hours": len(unsolved),
+        "failed_hours": len(unsolved),
         "channels": len(study.plan.channels),
         "methods": {name: each.figures() | extras[name] for name, each in scores.items()},
         "seconds_per_snapshot": {name: each.seconds / count for name, each in scores.items()},

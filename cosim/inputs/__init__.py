@@ -1,0 +1,1 @@
+"""Open what a call names: the feeder and its cases, histories, meter plans and droop tables."""

@@ -1,0 +1,148 @@
+"""Run samples through every case until the means are known well enough, on either engine."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from math import ceil
+
+from cosim.network.behaviour import NotModelledError
+from cosim.operation.ledger import Ledger
+from cosim.running.progress import progress_bar
+from cosim.sampling.sampler import Sampler
+from cosim.work import batch_days
+from cosim.work.annual import AnnualStudy
+from cosim.work.opendss_days import Stretch, Unit
+
+ENGINES = ("opendss", "batch")
+_NODE_DAYS_A_UNIT = 20_000
+
+
+@dataclass(frozen=True)
+class Target:
+    """When the means are known well enough."""
+
+    cv: float
+    violation_tolerance: float
+    fewest_samples: float
+
+    def shortfalls(self, ledgers: Mapping[str, Ledger]) -> dict[str, list[str]]:
+        """By case, the indicators that are not there yet."""
+        found: dict[str, list[str]] = {}
+        for name, ledger in ledgers.items():
+            for indicator, tolerance in (
+                ("loss_mwh", 0),
+                ("violation_pu_h", self.violation_tolerance),
+            ):
+                tally = ledger.tallies[f"total.{indicator}"]
+                if not tally.standard_error <= max(self.cv * abs(float(tally.mean)), tolerance):
+                    found.setdefault(name, []).append(indicator)
+        return found
+
+
+class _NoHelpError(Exception):
+    """The batch engine gives way to OpenDSS, for this reason."""
+
+
+class Drawing:
+    def __init__(self, study: AnnualStudy, engine: str) -> None:
+        self._study, self._options = study, study.run.options
+        self.engine = engine
+        """The one in use. It becomes OpenDSS when the batch engine gives way."""
+
+    def draw(
+        self, stage: str, sampler: Sampler, cap: int, target: Target, record: bool = False
+    ) -> dict[str, Ledger]:
+        """Up to the cap, or until the target is met."""
+        if self.engine == "batch":
+            try:
+                if record:
+                    raise _NoHelpError("--record keeps OpenDSS's own hours")
+                return self._draw(stage, sampler, cap, target, record)
+            except _NoHelpError as reason:
+                self._study.run.note(f"OpenDSS did the work, not the batch engine: {reason}.")
+                self.engine = "opendss"
+        return self._draw(stage, sampler, cap, target, record)
+
+    def _draw(
+        self, stage: str, sampler: Sampler, cap: int, target: Target, record: bool
+    ) -> dict[str, Ledger]:
+        study, seed, is_batch = self._study, self._options["seed"], self.engine == "batch"
+        size = self._block_size(sampler)
+        units = (self._batch_units if is_batch else self._units)(
+            _blocks(sampler, seed, cap, size), size
+        )
+        count = ceil(cap / size) * len(study.cases) * (1 + is_batch)
+        ledgers = study.ledgers(sampler.replicate_size)
+        label = f"Sampled {self._options['period']}s{'' if stage == 'samples' else ', ' + stage}"
+        with (
+            progress_bar(label, cap, self._options["quiet"]) as advance,
+            closing(study.outcomes(f"{stage}-{self.engine}", units, count, record)) as outcomes,
+        ):
+            for block in range(ceil(cap / size)):
+                for name, ledger in ledgers.items():
+                    ledger.add(outcome := next(outcomes))
+                    if is_batch:
+                        places = batch_days.audited_places(seed, block, len(outcome))
+                        ledger.audit(outcome, places, next(outcomes))
+                        if reason := batch_days.disagreement(
+                            ledger, outcome, target.violation_tolerance
+                        ):
+                            raise _NoHelpError(f"in the case {name}, {reason}")
+                advance(len(outcome))
+                may_stop = ledger.count >= target.fewest_samples
+                if (
+                    may_stop
+                    and not ledger.count % sampler.replicate_size
+                    and not target.shortfalls(ledgers)
+                ):
+                    break
+        return ledgers
+
+    def _block_size(self, sampler: Sampler) -> int:
+        """It depends on the problem alone, so that any number of workers stops alike."""
+        nodes = max(len(circuit.network.nodes) for circuit in self._study.circuits.values())
+        if self.engine == "batch":
+            return batch_days.block_size(nodes, len(sampler.days), len(sampler.history.names))
+        fitting = (n for n in (10, 5, 2) if n * nodes * len(sampler.days) <= _NODE_DAYS_A_UNIT)
+        return next(fitting, 1)
+
+    def _units(self, blocks: Iterator[list[Stretch]], size: int) -> Iterator[Unit]:
+        for number, block in enumerate(blocks):
+            for case in self._study.cases:
+                yield Unit(case, [[sample] for sample in block], first_sample=number * size + 1)
+
+    def _batch_units(
+        self, blocks: Iterator[list[Stretch]], size: int
+    ) -> Iterator[Unit | batch_days.BatchUnit]:
+        """For each block and case: the batch engine's unit, and then that of its audit."""
+        study = self._study
+        try:
+            flows = [
+                batch_days.batch_flow(
+                    study.circuits[case.name], case.assignment, len(study.history.names)
+                )
+                for case in study.cases
+            ]
+        except NotModelledError as what:
+            raise _NoHelpError(f"it does not model {what}") from None
+
+        def units() -> Iterator[Unit | batch_days.BatchUnit]:
+            for number, block in enumerate(blocks):
+                places = batch_days.audited_places(self._options["seed"], number, len(block))
+                for case, flow in zip(study.cases, flows, strict=True):
+                    yield batch_days.BatchUnit(flow, study.indicators[case.name], block)
+                    yield Unit(case, [[block[place]] for place in places])
+
+        return units()
+
+
+def _blocks(sampler: Sampler, seed: int, cap: int, size: int) -> Iterator[list[Stretch]]:
+    draws = (
+        Stretch.in_a_loop(
+            sampler.days, days, sampler.weights, sampler.clock_shift_days(seed, number)
+        )
+        for number, days in enumerate(islice(sampler.samples(seed), cap))
+    )
+    while block := list(islice(draws, size)):
+        yield block
