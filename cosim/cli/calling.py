@@ -1,6 +1,5 @@
 """Call a study with a command's options, and print what it found."""
 
-import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,7 +41,8 @@ def _default_folder(command: str, feeder: str | None) -> str:
     # Half the world's feeders are called Master.dss, so those go by their folder too.
     name = path.stem
     if "master" in name.lower():
-        name = path.resolve().parent.name + re.sub("master", "", name, flags=re.IGNORECASE)
+        folder, rest = path.resolve().parent.name.lower(), name.lower().replace("master", "")
+        name = rest if folder in rest else folder + rest
     return str(Path("results", f"{command}-{name.lower()}"))
 
 

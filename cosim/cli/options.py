@@ -195,7 +195,8 @@ AngleError = Annotated[
     float, _option("Of its angle, as a share of its shift from no load.", "PCT", _TARGET)
 ]
 AngleFloor = Annotated[
-    float, _option("An angle error that is always small enough.", "DEG", _TARGET)
+    float,
+    _option("An angle error that always passes; 180 asks for magnitudes only.", "DEG", _TARGET),
 ]
 Probability = Annotated[float, _option("With which every node must be so accurate.", "P", _TARGET)]
 Product = Annotated[
@@ -218,7 +219,9 @@ Bar = Annotated[
 ]
 Budget = Annotated[float | None, _option("The most that the new meters may cost.", "COST", _OFFER)]
 MaxMeters = Annotated[int, _option("The most to add; 0 only scores those there.", "N", _OFFER)]
-MeterSearch = Annotated[str, _option("best, or the paper's ellipse rule.", "best|ellipse", _SEARCH)]
+MeterSearch = Annotated[
+    str, _option("best, or the ellipse rule of Raposo (2016).", "best|ellipse", _SEARCH)
+]
 Risk = Annotated[str, _option("analytic, linear-mc or nonlinear-mc.", "METHOD", _SEARCH)]
 Precision = Annotated[
     float, _option("Draw enough to know the risk within this share of it.", "SHARE", _SEARCH)
@@ -238,7 +241,7 @@ Existing = Annotated[
     list[str] | None, _option("Buses with a PMU, beside those in --meters.", "NAMES")
 ]
 PmuSearch = Annotated[
-    str, _option("milp is exact; genetic is the paper's.", "milp|genetic", _SEARCH)
+    str, _option("milp is exact; genetic follows Zeba and others.", "milp|genetic", _SEARCH)
 ]
 Runs = Annotated[int, _option("How many runs of the genetic algorithm.", "N", _SEARCH)]
 TimeLimit = Annotated[

@@ -140,7 +140,10 @@ def _default_history(run: Run, elements: list[Element], table: Table | None) -> 
     if is_assigned or not shapes:
         if any(each.daily and np.ptp(each.daily.active) for each in elements):
             run.note("The feeder's daily shapes are no year, so the bundled series replace them.")
-        return bundled_year(run), "bundled"
+        history = bundled_year(run)
+        if not is_assigned:
+            run.note("Loads peak at different hours, so the feeder stays below its rated demand.")
+        return history, "bundled"
     run.note(
         "With no --history, the feeder's own yearly shapes are used. They carry no dates, so "
         "their first day is taken as Monday 1 January."

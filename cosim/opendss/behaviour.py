@@ -32,18 +32,18 @@ _BANK_KINDS = {
 
 def read_behaviour(circuit: Circuit, metered: Collection[str]) -> Behaviour:
     """Raises `NotModelledError`, naming the first thing that has no description here."""
-    engine, network, solution = circuit.engine, circuit.network, circuit.engine.Solution
+    network, solution = circuit.network, circuit.engine.Solution
     for kind in sorted(circuit.element_counts.keys() - _MODELLED):
         for element in _enabled(circuit, kind):
             raise NotModelledError(element.name)
     if solution.Year() > 1 or solution.LoadModel() != 1:
         raise NotModelledError("load growth, or loads solved as admittances")
     for source in network.sources:
-        Properties(engine, source.name).expect(yearly="", daily="")
+        Properties(circuit, source.name).expect(yearly="", daily="")
     others = [each for each in network.injectors if each.kind != "vsource"]
-    laws = {each.name: read_law(engine, network, each) for each in others}
+    laws = {each.name: read_law(circuit, each) for each in others}
     panels = [each.name for each in others if each.kind == "pvsystem"]
-    inverters = {name: read_inverter(engine, name, metered) for name in panels}
+    inverters = {name: read_inverter(circuit, name, metered) for name in panels}
 
     def controls(kind: str) -> Iterator[Properties]:
         return _enabled(circuit, kind) if solution.ControlMode() >= 0 else iter(())
@@ -62,7 +62,7 @@ def read_behaviour(circuit: Circuit, metered: Collection[str]) -> Behaviour:
 def _enabled(circuit: Circuit, kind: str) -> Iterator[Properties]:
     for name in circuit.engine.Circuit.AllElementNames():
         if name.lower().startswith(kind + "."):
-            element = Properties(circuit.engine, name.lower())
+            element = Properties(circuit, name.lower())
             if element.flag("enabled"):
                 yield element
 
@@ -87,7 +87,7 @@ def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sens
         drop_size_per_amp=0.0 if remote else number("ldc_z"),
         pick=_pick(control.text("ptphase")),
     )
-    transformer = Properties(circuit.engine, branch.name)
+    transformer = Properties(circuit, branch.name)
     kv, is_delta = (
         transformer.numbers("kvs")[winding - 1],
         transformer.words("conns")[winding - 1] == "delta",
@@ -131,7 +131,7 @@ def _bank_control(circuit: Circuit, control: Properties) -> tuple[b.BankControl,
         v_pick=_pick(control.text("ptphase")),
         i_pick=_pick(control.text("ctphase")),
     )
-    capacitor = Properties(circuit.engine, bank.name)
+    capacitor = Properties(circuit, bank.name)
     kvar = capacitor.numbers("kvar")
     found = found._replace(least_kvar=found.least_kvar * sum(kvar), step_kvar=sum(kvar) / len(kvar))
     nodes, rows = watched.nodes[terminal - 1].tolist(), network.branches.rows(watched.name)

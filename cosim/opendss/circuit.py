@@ -14,7 +14,7 @@ from cosim.network.switching import SwitchedNetwork
 from cosim.opendss.compiler import compile_script
 from cosim.opendss.devices import controlled_devices, setting_reader, tap_device, write_setting
 from cosim.opendss.elements import read_elements
-from cosim.opendss.engine import as_complex, borrow_engine, voltage_vector
+from cosim.opendss.engine import as_complex, borrow_engine, element_activator, voltage_vector
 from cosim.opendss.extract import extract, read_primitive
 from cosim.opendss.script import Script
 
@@ -33,6 +33,7 @@ class Circuit:
         self.tolerance = tolerance
         self.engine = engine = borrow_engine(self)
         repairs = compile_script(engine, script, tolerance)
+        self.activate = element_activator(engine)
         self._extraction = extract(engine, script.name)
         self.network = self._extraction.network
         self.node_refs = self._extraction.node_refs
@@ -69,7 +70,7 @@ class Circuit:
         """What the injectors inject in the engine's present solution, per unit."""
         currents = []
         for each, reader in zip(self.network.injectors, self._extraction.port_readers, strict=True):
-            self.engine.Circuit.SetActiveElement(each.name)
+            self.activate(each.name)
             currents.append(reader @ as_complex(self.engine.CktElement.Currents()))
         return np.concatenate(currents)
 
@@ -104,7 +105,7 @@ class Circuit:
         return found
 
     def _read_primitive(self, name: str) -> Complexes:
-        self.engine.Circuit.SetActiveElement(name)
+        self.activate(name)
         branches = self.network.branches
         return branches.items[branches.index[name]].per_unit(read_primitive(self.engine)[1])
 

@@ -7,29 +7,28 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.network.equipment import Element, Shape
 from cosim.network.model import Injector, Network
-from cosim.opendss.engine import Engine
+from cosim.opendss.engine import Engine, element_activator
 
 COLLECTIONS = {"load": "Loads", "generator": "Generators", "pvsystem": "PVsystems"}
 
 
 def read_elements(engine: Engine, network: Network) -> tuple[Element, ...]:
     shape = cache(partial(_read_shape, engine))
-    elements = []
+    elements, activate = [], element_activator(engine)
     for injector in network.injectors:
         if injector.kind not in COLLECTIONS:
             continue
-        engine.Circuit.SetActiveElement(injector.name)
+        activate(injector.name)
         value = engine.Properties.Value
         if injector.kind == "pvsystem":
             kw, kvar, is_fixed = float(value("pmpp")) * float(value("irradiance")), 0.0, False
         else:
             kw, kvar = float(value("kw")), float(value("kvar"))
             is_fixed = value("status").lower() == "fixed"
-        names = value("yearly"), value("daily")
+        names, multiplier = (value("yearly"), value("daily")), _series_multiplier(engine, injector)
         yearly, daily = (None if is_fixed else shape(name.lower()) for name in names)
         # The engine fills an empty `yearly` with the daily shape.
         yearly = None if yearly is daily and daily and len(daily.active) <= 24 else yearly
-        multiplier = _series_multiplier(engine, injector)
         elements.append(
             Element(injector.name, injector.bus, kw, kvar, is_fixed, yearly, daily, multiplier)
         )
@@ -41,7 +40,6 @@ def _series_multiplier(engine: Engine, injector: Injector) -> float:
         return 1.0
     if injector.kind == "generator":
         return float(engine.Solution.GenMult())
-    engine.Circuit.SetActiveElement(injector.name)
     return (
         1.0
         if engine.Properties.Value("status").lower() == "exempt"

@@ -1,7 +1,7 @@
 """Engine contexts of our own, so that a caller's use of opendssdirect is left alone."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -60,3 +60,10 @@ def each(collection: Any) -> Iterator[str]:
     while more:
         yield collection.Name().lower()
         more = collection.Next()
+
+
+def element_activator(engine: Engine) -> Callable[[str], None]:
+    """Activates a circuit element by name. The engine's own search grows with the feeder."""
+    indexes = {name.lower(): index for index, name in enumerate(engine.Circuit.AllElementNames())}
+    activate = engine.dss_lib.Circuit_SetCktElementIndex
+    return lambda name: activate(indexes[name])

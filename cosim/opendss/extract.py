@@ -1,5 +1,6 @@
 """Read the network out of a solved circuit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from cosim.network.model import (
     Nodes,
     Source,
 )
-from cosim.opendss.engine import Engine, as_complex, each, voltage_vector
+from cosim.opendss.engine import Engine, as_complex, each, element_activator, voltage_vector
 
 _BRANCH_KINDS = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 _WYE_OR_DELTA_KINDS = ("load", "generator", "pvsystem", "storage", "indmach012")
@@ -70,7 +71,8 @@ def read_primitive(engine: Engine) -> tuple[Ints, Complexes]:
 
 
 def extract(engine: Engine, name: str) -> Extraction:
-    raws = _read_elements(engine)
+    activate = element_activator(engine)
+    raws = _read_elements(engine, activate)
     sources = [raw for raw in raws if raw.kind == "vsource"]
     raw_branches = [raw for raw in raws if raw.kind in _BRANCH_KINDS]
     if not sources or not raw_branches:
@@ -106,6 +108,7 @@ def extract(engine: Engine, name: str) -> Extraction:
     readers, dead_injectors = [], []
     others = [raw for raw in raws if raw.kind not in _BRANCH_KINDS and raw.kind != "vsource"]
     for raw in (*sources, *others):
+        activate(raw.name)
         conductors = _port_conductors(engine, raw)
         refs = np.append(raw.refs, 0)[conductors]
         kept = (live[refs] | (refs == 0)).all(axis=1) & (refs[:, 0] != refs[:, 1])
@@ -126,14 +129,14 @@ def extract(engine: Engine, name: str) -> Extraction:
     return Extraction(network, node_refs, tuple(readers), dead_nodes, tuple(dead_injectors))
 
 
-def _read_elements(engine: Engine) -> list[_Raw]:
+def _read_elements(engine: Engine, activate: Callable[[str], None]) -> list[_Raw]:
     raws = []
     element = engine.CktElement
     for name in engine.Circuit.AllElementNames():
         kind = name.partition(".")[0].lower()
         if kind not in _BRANCH_KINDS + _WYE_OR_DELTA_KINDS + _OTHER_INJECTOR_KINDS:
             continue
-        engine.Circuit.SetActiveElement(name)
+        activate(name.lower())
         if element.Enabled():
             buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames())
             refs, siemens = read_primitive(engine)
@@ -186,13 +189,12 @@ def _nodes(names: list[str], live: Bools, base_kv: dict[str, float]) -> tuple[No
 
 
 def _port_conductors(engine: Engine, raw: _Raw) -> Ints:
-    """The two conductors of each port. One past the last conductor stands for ground."""
+    """Of each port of the active element. One past the last conductor stands for ground."""
     phases, width = np.arange(raw.phase_count), raw.refs.shape[1]
     if raw.kind in ("vsource", "isource"):
         return np.column_stack([phases, phases + width])
     if raw.kind not in _WYE_OR_DELTA_KINDS:
         return np.column_stack([np.arange(raw.refs.size), np.full(raw.refs.size, raw.refs.size)])
-    engine.Circuit.SetActiveElement(raw.name)
     is_delta = engine.Properties.Value("conn").lower() in ("delta", "ll")
     returns = (phases + 1) % width if is_delta else np.full(len(phases), width - 1)
     return np.column_stack([phases, returns])
@@ -206,14 +208,12 @@ def _port_reader(conductors: Ints, size: int) -> Floats:
 
 
 def _rated_kva(engine: Engine, raw: _Raw) -> complex | None:
-    short_name = raw.name.partition(".")[2]
+    """Of the active element."""
     if raw.kind == "load":
-        engine.Loads.Name(short_name)
-        is_variable = engine.Loads.Status() == 0
-        multiplier = float(engine.Solution.LoadMult()) if is_variable else 1.0
-        return -complex(engine.Loads.kW(), engine.Loads.kvar()) * multiplier
+        kw, kvar, status = map(engine.Properties.Value, ("kw", "kvar", "status"))
+        multiplier = float(engine.Solution.LoadMult()) if status.lower() == "variable" else 1.0
+        return -complex(float(kw), float(kvar)) * multiplier
     if raw.kind in _WYE_OR_DELTA_KINDS:
-        engine.Circuit.SetActiveElement(raw.name)
         return -complex(as_complex(engine.CktElement.Powers()).sum())
     return None
 
@@ -222,7 +222,6 @@ def _source(engine: Engine, raw: _Raw, ports: Ints, base_kv: float) -> Source:
     width = raw.refs.shape[1]
     siemens = raw.siemens[:width, :width]
     volts = voltage_vector(engine)[raw.refs]
-    engine.Circuit.SetActiveElement(raw.name)
     drawn = as_complex(engine.CktElement.Currents())[:width]
     emf = volts[0] - volts[1] - np.linalg.solve(siemens, drawn)
     impedance = np.linalg.inv(siemens * base_kv**2 * (1000 / BASE_KVA))

@@ -6,7 +6,8 @@ from math import copysign, nan, sqrt
 import numpy as np
 
 from cosim.network.behaviour import Curve, Inverter, VoltageLaw, Zip
-from cosim.network.model import Injector, Network
+from cosim.network.model import Injector
+from cosim.opendss.circuit import Circuit
 from cosim.opendss.engine import Engine
 from cosim.opendss.properties import Properties
 
@@ -16,13 +17,13 @@ _LOAD_MODELS = {1: _POWER, 2: _IMPEDANCE, 3: _POWER, 4: _POWER, 5: _CURRENT, 8: 
 _MOTOR, _EXPONENTIAL = 3, 4
 
 
-def read_law(engine: Engine, network: Network, injector: Injector) -> VoltageLaw:
-    element = Properties(engine, injector.name)
+def read_law(circuit: Circuit, injector: Injector) -> VoltageLaw:
+    element = Properties(circuit, injector.name)
     phases, model = int(element.number("phases")), int(element.number("model"))
     v_min, v_max = element.number("vminpu"), element.number("vmaxpu")
     is_wye = element.text("conn") not in ("delta", "ll")
     rated_kv = element.number("kv") / (sqrt(3) if is_wye and phases in (2, 3) else 1)
-    rated_pu = rated_kv / float(network.nodes.base_kv[injector.ports[0, 0]])
+    rated_pu = rated_kv / float(circuit.network.nodes.base_kv[injector.ports[0, 0]])
     if injector.kind != "load":
         element.expect(model=("1", "2"), balanced="no")
         if injector.kind == "generator":
@@ -50,9 +51,9 @@ def read_law(engine: Engine, network: Network, injector: Injector) -> VoltageLaw
     return law
 
 
-def read_inverter(engine: Engine, name: str, metered: Collection[str]) -> tuple[Inverter, Curve]:
+def read_inverter(circuit: Circuit, name: str, metered: Collection[str]) -> tuple[Inverter, Curve]:
     """One that is `metered` is read as `Stepper` drives it: without thresholds or curves."""
-    element = Properties(engine, name)
+    engine, element = circuit.engine, Properties(circuit, name)
     element.expect(pfpriority="no", limitcurrent="no", controlmode="gfl")
     element.expect(**dict.fromkeys(("%pminnovars", "%pminkvarmax"), ("0", "-1")))
     kva, limit_pct, pf = (element.number(each) for each in ("kva", "%pmpp", "pf"))

@@ -3,15 +3,15 @@
 import re
 
 from cosim.network.behaviour import NotModelledError
-from cosim.opendss.engine import Engine
+from cosim.opendss.circuit import Circuit
 
 
 class Properties:
     """Makes the object the active one. Its values are to be read before another is."""
 
-    def __init__(self, engine: Engine, name: str) -> None:
-        self.name, self._engine = name, engine
-        engine.Circuit.SetActiveElement(name)
+    def __init__(self, circuit: Circuit, name: str) -> None:
+        self.name, self._engine = name, circuit.engine
+        circuit.activate(name)
 
     def text(self, name: str) -> str:
         return str(self._engine.Properties.Value(name)).strip().lower()

@@ -128,7 +128,7 @@ class Stepper:
 
     def _read_der(self, name: str) -> tuple[float, float, float]:
         element = self._engine.CktElement
-        self._engine.Circuit.SetActiveElement(name)
+        self.circuit.activate(name)
         kw, kvar = element.TotalPowers()
         if not name.startswith("pvsystem."):
             return -kw, -kvar, -kw
@@ -193,15 +193,13 @@ class Stepper:
     def _attach_shape(self, element: Element, name: str, point: Floats) -> None:
         engine = self._engine
         engine.LoadShape.New(name)
-        engine.LoadShape.Name(name)
         active, reactive = (
             engine.dss_ffi.cast("void *", point[part:].ctypes.data) for part in (0, 1)
         )
         engine.dss_lib.LoadShapes_Set_Points(
             1, engine.dss_ffi.NULL, active, reactive, True, False, 1
         )
-        collection = getattr(engine, COLLECTIONS[element.kind])
-        collection.Name(element.name.partition(".")[2])
+        self.circuit.activate(element.name)
         edit = engine.Properties.Value
         if element.kind == "pvsystem":
             if not element.kw:
@@ -220,6 +218,8 @@ class Stepper:
                 # A generator's limits would be reset along with its kvar.
                 kept = ("maxkvar", "minkvar") if element.kind == "generator" else ()
                 limits = {limit: edit(limit) for limit in kept}
+                collection = getattr(engine, COLLECTIONS[element.kind])
+                collection.Name(element.name.partition(".")[2])
                 collection.kW(element.kw or 1.0)
                 collection.kvar(element.kvar or 1.0)
                 for limit, value in limits.items():

@@ -107,8 +107,12 @@ def _voltages(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         )
         yield (
             f"{sentence}. It is worst at bus {worst['bus']} ({side}voltage) and around "
-            f"{hours.loc[hours['violation_pu_h'].idxmax(), 'hour']}:00, and ran from {reach}."
+            f"{hours.loc[hours['violation_pu_h'].idxmax(), 'hour']}:00. Over the whole feeder, "
+            f"it ran from {reach}."
         )
+        interval = cases[case]["violation_hours"].get("ci95")
+        if interval and not (interval[0] or 0) > 0:
+            yield "So few samples had a violation that its place and hour are uncertain."
 
 
 def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:

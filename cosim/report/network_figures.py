@@ -1,6 +1,6 @@
 """Figures drawn on the feeder itself: maps, and values along its length."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ def network_map(
     scale_label: str = "",
     meters: pd.DataFrame | None = None,
     worst_is_lowest: bool = False,
+    limit: float | None = None,
 ) -> Figure:
     """A map for each title, with its buses coloured by value. Zero, or no value, stays grey."""
     first = next(iter(layouts.values()))
@@ -53,6 +54,7 @@ def network_map(
     shown = {name: series[series != 0].dropna() for name, series in values.items()}
     everything = np.concatenate([[], *shown.values()])
     low, high = (everything.min(), everything.max()) if len(everything) else (0, 1)
+    low, high = (min(low, limit / 10), max(high, 4 * limit)) if limit else (low, high)
     norm = LogNorm(low, high) if 0 < 30 * low < high else Normalize(low if low < high else 0, high)
     scale = ScalarMappable(norm, HEAT.reversed() if worst_is_lowest else HEAT)
     for panel, (name, layout) in zip(axes, layouts.items(), strict=True):
@@ -65,8 +67,13 @@ def network_map(
         )
         if meters is not None:
             _draw_meters(panel, points, meters)
+        if len(points) > FEW_BUSES:
+            new = meters.query("new")["bus"] if meters is not None and "new" in meters else []
+            _name_buses(panel, points, [*list(new)[:12], *heat.index[::-1][:3]], offset=(8, 8))
     if len(everything) and scale_label:
-        figure.colorbar(scale, ax=axes, label=scale_label, shrink=0.85, aspect=30)
+        bar = figure.colorbar(scale, ax=axes, label=scale_label, shrink=0.85, aspect=30)
+        if limit:
+            bar.ax.axhline(limit, color="black")
     legend_above(figure, axes)
     return figure
 
@@ -92,18 +99,26 @@ def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFr
     )
     if is_small:
         panel.scatter(points["x"], points["y"], 12, GREY, zorder=2)
-        spans = np.maximum(np.ptp(points.to_numpy(), axis=0), 1e-9)
-        named: list[Floats] = []
-        for bus, point in zip(points.index, points.to_numpy(), strict=True):
-            if all(np.abs((point - other) / spans).max() > 0.025 for other in named):
-                named.append(point)
-                panel.annotate(
-                    label(bus, 12), point, (3, 7), textcoords="offset points", fontsize=7, zorder=6
-                )
+        _name_buses(panel, points, points.index, offset=(3, 7))
     panel.margins(0.05, 0.25 if is_small and not to_scale else 0.06)
     panel.set_aspect("equal" if to_scale else "auto", adjustable="datalim")
     panel.set_axis_off()
     return points
+
+
+def _name_buses(
+    panel: Axes, points: pd.DataFrame, buses: Iterable[str], offset: tuple[int, int]
+) -> None:
+    """All but those that would be written over an earlier one."""
+    spans = np.maximum(np.ptp(points.to_numpy(), axis=0), 1e-9)
+    named: list[Floats] = []
+    for bus in buses:
+        point = points.loc[bus].to_numpy()
+        if all(np.abs((point - other) / spans).max() > 0.025 for other in named):
+            named.append(point)
+            panel.annotate(
+                label(bus, 12), point, offset, textcoords="offset points", fontsize=7, zorder=6
+            )
 
 
 def _draw_meters(panel: Axes, points: pd.DataFrame, meters: pd.DataFrame) -> None:
@@ -116,7 +131,7 @@ def _draw_meters(panel: Axes, points: pd.DataFrame, meters: pd.DataFrame) -> Non
             panel.scatter(
                 at["x"],
                 at["y"],
-                size * (1.5 if new else 1),
+                size * (2 if new else 0.8 if "new" in meters else 1),
                 "none",
                 marker=mark,
                 edgecolors=edge,

@@ -72,7 +72,7 @@ def risk_map(summary: Summary, tables: Tables) -> Figure:
         case: buses.set_index("bus")["violation_hours"]
         for case, buses in by_case(tables["buses"]).items()
     }
-    return network_map(by_case(tables["layout"]), hours, "Hours outside the voltage limits")
+    return network_map(by_case(tables["layout"]), hours, "Hours out of limits")
 
 
 def tap_boxes(summary: Summary, tables: Tables) -> Figure:

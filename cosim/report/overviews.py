@@ -84,7 +84,10 @@ def stopping(summary: Summary) -> str:
             shortfalls.append(
                 f"{percent(summary['cases'][worst][indicator]['cv'], 2)} for {word}{where}"
             )
-    return f"{opening} {drawn}, short of the CV target of {target}: {' and '.join(shortfalls)}."
+    return (
+        f"{opening} {drawn}, short of the CV target of {target}: the standard error of the mean is "
+        f"{' and '.join(shortfalls)}."
+    )
 
 
 def _pairs(rows: dict[str, str]) -> pd.DataFrame:
@@ -210,7 +213,14 @@ def _validate(summary: Summary, tables: Tables) -> Overview:
         f"Estimation on {feeder_name(summary)} against OpenDSS: "
         f"{counted(summary['snapshots'], 'snapshot')}, {counted(len(tables['meters']), 'meter')}"
     )
-    return Overview(title, table)
+    options = summary["options"]
+    error = options["pseudo_band"] or options["pseudo_error"]
+    forecast = (
+        f"Unmetered loads are taken as forecast to within {error:g} %. "
+        f"With no forecast the errors are larger: see --pseudo-from history."
+    )
+    has_forecast = options["pseudo"] and options["pseudo_from"] == "forecast"
+    return Overview(title, table, [forecast] * has_forecast)
 
 
 def _observe(summary: Summary, tables: Tables) -> Overview:
@@ -218,12 +228,15 @@ def _observe(summary: Summary, tables: Tables) -> Overview:
     rows = {
         "Nodes": summary["nodes"],
         "Blind nodes": len(blind),
-        "Observable islands": summary["islands"],
+        "Islands of known flows": summary["islands"],
         "Readings": len(tables["readings"]),
         "Critical readings": summary["critical_readings"],
         "Critical sets": summary["critical_sets"],
     }
-    remarks = [f"Blind: {some(blind, 12)}." if blind else "Every node is observable."]
+    remarks = ["Every node is observable."]
+    if blind:
+        form = "" if options["balanced"] else ", as bus.phase"
+        remarks = [f"Blind in magnitude or angle{form}: {some(blind, 12)}."]
     if blind and not options["pseudo"]:
         left = summary["blind_with_pseudo"]
         verdict = f"{left:,} stay blind" if left else "every node is observable"
@@ -249,7 +262,19 @@ def _place_meters(summary: Summary, tables: Tables) -> Overview:
     remarks = (
         [f"Add: {some((new['type'] + ' at ' + new['location']).tolist(), 12)}."] if len(new) else []
     )
-    remarks.append("The target is met." if summary["reached"] else shortfall(summary, tables))
+    before, by_magnitude = (summary["failing_before"][key] for key in ("nodes", "magnitudes"))
+    if before > by_magnitude:
+        remarks.append(
+            f"With the installed meters alone, {before:,} of the nodes fail, "
+            f"{before - by_magnitude:,} of them only for their angle. For magnitudes only, give "
+            f"--angle-floor 180."
+        )
+    elif before:
+        remarks.append(f"With the installed meters alone, {before:,} of the nodes fail.")
+    met = "The target is met at every operating point."
+    if summary["points"] == 1:
+        met = "The target is met at the rated load. --points 5 asks for it at sampled loads too."
+    remarks.append(met if summary["reached"] else shortfall(summary, tables))
     return Overview(f"Meters for {feeder_name(summary)}", _pairs(rows), remarks)
 
 

@@ -20,8 +20,6 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
         f"A node passes when, with a probability of {percent(options['probability'])}, its voltage "
         f"is estimated within {options['v_error']:g} %, and its angle within "
         f"{options['angle_error']:g} % of its shift from no load or {options['angle_floor']:g}°.",
-        f"With the installed meters alone, {steps['failing_nodes'].iloc[0]:,} of "
-        f"{counted(len(nodes), 'node')} fail. With this plan, {summary['failing_nodes']:,} do.",
     ]
     risks = {"": (100 * (1 - nodes.groupby("bus")["probability"].min())).clip(lower=0.01)}
     curves = {
@@ -32,10 +30,16 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
     sections = [
         Section(
             "The meters, and the risk that is left",
-            "Each bus has the colour of its worst phase. New meters are drawn bold.",
+            "Each bus has the colour of its worst phase. The line on the scale is the limit. "
+            "New meters are drawn bold.",
             "map",
             partial(
-                network_map, {"": tables["layout"]}, risks, "Risk of failing, %", tables["meters"]
+                network_map,
+                {"": tables["layout"]},
+                risks,
+                "Risk of failing, %",
+                tables["meters"],
+                limit=100 * (1 - options["probability"]),
             ),
         ),
         Section(

@@ -1,6 +1,8 @@
 """What is in a feeder, its base power flow, and anything suspicious."""
 
+import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,8 @@ from cosim.results.result import Result
 from cosim.running.run import PathLike, Run
 from cosim.work.state_tables import voltage_table
 
+_DEFAULT_AMPS = 400
+
 
 def inspect(
     feeder: PathLike,
@@ -25,7 +29,8 @@ def inspect(
 ) -> Result:
     """Solve the feeder once, at its rated load and with its controls acting."""
     run = Run("inspect", locals())
-    name, circuit = compile_one(run, find_feeder(run, feeder), case)
+    found = find_feeder(run, feeder)
+    name, circuit = compile_one(run, found, case)
     network = circuit.network
     indicators = Indicators(circuit.switched, circuit.devices, circuit.limits_pu)
     service, voltages = indicators.service, circuit.voltages[None]
@@ -43,6 +48,12 @@ def inspect(
         columns=["element", "bus", "rated_kw", "rated_kvar"],
     )
     run.note(*_suspicions(circuit, buses, branches))
+    rated_amps = {branch.name: branch.rated_amps for branch in network.branches.items}
+    overloaded = branches.query("loading_pct > 100")["element"]
+    if any(rated_amps[name] == _DEFAULT_AMPS for name in overloaded):
+        run.note(f"{_DEFAULT_AMPS} A, the rating of overloaded lines, is also OpenDSS's default.")
+    if not circuit.coordinates and (files := _coordinate_files(found.master.parent)):
+        run.note(f"Maps are drawn as a tree. For true ones, add the line 'BusCoords {files[0]}'.")
     if service.ungrounded:
         run.note(f"Ungrounded, and so judged line to line: the buses {some(service.ungrounded)}.")
     if neutrals := [network.nodes.names[node] for node in np.flatnonzero(service.is_neutral)]:
@@ -72,6 +83,10 @@ def inspect(
         "layout": lay_out(network, circuit.coordinates),
     }
     return run.finish(figures, tables)
+
+
+def _coordinate_files(folder: Path) -> list[str]:
+    return sorted(file.name for file in folder.glob("*.*") if re.search("(?i)coord|xy", file.stem))
 
 
 def _suspicions(circuit: Circuit, buses: pd.DataFrame, branches: pd.DataFrame) -> Iterator[str]:

@@ -145,6 +145,7 @@ def place_meters(
         check = _review_check(run, final, checked, check_draws or needed, probability)
     with one_thread():
         steps = [searcher.chances(plan[:count]) for count in range(len(plan) + 1)]
+    before = judge.verdict(everything.only(offer.with_installed(())), "analytic", 0)
     figures = {
         "case": name,
         "reached": passes(plan)[1],
@@ -152,6 +153,10 @@ def place_meters(
         "cost": offer.cost(plan),
         "probability_min": final.chances.min(),
         "failing_nodes": int((~nodes["passes"]).sum()),
+        "failing_before": {
+            "nodes": int((before.chances.min(axis=0) < probability).sum()),
+            "magnitudes": int((before.magnitude_chances.min(axis=0) < probability).sum()),
+        },
         "points": len(on_offer),
         "draws": None if risk == "analytic" else draws or needed,
         "check": check,
