@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 from benchmarks.common import fastest, verdict
 
 RUNS = (
-    "assess bus23 --samples 400",
-    "assess bus23 --samples 3200 --engine batch",
-    "validate bus23 --case all --days 40 --method wls --method mcc",
+    "assess bus23 --samples 300",
+    "assess bus23 --samples 2560 --engine batch",
+    "validate bus23 --case all --days 24 --method wls --method mcc",
 )
 
 

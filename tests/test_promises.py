@@ -28,11 +28,7 @@ def test_a_kept_folder_opens_whole_and_today_s_result_has_all_it_has(folder, tmp
     for path in set(folder.iterdir()) - {folder / "summary.json"}:
         on_disk = (pd.read_csv if path.suffix == ".csv" else pd.read_parquet)(path)
         assert kept.tables[path.stem].shape == on_disk.shape
-        numbers = (
-            on_disk.select_dtypes(float)
-            .dropna(axis=1, how="all")
-            .columns.drop("terminal", errors="ignore")
-        )
+        numbers = kept.tables[path.stem].select_dtypes("number").columns if len(on_disk) else []
         pd.testing.assert_frame_equal(kept.tables[path.stem][numbers], on_disk[numbers])
     assert (kept.save(tmp_path / "again") / "report.html").stat().st_size > 2000
 

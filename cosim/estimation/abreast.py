@@ -116,6 +116,7 @@ def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats
     return readings
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a lane that goes astray is marked as such
 def _iterate(
     system: sweeps.System, readings: Floats, room: Floats, tolerance: float
 ) -> tuple[Floats, Bools, Ints]:

@@ -19,11 +19,11 @@ from rich.progress import (
 def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances the bar. It shows only on a terminal or in a notebook."""
     console = Console(stderr=True)
+    if quiet or not (console.is_terminal or console.is_jupyter):
+        yield lambda count: None
+        return
     counts = (MofNCompleteColumn(), TimeRemainingColumn()) if total else ()
-    columns = (BarColumn(), TimeElapsedColumn(), *counts)
-    is_hidden = quiet or not (console.is_terminal or console.is_jupyter)
-    with Progress(
-        TextColumn("{task.description}"), *columns, console=console, disable=is_hidden
-    ) as progress:
+    columns = (TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn(), *counts)
+    with Progress(*columns, console=console) as progress:
         task = progress.add_task(escape(label), total=total)
         yield lambda count: progress.advance(task, count)
