@@ -90,10 +90,11 @@ def test_each_load_model_in_each_of_its_voltage_zones(small, history, model):
         PANELS.format("effcurve=eff %cutin=25 %cutout=10 pf=-0.9"),
         PANELS.format("kvar=300 wattpriority=yes varfollowinverter=yes"),
         PANELS.format("%pmpp=70 pf=0.8 kvarmax=400"),
+        "New Load.stalls bus1=b kv=11 kw=20 model=8 zipv=[0 0 1 0 0 1 1.005]",
         "New Vsource.other bus1=b basekv=11 pu=1.01 mvasc3=20 mvasc1=20",
     ],
 )
-def test_generators_and_pv_systems(small, history, extra):
+def test_generators_pv_systems_and_other_injections(small, history, extra):
     assert_alike(both(small(extra), history=history))
 
 
