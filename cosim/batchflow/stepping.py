@@ -18,7 +18,7 @@ from cosim.batchflow.phasors import get, square
 from cosim.batchflow.plant import Drive, Plant, build_plant, primitive_at
 from cosim.compiled import compiled, inner
 from cosim.network.behaviour import Behaviour
-from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED, Device, Operation
+from cosim.network.equipment import FAILURE_CAUSES, NOT_CONVERGED, NOT_SETTLED, Device, Operation
 from cosim.network.model import BASE_KVA
 from cosim.network.switching import SwitchedNetwork
 
@@ -26,7 +26,7 @@ TOLERANCE_PU = 1e-6
 _CONTROL_TOLERANCE_PU = 5e-5
 """Controls may act on a solution this rough, but only a finished one ends the hour."""
 _MOST_SWEEPS = 300
-_FAILURES = ("", NOT_CONVERGED, NOT_SETTLED)
+_NOT_CONVERGED, _NOT_SETTLED = map(FAILURE_CAUSES.index, (NOT_CONVERGED, NOT_SETTLED))
 
 
 class _Record(NamedTuple):
@@ -83,7 +83,7 @@ class BatchFlow:
             der_kva=der_kva,
             der_available_kw=np.where(np.isnan(available_kw), der_kva.real, available_kw),
             port_currents=None,
-            failures={hour: _FAILURES[failures[hour]] for hour in failed.tolist()},
+            failures={hour: FAILURE_CAUSES[failures[hour]] for hour in failed.tolist()},
         )
 
     def _source_kva(self, voltages: Complexes) -> Complexes:
@@ -137,12 +137,12 @@ def _sweep(
                 continue
             now, failure = hour[lane], 0
             if sweeps[lane] >= _MOST_SWEEPS:
-                failure = 1
+                failure = _NOT_CONVERGED
             elif len(plant.sensors) and act(plant, lanes, lane, first_hour + now, not rounds[lane]):
                 sweeps[lane], rounds[lane] = 0, rounds[lane] + 1
                 if rounds[lane] < plant.most_control_iterations:
                     continue
-                failure = 2
+                failure = _NOT_SETTLED
             elif not change[lane] < TOLERANCE_PU**2:
                 continue
 

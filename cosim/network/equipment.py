@@ -9,6 +9,8 @@ from cosim.arrays import Bools, Complexes, Floats
 
 NOT_CONVERGED = "the power flow did not converge"
 NOT_SETTLED = "the controls did not settle"
+FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED)
+"""An array holds an hour's failure as its place here."""
 
 
 @dataclass(frozen=True)

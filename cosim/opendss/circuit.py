@@ -34,7 +34,7 @@ class Circuit:
         self.engine = engine = borrow_engine(self)
         repairs = compile_script(engine, script, tolerance)
         self.activate = element_activator(engine)
-        self._extraction = extract(engine, script.name)
+        self._extraction = extract(engine, script.name, self.activate)
         self.network = self._extraction.network
         self.node_refs = self._extraction.node_refs
         self.dead_nodes = self._extraction.dead_nodes
@@ -48,7 +48,7 @@ class Circuit:
         self.element_counts = Counter(
             name.partition(".")[0].lower() for name in engine.Circuit.AllElementNames()
         )
-        self.elements: tuple[Element, ...] = read_elements(engine, self.network)
+        self.elements: tuple[Element, ...] = read_elements(engine, self.network, self.activate)
         self.devices = controlled_devices(engine, self.network)
         self.settings: Floats = np.array([setting_reader(engine, d)() for d in self.devices], float)
         self.switched = SwitchedNetwork(self.network, self.devices)

@@ -1,5 +1,6 @@
 """Read the loads, generators and PV systems, with their ratings and their own shapes."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.network.equipment import Element, Shape
 from cosim.network.model import Injector, Network
-from cosim.opendss.engine import Engine, element_activator
+from cosim.opendss.engine import Engine
 
 COLLECTIONS = {"load": "Loads", "generator": "Generators", "pvsystem": "PVsystems"}
 
 
-def read_elements(engine: Engine, network: Network) -> tuple[Element, ...]:
+def read_elements(
+    engine: Engine, network: Network, activate: Callable[[str], None]
+) -> tuple[Element, ...]:
     shape = cache(partial(_read_shape, engine))
-    elements, activate = [], element_activator(engine)
+    elements = []
     for injector in network.injectors:
         if injector.kind not in COLLECTIONS:
             continue

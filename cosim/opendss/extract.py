@@ -19,7 +19,7 @@ from cosim.network.model import (
     Nodes,
     Source,
 )
-from cosim.opendss.engine import Engine, as_complex, each, element_activator, voltage_vector
+from cosim.opendss.engine import Engine, as_complex, each, voltage_vector
 
 _BRANCH_KINDS = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 _WYE_OR_DELTA_KINDS = ("load", "generator", "pvsystem", "storage", "indmach012")
@@ -70,8 +70,7 @@ def read_primitive(engine: Engine) -> tuple[Ints, Complexes]:
     return refs, siemens
 
 
-def extract(engine: Engine, name: str) -> Extraction:
-    activate = element_activator(engine)
+def extract(engine: Engine, name: str, activate: Callable[[str], None]) -> Extraction:
     raws = _read_elements(engine, activate)
     sources = [raw for raw in raws if raw.kind == "vsource"]
     raw_branches = [raw for raw in raws if raw.kind in _BRANCH_KINDS]

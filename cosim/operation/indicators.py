@@ -7,14 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from cosim.arrays import Array, Bools, Complexes, Floats, Ints
-from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED, Device, Operation
+from cosim.network.equipment import FAILURE_CAUSES, Device, Operation
 from cosim.network.model import BASE_KVA, GROUND, Network
 from cosim.network.service import service_voltages
 from cosim.network.switching import SwitchedNetwork
 from cosim.operation.histograms import count, count_voltages
 from cosim.operation.outcome import Outcome
-
-FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED)
 
 _HEADLINE = ("total.loss_mwh", "total.violation_pu_h")
 """These come first in every table."""

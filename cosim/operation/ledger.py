@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Array, Floats
-from cosim.network.equipment import Device
+from cosim.network.equipment import FAILURE_CAUSES, Device
 from cosim.operation.histograms import quantile_bin, voltage_quantile
-from cosim.operation.indicators import FAILURE_CAUSES, Indicators
+from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
 from cosim.operation.statistics import Tally
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Array
-from cosim.network.equipment import NOT_CONVERGED
+from cosim.network.equipment import FAILURE_CAUSES, NOT_CONVERGED
 from cosim.opendss.behaviour import read_behaviour
 from cosim.opendss.circuit import Circuit
-from cosim.operation.indicators import FAILURE_CAUSES, Indicators
+from cosim.operation.indicators import Indicators
 from cosim.operation.ledger import Ledger
 from cosim.operation.outcome import Outcome
 from cosim.sampling.assignment import Assignment
