@@ -17,8 +17,11 @@ _ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
 
 def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """On one thread. Dividing by zero gives infinity, and NaN keeps its meaning."""
-    decorate = njit(cache=True, nogil=True, **_ARITHMETIC)
-    return cast(Callable[Arguments, Returned], decorate(function))
+    try:
+        decorated = njit(cache=True, nogil=True, **_ARITHMETIC)(function)
+    except RuntimeError:  # there is no folder to write a cache in, so each process compiles
+        decorated = njit(nogil=True, **_ARITHMETIC)(function)
+    return cast(Callable[Arguments, Returned], decorated)
 
 
 def inner(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -135,3 +135,37 @@ def as_phasors(state):
 def largest_error(state, truth):
     found = as_phasors(state)
     return np.abs(found - truth[found.index]).max()
+
+
+def plain_year(*files, hours=8760, steps=1, mode="yearly", holds_switches=False):
+    """OpenDSS's own run of the untouched files: each hour's figures, as in a replay's `hourly`.
+
+    `holds_switches` is the one departure that cosim makes on purpose.
+    """
+    dss = opendssdirect
+    dss.Basic.AllowChangeDir(False)
+    dss.Text.Command("clear")
+    for file in files:
+        dss.Text.Command(f'redirect "{file}"')
+
+    def hold(*kinds):
+        for name in dss.Circuit.AllElementNames() if holds_switches else ():
+            if name.lower().startswith(kinds):
+                dss.Circuit.SetActiveElement(name)
+                dss.CktElement.Enabled(False)
+
+    dss.Text.Command("set tolerance=1e-6 maxiterations=200 maxcontroliter=100")
+    hold("fuse", "recloser", "relay")
+    dss.Solution.Solve()
+    hold("swtcontrol")
+    dss.Text.Command(f"set mode={mode} stepsize={3600 // steps}s number=1")
+    rows = []
+    for _ in range(hours * steps):
+        dss.Solution.Solve()
+        assert dss.Solution.Converged()
+        v = [pu for pu in dss.Circuit.AllBusMagPu() if pu > 0.4]
+        kw, kvar = dss.Circuit.TotalPower()
+        rows.append((dss.Circuit.Losses()[0] / 1000, -kw, -kvar, min(v), max(v)))
+    picks = dict.fromkeys(("loss_kw", "source_kw", "source_kvar"), "mean")
+    picks |= {"v_min_pu": "min", "v_max_pu": "max"}
+    return pd.DataFrame(rows, columns=list(picks)).groupby(lambda row: row // steps).agg(picks)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Array, Complexes, Floats, Ints
 from cosim.batchflow.controls import act, follow_settings
 from cosim.batchflow.factors import solve
 from cosim.batchflow.injections import follow_ports, inject, take_series
@@ -69,9 +69,8 @@ class BatchFlow:
             np.zeros(shape, dtype=int),
         )
         _run(self._plant, lanes, np.ascontiguousarray(series), first_hour, record)
-        voltages, settings, der_kva, available_kw, failures = (
-            part.reshape(shape[0] * shape[1], *part.shape[2:]) for part in record
-        )
+        parts: list[Array] = [part.reshape(shape[0] * shape[1], *part.shape[2:]) for part in record]
+        voltages, settings, der_kva, available_kw, failures = parts
         failed = np.flatnonzero(failures)
         voltages[failed] = settings[failed] = der_kva[failed] = np.nan
         settings = settings.round(10)

@@ -93,7 +93,10 @@ Period = Annotated[
 Correlation = Annotated[
     str,
     _option(
-        "space-time: between series and hours. space: between series. Or none.", "KIND", _SAMPLING
+        "space-time: the history's own, between series and hours. space-time-normal: its normal "
+        "correlation. space: between series alone. Or none.",
+        "KIND",
+        _SAMPLING,
     ),
 ]
 Stratified = Annotated[

@@ -108,7 +108,7 @@ def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats
     readings[0] = problem.model.residuals(values, problem.start).T[problem.used].take(lanes, 1)
     if sigmas is not None:
         frozen, sigmas = problem.row_sigmas[:count], sigmas[lanes]
-        partner, rho = (part[:count] for part in problem.pairs)
+        partner, rho = problem.pairs[0][:count], problem.pairs[1][:count]
         readings[1] = (sigmas**2 - frozen**2).T / VARIANCE_UNIT
         readings[2:] = (
             rho * (sigmas * sigmas[:, partner] - frozen * frozen[partner])

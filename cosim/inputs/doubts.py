@@ -82,7 +82,7 @@ def _capacities_kw(circuits: Mapping[str, Circuit]) -> dict[str, float]:
     for circuit in circuits.values():
         totals: Counter[str] = Counter()
         for branch in circuit.network.branches.items:
-            kva = branch.rated_amps * branch.base_kv[0] * branch.phase_count
+            kva = branch.rated_amps[0] * branch.base_kv[0] * branch.phase_count
             totals.update(dict.fromkeys(branch.buses, kva))
         found |= {bus: max(kw, found.get(bus, 0)) for bus, kw in totals.items() if kw > 0}
     return found

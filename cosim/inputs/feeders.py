@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cosim.bundled import FEEDERS, BundledFeeder
 from cosim.errors import InputError, nearest, require, some
+from cosim.opendss.checks import check_as_written
 from cosim.opendss.circuit import TRUTH_TOLERANCE, Circuit
 from cosim.opendss.script import read_script
 from cosim.opendss.trial import require_survivable
@@ -59,7 +60,7 @@ def compile_cases(
             require_survivable(script, tolerance)
         circuits[name] = Circuit(script, tolerance)
         run.checksums[f"case {name}"] = script.checksum
-        run.note(*circuits[name].notes)
+        run.note(*circuits[name].notes, *check_as_written(circuits[name]))
     return circuits
 
 

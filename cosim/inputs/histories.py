@@ -1,8 +1,9 @@
 """Decide what drives each element of each case: a history, its own shape, or its rating."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
+from math import ceil
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ import pandas as pd
 from cosim import bundled
 from cosim.arrays import Complexes
 from cosim.errors import counted, require, some
+from cosim.inputs.departures import departures
 from cosim.inputs.doubts import doubts_about, idle_ratings
 from cosim.inputs.feeders import Feeder
-from cosim.network.equipment import Element, Shape
+from cosim.network.equipment import Element
+from cosim.network.shapes import Shape
 from cosim.opendss.circuit import Circuit
 from cosim.running.run import Run, as_list
 from cosim.sampling import assignment as links
@@ -43,11 +46,10 @@ class Loading:
     """The mapping, in the form that `--assign` reads."""
 
     def expectation(self, case: str, circuit: Circuit) -> Expectation:
-        multipliers = {element.name: element.series_multiplier for element in circuit.elements}
+        elements = {element.name: element for element in circuit.elements}
         assignment = self.assignments[case]
-        return Expectation.of(
-            self.history, assignment, [multipliers[e] for e in assignment.elements]
-        )
+        multipliers = [link.multiplier(elements[link.element]) for link in assignment.links]
+        return Expectation.of(self.history, assignment, multipliers)
 
     def importance(self) -> Complexes:
         """How many kW and kvar one unit of each series moves, in the case that it moves most."""
@@ -102,7 +104,7 @@ def load_cases(
     history, source = read_history(run, options), "user"
     table = _read_assignment(run, options.assign)
     if history is None:
-        history, source = _default_history(run, everywhere, table)
+        history, source = _default_history(run, circuits.values(), table)
     if table is None and source == "bundled":
         table = _read_assignment(run, feeder.default("assignment.csv"))
     if table and (strays := set(table.text("case")) - {"", *map(str.lower, circuits)}):
@@ -122,8 +124,11 @@ def load_cases(
         history = history.joined(links.shapes_as_history(shapes, history))
     require(bool(history.names), f"{feeder.master} has no load or generator to vary.")
     assignments = {
-        case: Assignment.of(filter(None, found.values()), history) for case, found in chosen.items()
+        case: Assignment.of(filter(None, found.values()), history, circuits[case].shapes.drawable)
+        for case, found in chosen.items()
     }
+    for case, circuit in circuits.items():
+        run.note(*departures(circuit, assignments[case], history))
     return Loading(history, assignments, _as_table(chosen))
 
 
@@ -133,22 +138,35 @@ def _read_assignment(run: Run, source: TableSource | None) -> Table | None:
     return run.read(source, "assignment", links.REQUIRED, links.OPTIONAL)
 
 
-def _default_history(run: Run, elements: list[Element], table: Table | None) -> tuple[History, str]:
+def _default_history(
+    run: Run, circuits: Iterable[Circuit], table: Table | None
+) -> tuple[History, str]:
     named = filter(None, table.text("series")) if table else ()
     is_assigned = any(not series.startswith(links.OWN_SHAPE) for series in named)
-    shapes = [each.yearly for each in elements if each.yearly and np.ptp(each.yearly.active)]
+    shapes, modes, short = [], set(), set()
+    for circuit in circuits:
+        for each in circuit.elements:
+            varies = each.shape and each.shape.varies
+            if each.shape and varies and each.name not in circuit.shapes.daily:
+                shapes.append(each.shape)
+                modes.add(circuit.shapes.mode)
+            elif varies or each.name in circuit.shapes.ignored:
+                short.add(circuit.shapes.ignored.get(each.name, "daily"))
     if is_assigned or not shapes:
-        if any(each.daily and np.ptp(each.daily.active) for each in elements):
-            run.note("The feeder's daily shapes are no year, so the bundled series replace them.")
+        if short:
+            run.note(
+                f"The feeder's {' and '.join(sorted(short))} shapes are no year, so the bundled "
+                f"series replace them. To keep a shape, give it as the element's yearly one."
+            )
         history = bundled_year(run)
         if not is_assigned:
             run.note("Loads peak at different hours, so the feeder stays below its rated demand.")
         return history, "bundled"
     run.note(
-        "With no --history, the feeder's own yearly shapes are used. They carry no dates, so "
-        "their first day is taken as Monday 1 January."
+        f"With no --history, the feeder's own {' and '.join(sorted(modes))} shapes are used. They "
+        "carry no dates, so their first day is taken as Monday 1 January."
     )
-    if (longest := max(len(shape.active) for shape in shapes)) < 360 * HOURS:
+    if (longest := max(ceil(shape.span_h - 1e-3) for shape in shapes)) < 360 * HOURS:
         run.note(f"Those shapes last only {counted(longest, 'hour')}, and repeat all year.")
     nothing = np.zeros((len(_UNDATED_YEAR), HOURS, 0), dtype=complex)
     return History(_UNDATED_YEAR, (), nothing, np.zeros(0, dtype=bool)), "shapes"
@@ -188,7 +206,7 @@ def _fall_back_on_own_shapes(
         for element in circuit.elements:
             if chosen[case][element.name]:
                 continue
-            if shape := links.own_shape(element):
+            if shape := element.shape:
                 # A case may give a shape new values under its old name.
                 if not shapes.setdefault(shape.name, shape).is_like(shape):
                     shape = replace(shape, name=f"{shape.name}@{case.lower()}")

@@ -98,14 +98,14 @@ class IslandSolver:
 
 
 def step_island(
-    stepper: Stepper, islanding: Islanding, power_kva: Complexes
+    stepper: Stepper, islanding: Islanding, values: Complexes
 ) -> tuple[Operation, Floats]:
     """As `Stepper.advance`, and a column of frequencies. An hour that cannot be carried fails."""
     solver, circuit = IslandSolver(stepper.circuit, islanding), stepper.circuit
-    states = np.full((len(power_kva), len(circuit.state) + 1), np.nan, dtype=complex)
+    states = np.full((len(values), len(circuit.state) + 1), np.nan, dtype=complex)
     failures = {}
-    for hour in range(len(power_kva)):
-        last = stepper.advance(power_kva[hour : hour + 1])
+    for hour in range(len(values)):
+        last = stepper.advance(values[hour : hour + 1]).on_the_hour()
         try:
             states[hour] = solver.solve()
         except (OverloadError, ConvergenceError) as error:

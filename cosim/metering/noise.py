@@ -40,7 +40,8 @@ def meter_sigmas(model: MeasurementModel, plan: MeterPlan, true_values: Floats) 
         plan.error * np.maximum(own, floor),
     )
     errors = np.where(kinds == "f", FREQUENCY_ERROR_HZ / model.units[:count], errors)
-    return errors / SIGMAS_IN_AN_ERROR
+    sigmas: Floats = errors / SIGMAS_IN_AN_ERROR
+    return sigmas
 
 
 def power_size(own: Floats, other: Floats, floor: Floats) -> Floats:

@@ -1,16 +1,19 @@
 """What moves during a study: devices that switch, and elements that follow a series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats
+from cosim.network.shapes import Shape
 
 NOT_CONVERGED = "the power flow did not converge"
 NOT_SETTLED = "the controls did not settle"
 FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED)
 """An array holds an hour's failure as its place here."""
+NEXT_TO_NOTHING = 1e-9
+"""In kW or kvar. It stands in for a rating of zero, which no multiplier could move."""
 
 
 @dataclass(frozen=True)
@@ -23,26 +26,13 @@ class Device:
     low: float = 0.0
     high: float = 1.0
     step: float = 1.0
+    rests_closed: bool = field(default=False, compare=False)
+    """Whether a bank is written with no step in, but closed: its control then takes it as on."""
 
     def position(self, settings: Floats) -> Floats:
         """The tap number, zero at neutral, or the number of closed steps."""
         neutral = (self.low + self.high) / 2 if self.kind == "tap" else 0.0
         return np.round((settings - neutral) / self.step) + 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """One of the feeder's own loadshapes, averaged to hours. It repeats when it runs out."""
-
-    name: str
-    active: Floats
-    reactive: Floats | None
-    is_actual: bool
-    """Whether it holds kW and kvar, not multipliers."""
-
-    def is_like(self, other: "Shape") -> bool:
-        pairs = (self.active, other.active), (self.reactive, other.reactive)
-        return self is other or all(np.array_equal(np.array(a), np.array(b)) for a, b in pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +43,40 @@ class Element:
     bus: str
     kw: float
     kvar: float
+    kvar_per_kw: float
+    """By its power factor, which one of no kW has too."""
+    shape: Shape | None
+    """The one that it follows in OpenDSS's own run."""
     is_fixed: bool = False
-    yearly: Shape | None = None
-    daily: Shape | None = None
     series_multiplier: float = 1.0
-    """The feeder's LoadMult or GenMult, which the engine applies on top of any series."""
+    """The feeder's LoadMult or GenMult, if the engine applies that on top of its series."""
+    sets_own_kvar: bool = False
+    shape_keeps_pf: bool = True
+    """Else its shape is in kW, and gives it no kvar unless it holds them."""
+    panel_limit_kw: float = np.inf
+    keeps_panel_limit: bool = False
+    """Whether a series is held to that limit too."""
+    has_conversion: bool = False
+    """Whether thresholds or curves stand between its panels and its output."""
 
     @property
     def kind(self) -> str:
         return self.name.partition(".")[0]
 
 
+@dataclass(frozen=True)
+class Feeds:
+    """What an engine is given hour by hour, in this order."""
+
+    elements: tuple[str, ...] = ()
+    """The power of each."""
+    shapes: tuple[str, ...] = ()
+    """A value for each of these of the feeder's own loadshapes."""
+
+
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """Consecutive solved hours. An hour that failed is NaN throughout."""
+    """Consecutive solved steps, which are hours unless it says. One that failed is NaN."""
 
     voltages: Complexes
     """Per unit, hours by nodes."""
@@ -80,19 +90,29 @@ class Operation:
     port_currents: Complexes | None
     """Per unit, hours by ports, where they were asked for."""
     failures: dict[int, str]
+    steps_an_hour: int = 1
 
     @property
     def solved(self) -> Bools:
         return ~np.isnan(self.source_kva)
 
     def during(self, first: int, end: int) -> "Operation":
-        hours = slice(first, end)
+        """Some of the steps."""
+        return self._of(slice(first, end), self.steps_an_hour)
+
+    def on_the_hour(self) -> "Operation":
+        """The last step of each hour."""
+        return self._of(slice(self.steps_an_hour - 1, None, self.steps_an_hour), 1)
+
+    def _of(self, steps: slice, steps_an_hour: int) -> "Operation":
+        kept = range(len(self.source_kva))[steps]
         return Operation(
-            self.voltages[hours],
-            self.settings[hours],
-            self.source_kva[hours],
-            self.der_kva[hours],
-            self.der_available_kw[hours],
-            None if self.port_currents is None else self.port_currents[hours],
-            {hour - first: cause for hour, cause in self.failures.items() if first <= hour < end},
+            self.voltages[steps],
+            self.settings[steps],
+            self.source_kva[steps],
+            self.der_kva[steps],
+            self.der_available_kw[steps],
+            None if self.port_currents is None else self.port_currents[steps],
+            {kept.index(step): cause for step, cause in self.failures.items() if step in kept},
+            steps_an_hour,
         )

@@ -16,6 +16,8 @@ from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 BASE_KVA = 1000.0
 GROUND = -1
 """The node index of a conductor that is grounded, or that ends on a dead node."""
+LEAK = "reactor.cosim_leak_"
+"""How the names begin of the resistors that hold floating conductors still. They earth no bus."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +63,8 @@ class Branch:
     """One for each terminal."""
     phase_count: int
     is_shunt: bool
-    rated_amps: float
-    """The normal rating at terminal 1."""
+    rated_amps: Floats
+    """The normal rating at each terminal; zero at one that is not judged."""
     length_km: float
     """NaN for a line whose length has no unit."""
 
@@ -174,6 +176,8 @@ class Network:
     is_balanced: bool = False
     """Whether each node stands for all the phases of its bus, and `BASE_KVA` for their total."""
     island: Island | None = None
+    power_scale: int = 1
+    """3 in a positive-sequence model, whose totals OpenDSS takes as thrice its conductors'."""
 
     @property
     def sources(self) -> list[Source]:

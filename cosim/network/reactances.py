@@ -21,7 +21,8 @@ def flat_voltages(network: Network) -> Complexes:
     for child, shift in zip(children, shifts, strict=True):
         flipped = (y[child, parents[child]] * np.exp(-1j * shift) * (1 + 1j)).real > 0
         angles[child] = angles[parents[child]] + shift + np.pi * flipped
-    return np.exp(1j * angles)
+    turns: Complexes = np.exp(1j * angles)
+    return turns
 
 
 def lossless(network: Network) -> Network:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.network.linear_flow import no_load_voltages
-from cosim.network.model import GROUND, Network, across
+from cosim.network.model import GROUND, LEAK, Network, across
 
 _NEUTRAL_BELOW_PU = 0.4
 _WINDING_KINDS = ("transformer", "autotrans")
@@ -66,6 +66,8 @@ def _grounded_buses(network: Network) -> Bools:
     joined = [(0, 0)]
     earthed = [place[each.bus] for each in network.injectors if each.kind == "vsource"]
     for index, branch in enumerate(network.branches.items):
+        if branch.name.startswith(LEAK):
+            continue
         live = branch.nodes != GROUND
         ends = [place[bus] for bus, on in zip(branch.buses, live.any(axis=1), strict=True) if on]
         if branch.kind in _WINDING_KINDS:

@@ -52,7 +52,7 @@ class SwitchedNetwork:
         """Each hour's losses. As in OpenDSS, shunt capacitors and reactors are left out."""
         drawn = (self._series_rows @ currents.T).T
         loss: Floats = np.einsum("hn,hn->h", voltages, drawn.conj()).real * BASE_KVA
-        return loss
+        return loss * self.base.power_scale
 
     def _keys(self, settings: Floats | list[float]) -> Iterator[Key]:
         for name, columns in self._columns.items():

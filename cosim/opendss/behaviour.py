@@ -1,6 +1,6 @@
 """Read a solved circuit's controls, and all else that the batch engine must know of it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from math import inf, nan, sqrt
 
 import numpy as np
@@ -8,18 +8,13 @@ import numpy as np
 from cosim.arrays import Complexes
 from cosim.network import behaviour as b
 from cosim.network.behaviour import Behaviour, NotModelledError, Phasor, Sensors
+from cosim.network.equipment import Feeds
 from cosim.network.model import BASE_KVA, GROUND, Branch, Network
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.injectors import read_curve, read_inverter, read_law
-from cosim.opendss.properties import Properties
+from cosim.opendss.properties import Properties, enabled
+from cosim.opendss.proved import require_proved
 
-_MODELLED = frozenset(
-    {
-        *("vsource", "line", "transformer", "autotrans", "capacitor", "reactor"),
-        *("load", "generator", "pvsystem", "regcontrol", "capcontrol", "invcontrol"),
-        *("monitor", "energymeter", "sensor", "fuse", "recloser", "relay", "swtcontrol"),
-    }
-)
 _PICKS = {"avg": b.MEAN, "max": b.HIGHEST, "min": b.LOWEST}
 _BANK_KINDS = {
     "current": b.BY_CURRENT,
@@ -30,23 +25,25 @@ _BANK_KINDS = {
 }
 
 
-def read_behaviour(circuit: Circuit, metered: Collection[str]) -> Behaviour:
+def read_behaviour(circuit: Circuit, feeds: Feeds) -> Behaviour:
     """Raises `NotModelledError`, naming the first thing that has no description here."""
     network, solution = circuit.network, circuit.engine.Solution
-    for kind in sorted(circuit.element_counts.keys() - _MODELLED):
-        for element in _enabled(circuit, kind):
-            raise NotModelledError(element.name)
-    if solution.Year() > 1 or solution.LoadModel() != 1:
-        raise NotModelledError("load growth, or loads solved as admittances")
-    for source in network.sources:
-        Properties(circuit, source.name).expect(yearly="", daily="")
+    require_proved(circuit)
     others = [each for each in network.injectors if each.kind != "vsource"]
+    if not others:
+        raise NotModelledError("a feeder with no load")
+    for node in np.setdiff1d(network.ports, [*network.branches.row_node, GROUND]):
+        raise NotModelledError(f"the node {network.nodes.names[node]}, which no branch touches")
     laws = {each.name: read_law(circuit, each) for each in others}
-    panels = [each.name for each in others if each.kind == "pvsystem"]
-    inverters = {name: read_inverter(circuit, name, metered) for name in panels}
+    inverters = {
+        each.name: read_inverter(circuit, each, each.name in feeds.elements)
+        for each in circuit.elements
+        if each.kind == "pvsystem"
+    }
+    panels = list(inverters)
 
     def controls(kind: str) -> Iterator[Properties]:
-        return _enabled(circuit, kind) if solution.ControlMode() >= 0 else iter(())
+        return enabled(circuit.engine, kind) if solution.ControlMode() >= 0 else iter(())
 
     regulators = [_regulator(circuit, each) for each in controls("regcontrol")]
     banks = [_bank_control(circuit, each) for each in controls("capcontrol")]
@@ -59,16 +56,7 @@ def read_behaviour(circuit: Circuit, metered: Collection[str]) -> Behaviour:
     return Behaviour(laws, inverters, volt_vars, regulators, banks, primitives, limit)
 
 
-def _enabled(circuit: Circuit, kind: str) -> Iterator[Properties]:
-    for name in circuit.engine.Circuit.AllElementNames():
-        if name.lower().startswith(kind + "."):
-            element = Properties(circuit, name.lower())
-            if element.flag("enabled"):
-                yield element
-
-
 def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sensors]:
-    control.expect(reversible="no", cogen="no")
     network, number = circuit.network, control.number
     branch = _branch(network, "transformer." + control.text("transformer"), control)
     winding, tapped, remote = int(number("winding")), int(number("tapwinding")), control.text("bus")
@@ -87,7 +75,7 @@ def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sens
         drop_size_per_amp=0.0 if remote else number("ldc_z"),
         pick=_pick(control.text("ptphase")),
     )
-    transformer = Properties(circuit, branch.name)
+    transformer = circuit.properties(branch.name)
     kv, is_delta = (
         transformer.numbers("kvs")[winding - 1],
         transformer.words("conns")[winding - 1] == "delta",
@@ -95,6 +83,8 @@ def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sens
     phases, nodes = branch.phase_count, branch.nodes[winding - 1].tolist()
     if is_delta and (phases > 1 or remote):
         raise NotModelledError(f"the delta winding that {control.name} regulates")
+    if remote and regulator.pick != 0:
+        raise NotModelledError(f"ptphase with a remote bus in {control.name}")
     winding_volts = 1000 * kv / (sqrt(3) if phases > 1 else 1)
     taps_per_volt = ratio / winding_volts / circuit.devices[device].step
     own = tuple(_volts(network, node, nodes[-1], ratio) for node in nodes[:phases])
@@ -108,17 +98,19 @@ def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sens
 
 
 def _bank_control(circuit: Circuit, control: Properties) -> tuple[b.BankControl, Sensors]:
-    control.expect(type=tuple(_BANK_KINDS), vbus="")
     network, number, kind = circuit.network, control.number, _BANK_KINDS[control.text("type")]
     bank = _branch(network, "capacitor." + control.text("capacitor"), control)
     watched = _branch(network, control.text("element") or bank.name, control)
     terminal, pt, ct = int(number("terminal")), number("ptratio"), number("ctratio")
     overrides = control.flag("voltoverride") and kind != b.BY_VOLTAGE
+    device = _device(circuit, bank.name, 0)
+    if circuit.devices[device].rests_closed and (overrides or kind == b.BY_TIME):
+        raise NotModelledError(f"{control.name}, whose bank is closed with no step in")
     settings = number("onsetting"), number("offsetting")
     if kind == b.BY_POWER_FACTOR:  # a leading one counts from 1 up to 2
         settings = (settings[0] % 2, settings[1] % 2)
     found = b.BankControl(
-        _device(circuit, bank.name, 0),
+        device,
         kind,
         *settings,
         v_min=number("vmin") if overrides else 0.0,
@@ -131,7 +123,7 @@ def _bank_control(circuit: Circuit, control: Properties) -> tuple[b.BankControl,
         v_pick=_pick(control.text("ptphase")),
         i_pick=_pick(control.text("ctphase")),
     )
-    capacitor = Properties(circuit, bank.name)
+    capacitor = circuit.properties(bank.name)
     kvar = capacitor.numbers("kvar")
     found = found._replace(least_kvar=found.least_kvar * sum(kvar), step_kvar=sum(kvar) / len(kvar))
     nodes, rows = watched.nodes[terminal - 1].tolist(), network.branches.rows(watched.name)
@@ -150,8 +142,6 @@ def _bank_control(circuit: Circuit, control: Properties) -> tuple[b.BankControl,
 def _volt_vars(
     circuit: Circuit, control: Properties, laws: dict[str, b.VoltageLaw], panels: list[str]
 ) -> Iterator[tuple[b.VoltVar, b.Curve, Sensors]]:
-    control.expect(mode="voltvar", combimode="", hysteresis_offset="0", voltage_curvex_ref="rated")
-    control.expect(rateofchangemode="inactive", monbus="", monvoltagecalc="avg", controlmodel="0")
     names = [name for name in control.words("derlist") if name in panels]
     settings = (
         control.text("refreactivepower") == "varmax",
@@ -160,13 +150,14 @@ def _volt_vars(
         control.number("varchangetolerance"),
     )
     curve = read_curve(circuit.engine, control.text("vvc_curve1"))
+    if max(map(abs, curve[1])) > 1:
+        raise NotModelledError(f"a curve beyond the inverter's limit in {control.name}")
     for panel in circuit.network.ders:
         if panel.name in names:
+            if (panel.ports[:, 1] != GROUND).any():
+                raise NotModelledError(f"{control.name} on {panel.name}, which is not grounded")
             factor = 1 / laws[panel.name].rated_pu
-            voltages = tuple(
-                Phasor(tuple((n, s * factor) for n, s in zip(port, (1, -1), strict=True) if n >= 0))
-                for port in panel.ports.tolist()
-            )
+            voltages = tuple(Phasor(((node, factor),)) for node in panel.ports[:, 0].tolist())
             yield b.VoltVar(panels.index(panel.name), *settings), curve, (voltages,)
 
 

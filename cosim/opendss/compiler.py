@@ -2,48 +2,79 @@
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 
 import numpy as np
 
-from cosim import limits
 from cosim.errors import ConvergenceError, InputError, some, writing
 from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED
-from cosim.opendss.engine import Engine, EngineError, directory_kept, each, voltage_vector
+from cosim.opendss import switches
+from cosim.opendss.engine import Engine, EngineError, directory_kept, voltage_vector
+from cosim.opendss.properties import enabled
+from cosim.opendss.repairs import LEAST_IMPEDANCE_PU, disable_strays, earth_floating, lift_busbars
 from cosim.opendss.script import SOLVE, Script
-from cosim.opendss.syntax import quote
+from cosim.opendss.solving import OPENDSS_TOLERANCE, prepare_to_solve, solve
+from cosim.opendss.voltage_bases import complete_voltage_bases
 
-MAX_ITERATIONS = 200
-MAX_CONTROL_ITERATIONS = 100
+# These carry power between buses by more than an admittance, or only at other frequencies.
+_UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
 
-_CONTROL_ITERATIONS_EXCEEDED = 485
-_CONTROLS_OFF, _STATIC_CONTROL = -1, 0
-_PROTECTION = ("fuse", "recloser", "relay")
+
+@dataclass
+class Compiled:
+    """What it took to solve the circuit."""
+
+    tolerance: float
+    notes: list[str] = field(default_factory=list)
+    protection: list[str] = field(default_factory=list)
+    switch_controls: list[str] = field(default_factory=list)
+    """These two are disabled now."""
+    busbars: list[str] = field(default_factory=list)
+    opened: list[str] = field(default_factory=list)
+    floating: list[str] = field(default_factory=list)
+    stray_nodes: list[str] = field(default_factory=list)
+    strays: list[str] = field(default_factory=list)
 
 
 def compile_script(
     engine: Engine, script: Script, tolerance: float, announce: Callable[[int], None] | None = None
-) -> list[str]:
-    """Build and solve the circuit. Returns a note for each repair that it needed.
+) -> Compiled:
+    """Build and solve the circuit.
 
     `announce` is told the number of each command before it runs, and their count when all have.
     """
-    with directory_kept(), _scratch_folder(engine, script):
-        engine.Text.Command("clear")
-        engine.Text.Command(f"set defaultbasefrequency={script.base_frequency_hz}")
-        notes = _run_commands(engine, script, announce or (lambda number: None))
+    compiled = Compiled(tolerance)
+
+    def solve_as_told() -> None:
+        # Kept, because a later line may freeze the taps where this solve leaves them.
+        compiled.notes += prepare_to_solve(engine)
+        with switches.holding(engine, *switches.PROTECTION):
+            solve(engine, engine.Solution.Solve)
+
+    run_commands(engine, script, solve_as_told, announce)
+    if unsupported := list(_unsupported(engine)):
+        raise InputError(
+            f"{script.name}: cosim does not support {some(unsupported)}. Disable it in a case. "
+            f"If power flows through it, join its buses by a line or a regulator."
+        )
     try:
-        notes += _complete_voltage_bases(engine, script.name)
-        notes += _prepare_to_solve(engine)
-        engine.Solution.Convergence(tolerance)
-        failure = solve(engine, engine.Solution.Solve)
+        compiled.notes += complete_voltage_bases(engine, script.name) + prepare_to_solve(engine)
+        compiled.protection = switches.hold(engine, *switches.PROTECTION)
+        compiled.opened = switches.disconnect_opened(engine, script.name)
+        compiled.busbars = lift_busbars(engine)
+        failure = _solve_at_ratings(engine, compiled)
+        compiled.switch_controls = switches.hold(engine, "swtcontrol")
+        if compiled.switch_controls and (more := switches.disconnect_opened(engine, script.name)):
+            compiled.opened += more
+            failure = _solve_at_ratings(engine, compiled)
     except EngineError as error:
         raise InputError(f"{script.name}: OpenDSS says: {_explain(error)}") from None
     if failure:
         remedy = (
-            "Look for regulators or capacitors with bands too narrow for their steps."
+            f"Look for too narrow a band, or too little damping, in {_hunting(engine)}."
             if failure == NOT_SETTLED
             else "Look for loads too large for their lines, or wrong kV ratings."
         )
@@ -53,111 +84,109 @@ def compile_script(
             f"{script.name} solves to zero volts. Check that the source's frequency is the "
             f"DefaultBaseFrequency, {script.base_frequency_hz:g} Hz."
         )
-    return notes
+    compiled.notes += _describe(compiled)
+    return compiled
 
 
-def solve(engine: Engine, method: Callable[[], None]) -> str | None:
-    """Call one of the engine's solve methods. Returns why it failed, if it did."""
-    try:
-        method()
-    except EngineError as error:
-        if error.args[0] != _CONTROL_ITERATIONS_EXCEEDED:
-            raise
-        engine.Text.Command("get mode")  # any text command lifts the engine's abort flag
-        engine.CtrlQueue.ClearQueue()
-        return NOT_SETTLED if engine.Solution.Converged() else NOT_CONVERGED
-    return None if engine.Solution.Converged() else NOT_CONVERGED
-
-
-@contextmanager
-def _scratch_folder(engine: Engine, script: Script) -> Iterator[None]:
-    """The one folder that the engine knows of. It holds the script's data files."""
-    with writing(Path(gettempdir())), TemporaryDirectory(prefix="cosim-") as folder:
+def run_commands(
+    engine: Engine,
+    script: Script,
+    on_solve: Callable[[], object],
+    announce: Callable[[int], None] | None = None,
+) -> None:
+    """The engine knows of one folder alone, which holds the script's data files."""
+    announce = announce or (lambda number: None)
+    with (
+        directory_kept(),
+        writing(Path(gettempdir())),
+        TemporaryDirectory(prefix="cosim-") as folder,
+    ):
         for name, data in script.data_files.items():
             Path(folder, name).write_bytes(data)
         engine.Basic.DataPath(folder)
-        yield
+        engine.Text.Command("clear")
+        engine.Text.Command(f"set defaultbasefrequency={script.base_frequency_hz}")
+        for number, (text, file, line) in enumerate(script.commands):
+            announce(number)
+            try:
+                (on_solve if text == SOLVE else partial(engine.Text.Command, text))()
+            except EngineError as error:
+                raise InputError(f"{file}, line {line}: OpenDSS says: {_explain(error)}") from None
+        announce(len(script.commands))
 
 
-def _run_commands(engine: Engine, script: Script, announce: Callable[[int], None]) -> list[str]:
-    notes: list[str] = []
-    for number, (text, file, line) in enumerate(script.commands):
-        announce(number)
-        try:
-            if text == SOLVE:
-                # Kept, because a later line may freeze the taps where this solve leaves them.
-                notes += _prepare_to_solve(engine)
-                solve(engine, engine.Solution.Solve)
-            else:
-                engine.Text.Command(text)
-        except EngineError as error:
-            raise InputError(f"{file}, line {line}: OpenDSS says: {_explain(error)}") from None
-    announce(len(script.commands))
-    return notes
+def _unsupported(engine: Engine) -> Iterator[str]:
+    yield from (each.name for each in enabled(engine, *_UNSUPPORTED))
+    for each in enabled(engine, "pvsystem", "storage"):
+        if each.text("controlmode") == "gfm":  # the engine reports other currents than it solved
+            yield f"the grid-forming {each.name}"
+    for each in enabled(engine, "espvlcontrol"):
+        if each.words("localcontrollist"):  # the engine crashes on it
+            yield f"the LocalControlList of {each.name}"
+
+
+def _solve_at_ratings(engine: Engine, compiled: Compiled) -> str | None:
+    solution = engine.Solution
+    loosest = max(solution.Convergence(), OPENDSS_TOLERANCE)
+
+    def attempt(tolerance: float) -> str | None:
+        solution.Convergence(tolerance)
+        failure = solve(engine, solution.Solve)
+        return failure if np.isfinite(voltage_vector(engine)).all() else NOT_CONVERGED
+
+    # CalcVoltageBases or AllocateLoads, after a Solve, can leave the system's matrix out of date.
+    engine.YMatrix.SystemYChanged(True)
+    failure = attempt(tolerance := compiled.tolerance)
+    if failure == NOT_CONVERGED and (strays := disable_strays(engine))[1]:
+        compiled.stray_nodes, compiled.strays = strays
+        engine.YMatrix.SolutionInitialized(False)
+        failure = attempt(tolerance)
+    if failure == NOT_CONVERGED and (floating := earth_floating(engine)):
+        compiled.floating = floating
+        failure = attempt(tolerance)
+    if failure != NOT_CONVERGED:
+        return failure
+    restless = _most_restless_node(engine)
+    while failure == NOT_CONVERGED and tolerance < 0.99 * loosest:
+        failure = attempt(tolerance := min(10 * tolerance, loosest))
+    if not failure:
+        compiled.tolerance = min(10 * tolerance, loosest)  # other hours have other rounding
+        solution.Convergence(compiled.tolerance)
+        compiled.notes.append(
+            f"It is solved to {compiled.tolerance:.0e} pu only, because the voltage of node "
+            f"{restless} does not settle further. Its part of the feeder may lack a ground."
+        )
+    return failure
+
+
+def _most_restless_node(engine: Engine) -> str:
+    before = voltage_vector(engine).copy()
+    engine.Solution.SolveNoControl()
+    with np.errstate(all="ignore"):  # it may have diverged
+        moved = np.abs(voltage_vector(engine) - before)[1:]
+    return str(engine.Circuit.YNodeOrder()[int(moved.argmax())]).lower()
+
+
+def _hunting(engine: Engine) -> str:
+    engine.Solution.SampleControlDevices()
+    names = {row.rpartition(",")[2].strip().lower() for row in engine.CtrlQueue.Queue()[1:]}
+    everything = map(str.lower, engine.Circuit.AllElementNames())
+    controls = [name for name in everything if re.match(r"\w*(control|dispatcher)", name)]
+    return some([name for name in controls if name.partition(".")[2] in names] or controls)
+
+
+def _describe(compiled: Compiled) -> list[str]:
+    findings = {
+        "These never trip, so an overload is reported, not cleared": compiled.protection,
+        "These are opened, and so left out, though OpenDSS may go on using them": compiled.opened,
+        f"These have next to no impedance, and are given {LEAST_IMPEDANCE_PU:g} pu so that their "
+        f"currents can be told from rounding": compiled.busbars,
+        "These nodes are of unfed conductors that float, and are given a faint leak to ground": (
+            compiled.floating
+        ),
+    }
+    return [f"{finding}: {some(names)}." for finding, names in findings.items() if names]
 
 
 def _explain(error: Exception) -> str:
     return re.sub(r"\s+", " ", str(error.args[-1])).strip()[:400].rstrip(".") + "."
-
-
-def _prepare_to_solve(engine: Engine) -> list[str]:
-    notes = []
-    solution = engine.Solution
-    solution.MaxIterations(max(solution.MaxIterations(), MAX_ITERATIONS))
-    solution.MaxControlIterations(max(solution.MaxControlIterations(), MAX_CONTROL_ITERATIONS))
-    if solution.ControlMode() not in (_CONTROLS_OFF, _STATIC_CONTROL):
-        engine.Text.Command("set controlmode=static")
-        notes.append("Controls settle within each hour: the control mode is set to static.")
-    for kind in _PROTECTION:
-        if any(each(getattr(engine, kind.capitalize() + "s"))):
-            engine.Text.Command(f"batchedit {kind}..* enabled=no")
-            notes.append(f"No {kind} trips: an overload is reported, not cleared.")
-    return notes
-
-
-def _complete_voltage_bases(engine: Engine, name: str) -> list[str]:
-    """Give a base to each bus without one, such as those that a case adds."""
-    engine.Text.Command("makebuslist")
-    limits.NODES.check(engine.Circuit.NumNodes(), name)
-    bases = {}
-    for index in range(engine.Circuit.NumBuses()):
-        engine.Circuit.SetActiveBusi(index)
-        bases[engine.Bus.Name()] = engine.Bus.kVBase()
-    if all(bases.values()):
-        return []
-    notes = []
-    if any(bases.values()):
-        levels = {base * 3**0.5 for base in bases.values() if base}
-        levels |= {kv for kv in _rated_levels(engine) if all(abs(kv / x - 1) > 0.2 for x in levels)}
-    else:
-        levels = _rated_levels(engine)
-        listed = some([f"{kv:.4g}" for kv in sorted(levels, reverse=True)])
-        notes.append(f"No voltage bases are set; the rated voltages serve: {listed} kV.")
-    engine.Settings.VoltageBases(sorted(levels))
-    engine.Text.Command("calcvoltagebases")
-    for index in range(engine.Circuit.NumBuses()):
-        engine.Circuit.SetActiveBusi(index)
-        base = bases[engine.Bus.Name()]
-        if base and abs(engine.Bus.kVBase() / base - 1) > 1e-9:
-            engine.Text.Command(f"setkvbase bus={quote(engine.Bus.Name())} kvln={base!r}")
-    return notes
-
-
-def _rated_levels(engine: Engine) -> set[float]:
-    """The line-to-line voltage of each source and winding. Three-phase ratings take precedence."""
-    three_phase, single_phase = set(), set()
-    for _ in each(engine.Vsources):
-        is_single = engine.Vsources.Phases() == 1
-        three_phase.add(engine.Vsources.BasekV() * (3**0.5 if is_single else 1))
-    for _ in each(engine.Transformers):
-        for winding, bus in enumerate(engine.CktElement.BusNames(), start=1):
-            engine.Transformers.Wdg(winding)
-            kv = engine.Transformers.kV()
-            if engine.CktElement.NumPhases() > 1:
-                three_phase.add(kv)
-            else:
-                between_phases = sum(node in "123" for node in bus.split(".")[1:]) == 2
-                single_phase.add(kv if between_phases else kv * 3**0.5)
-    return three_phase | {
-        kv for kv in single_phase if all(abs(kv / level - 1) > 0.1 for level in three_phase)
-    }

@@ -59,7 +59,8 @@ def write_setting(engine: Engine, device: Device, setting: float) -> None:
     if kind == "capacitor":
         # A control opens a bank's conductors as well as its steps.
         engine.Capacitors.Name(short_name)
-        (engine.Capacitors.Close if setting else engine.Capacitors.Open)()
+        is_closed = setting or device.rests_closed
+        (engine.CktElement.Close if is_closed else engine.CktElement.Open)(1, 0)
         engine.Capacitors.States([int(step < setting) for step in range(int(device.high))])
     elif kind == "transformer":
         engine.Transformers.Name(short_name)
@@ -72,7 +73,8 @@ def write_setting(engine: Engine, device: Device, setting: float) -> None:
 
 def _bank_device(engine: Engine, name: str) -> Device:
     engine.Capacitors.Name(name.partition(".")[2])
-    return Device("steps", name, high=engine.Capacitors.NumSteps())
+    rests_closed = not (engine.CktElement.IsOpen(1, 0) or any(engine.Capacitors.States()))
+    return Device("steps", name, high=engine.Capacitors.NumSteps(), rests_closed=rests_closed)
 
 
 def _select_winding(engine: Engine, name: str, winding: int) -> None:

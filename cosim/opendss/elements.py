@@ -1,81 +1,77 @@
-"""Read the loads, generators and PV systems, with their ratings and their own shapes."""
+"""Read the loads, generators and PV systems, with their ratings."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from math import copysign, sqrt
 
-import numpy as np
-
-from cosim.arrays import Floats
-from cosim.network.equipment import Element, Shape
+from cosim.network.equipment import Element
 from cosim.network.model import Injector, Network
 from cosim.opendss.engine import Engine
+from cosim.opendss.properties import Properties, enabled
+from cosim.opendss.shapes import YEARLY, OwnShapes
 
-COLLECTIONS = {"load": "Loads", "generator": "Generators", "pvsystem": "PVsystems"}
+_MODELS_WITH_OWN_KVAR = {"load": ("6", "7"), "generator": ("3", "4", "5")}
 
 
 def read_elements(
-    engine: Engine, network: Network, activate: Callable[[str], None]
+    engine: Engine, network: Network, shapes: OwnShapes, activate: Callable[[str], None]
 ) -> tuple[Element, ...]:
-    shape = cache(partial(_read_shape, engine))
+    controlled = {
+        name if "." in name else f"pvsystem.{name}"
+        for control in enabled(engine, "invcontrol")
+        for name in control.words("derlist")
+    }
     elements = []
     for injector in network.injectors:
-        if injector.kind not in COLLECTIONS:
-            continue
         activate(injector.name)
-        value = engine.Properties.Value
         if injector.kind == "pvsystem":
-            kw, kvar, is_fixed = float(value("pmpp")) * float(value("irradiance")), 0.0, False
-        else:
-            kw, kvar = float(value("kw")), float(value("kvar"))
-            is_fixed = value("status").lower() == "fixed"
-        names, multiplier = (value("yearly"), value("daily")), _series_multiplier(engine, injector)
-        yearly, daily = (None if is_fixed else shape(name.lower()) for name in names)
-        # The engine fills an empty `yearly` with the daily shape.
-        yearly = None if yearly is daily and daily and len(daily.active) <= 24 else yearly
-        elements.append(
-            Element(injector.name, injector.bus, kw, kvar, is_fixed, yearly, daily, multiplier)
-        )
+            elements.append(_panel(Properties(engine), injector, shapes, controlled))
+        elif injector.kind in _MODELS_WITH_OWN_KVAR:
+            elements.append(_load_or_generator(engine, injector, shapes))
     return tuple(elements)
 
 
-def _series_multiplier(engine: Engine, injector: Injector) -> float:
-    if injector.kind == "pvsystem":
-        return 1.0
-    if injector.kind == "generator":
-        return float(engine.Solution.GenMult())
-    return (
-        1.0
-        if engine.Properties.Value("status").lower() == "exempt"
-        else float(engine.Solution.LoadMult())
+def _load_or_generator(engine: Engine, injector: Injector, shapes: OwnShapes) -> Element:
+    element, shape = Properties(engine), shapes.followed.get(injector.name)
+    kw, kvar, status = element.number("kw"), element.number("kvar"), element.text("status")
+    kvar_per_kw = kvar / kw if kw else 0.0
+    if not kw and "kvar" not in element.written() and (pf := element.number("pf")):
+        kvar_per_kw = copysign(sqrt(max(1 / pf**2 - 1, 0)), pf)
+    solution = engine.Solution
+    multiplier = solution.LoadMult() if injector.kind == "load" else solution.GenMult()
+    # The engine's yearly mode exempts no load.
+    is_scaled = status == "variable" or (status == "exempt" and shapes.mode == YEARLY)
+    return Element(
+        injector.name,
+        injector.bus,
+        kw,
+        kvar,
+        kvar_per_kw,
+        shape,
+        is_fixed=status == "fixed",
+        series_multiplier=float(multiplier) if is_scaled else 1.0,
+        sets_own_kvar=element.text("model") in _MODELS_WITH_OWN_KVAR[injector.kind],
+        shape_keeps_pf=not (shape and shape.is_actual)
+        or (injector.kind == "load" and "kvar" not in element.written()),
     )
 
 
-def _read_shape(engine: Engine, name: str) -> Shape | None:
-    if name in ("", "none"):
-        return None
-    shapes = engine.LoadShape
-    shapes.Name(name)
-    if not shapes.Npts():
-        return None
-    active, reactive = np.array(shapes.PMult()), np.array(shapes.QMult())
-    interval = shapes.HrInterval()
-    hours = None if interval else np.array(shapes.TimeArray())
-    has_reactive = len(reactive) == len(active) and (len(active) > 1 or reactive.any())
-    return Shape(
-        name,
-        _hourly(active, interval, hours),
-        _hourly(reactive, interval, hours) if has_reactive else None,
-        bool(shapes.UseActual()),
+def _panel(
+    panel: Properties, injector: Injector, shapes: OwnShapes, controlled: set[str]
+) -> Element:
+    pmpp, limit_pct = panel.number("pmpp"), panel.number("%pmpp")
+    # An inverter control may take this limit as the base of its curve.
+    is_limited = limit_pct != 100 or injector.name in controlled
+    return Element(
+        injector.name,
+        injector.bus,
+        pmpp * panel.number("irradiance"),
+        0.0,
+        0.0,
+        shapes.followed.get(injector.name),
+        sets_own_kvar=True,
+        panel_limit_kw=pmpp * limit_pct / 100,
+        keeps_panel_limit=is_limited,
+        has_conversion=any(
+            [*map(panel.text, ("effcurve", "p-tcurve")), *map(panel.number, ("%cutin", "%cutout"))]
+        ),
     )
-
-
-def _hourly(points: Floats, interval: float, hours: Floats | None) -> Floats:
-    if hours is not None:
-        return np.interp(np.arange(1, max(round(hours[-1]), 1) + 1), hours, points)
-    if interval == 1:
-        return points
-    if len(points) * interval <= 1:
-        return np.array([points.mean()])
-    ends = np.arange(len(points) + 1) * interval
-    energy = np.concatenate([[0], np.cumsum(points) * interval])
-    return np.diff(np.interp(np.arange(int(ends[-1] + 1e-6) + 1), ends, energy))

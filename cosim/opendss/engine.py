@@ -13,6 +13,7 @@ from cosim.arrays import Complexes
 Engine: TypeAlias = Any
 EngineError: type[Exception] = opendssdirect.DSSException
 
+WHOLE_MATRIX = 2
 # The library never frees a context, so they are reused.
 _idle: list[Engine] = []
 
@@ -52,6 +53,12 @@ def voltage_vector(engine: Engine) -> Complexes:
     """The engine's own solution vector in volts, not a copy. Entry 0 is ground."""
     size = 16 * (engine.Circuit.NumNodes() + 1)
     return np.frombuffer(engine.dss_ffi.buffer(engine.YMatrix.VVector(), size), dtype=complex)
+
+
+def build_matrices(engine: Engine) -> None:
+    """Bring every element's primitive matrix up to date, as the next solve would."""
+    if engine.Solution.SystemYChanged():
+        engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
 
 
 def each(collection: Any) -> Iterator[str]:

@@ -4,11 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from cosim.arrays import Bools, Complexes, Floats, Ints
-from cosim.errors import InputError
+from cosim.arrays import Bools, Floats, Ints
+from cosim.errors import InputError, some
 from cosim.network.model import (
     BASE_KVA,
     GROUND,
@@ -19,13 +17,18 @@ from cosim.network.model import (
     Nodes,
     Source,
 )
+from cosim.opendss.connectivity import (
+    BRANCH_KINDS,
+    WYE_OR_DELTA_KINDS,
+    Primitive,
+    energised,
+    read_primitives,
+)
 from cosim.opendss.engine import Engine, as_complex, each, voltage_vector
+from cosim.opendss.ratings import terminal_amps
+from cosim.opendss.voltage_bases import bus_bases
 
-_BRANCH_KINDS = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
-_WYE_OR_DELTA_KINDS = ("load", "generator", "pvsystem", "storage", "indmach012")
-_OTHER_INJECTOR_KINDS = ("vsource", "isource", "vccs", "upfc", "vsconverter")
 _KM_PER_UNIT = (np.nan, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
-_OPEN_BELOW_SIEMENS = 1e-11  # the engine leaves 1e-12 on an open conductor
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,44 +44,21 @@ class Extraction:
     dead_injectors: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class _Raw:
-    name: str
-    buses: tuple[str, ...]
-    refs: Ints
-    phase_count: int
-    rated_amps: float
-    siemens: Complexes
-
-    @property
-    def kind(self) -> str:
-        return self.name.partition(".")[0]
-
-
-def read_primitive(engine: Engine) -> tuple[Ints, Complexes]:
-    """The active element's engine nodes, terminals by conductors, and its matrix in siemens."""
-    element = engine.CktElement
-    refs = np.reshape(element.NodeRef(), (element.NumTerminals(), -1))
-    siemens = as_complex(element.YPrim()).reshape(refs.size, -1).T
-    if element.Name().lower().startswith("autotrans."):
-        # The series winding ends on the second terminal's bus, so its far ends belong there.
-        phases, fold = element.NumPhases(), np.eye(refs.size)
-        ends = phases + np.flatnonzero(refs[0, phases:] == refs[1, :phases])
-        fold[ends + phases] += fold[ends]
-        fold[ends], refs[0, ends] = 0, 0
-        siemens = fold @ siemens @ fold.T
-    return refs, siemens
-
-
 def extract(engine: Engine, name: str, activate: Callable[[str], None]) -> Extraction:
-    raws = _read_elements(engine, activate)
+    raws = read_primitives(engine, activate)
     sources = [raw for raw in raws if raw.kind == "vsource"]
-    raw_branches = [raw for raw in raws if raw.kind in _BRANCH_KINDS]
+    raw_branches = [raw for raw in raws if raw.kind in BRANCH_KINDS]
     if not sources or not raw_branches:
         raise InputError(f"{name} needs an enabled Vsource and at least one line or transformer.")
     engine_names = [node.lower() for node in engine.Circuit.YNodeOrder()]
-    live = _energised(raw_branches, sources, len(engine_names))
-    base_kv = _bus_bases(engine)
+    live = energised(raws, len(engine_names))
+    if not any(live[raw.refs].any() for raw in raw_branches):
+        places = some([f"{raw.name} at the bus {raw.buses[0]}" for raw in sources])
+        raise InputError(
+            f"{name}: no closed line or transformer touches {places}. Give the source the "
+            f"feeder's first bus, as in 'New Circuit.name bus1={raw_branches[0].buses[0]}'."
+        )
+    base_kv = bus_bases(engine)
     nodes, node_refs = _nodes(engine_names, live, base_kv)
     index = np.full(len(live), GROUND)
     index[node_refs] = np.arange(len(nodes))
@@ -97,7 +77,7 @@ def extract(engine: Engine, name: str, activate: Callable[[str], None]) -> Extra
                 bases,
                 raw.phase_count,
                 is_shunt,
-                raw.rated_amps,
+                terminal_amps(engine, raw, activate),
                 lengths.get(raw.name, 0.0),
             )
             branches.append(branch)
@@ -105,7 +85,7 @@ def extract(engine: Engine, name: str, activate: Callable[[str], None]) -> Extra
 
     injectors: list[Injector] = []
     readers, dead_injectors = [], []
-    others = [raw for raw in raws if raw.kind not in _BRANCH_KINDS and raw.kind != "vsource"]
+    others = [raw for raw in raws if raw.kind not in BRANCH_KINDS and raw.kind != "vsource"]
     for raw in (*sources, *others):
         activate(raw.name)
         conductors = _port_conductors(engine, raw)
@@ -123,54 +103,20 @@ def extract(engine: Engine, name: str, activate: Callable[[str], None]) -> Extra
             injectors.append(Injector(raw.name, raw.buses[0], ports, _rated_kva(engine, raw)))
         readers.append(_port_reader(conductors, raw.refs.size) * base_kv[raw.buses[0]] / BASE_KVA)
 
-    network = Network(nodes, Branches(tuple(branches)), np.concatenate(entries), tuple(injectors))
+    network = Network(
+        nodes,
+        Branches(tuple(branches)),
+        np.concatenate(entries),
+        tuple(injectors),
+        power_scale=3 if engine.Settings.CktModel() else 1,
+    )
     dead_nodes = tuple(node for node, on in zip(engine_names, live[1:], strict=True) if not on)
     return Extraction(network, node_refs, tuple(readers), dead_nodes, tuple(dead_injectors))
-
-
-def _read_elements(engine: Engine, activate: Callable[[str], None]) -> list[_Raw]:
-    raws = []
-    element = engine.CktElement
-    for name in engine.Circuit.AllElementNames():
-        kind = name.partition(".")[0].lower()
-        if kind not in _BRANCH_KINDS + _WYE_OR_DELTA_KINDS + _OTHER_INJECTOR_KINDS:
-            continue
-        activate(name.lower())
-        if element.Enabled():
-            buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames())
-            refs, siemens = read_primitive(engine)
-            phases, amps = element.NumPhases(), element.NormalAmps()
-            raws.append(_Raw(name.lower(), buses, refs, phases, amps, siemens))
-    return raws
-
-
-def _energised(branches: list[_Raw], sources: list[_Raw], count: int) -> Bools:
-    """For each engine node, with ground first: whether some admittance leads to a source."""
-    pairs = np.concatenate(
-        [
-            raw.refs.ravel()[np.argwhere(np.abs(raw.siemens) > _OPEN_BELOW_SIEMENS)]
-            for raw in branches
-        ]
-    )
-    pairs = pairs[(pairs != 0).all(axis=1)]
-    graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count + 1, count + 1))
-    part = connected_components(graph, directed=False)[1]
-    live = np.isin(part, np.concatenate([part[raw.refs.ravel()] for raw in sources]))
-    live[0] = False
-    return live
 
 
 def _length_km(engine: Engine) -> float:
     lines = engine.Lines
     return 0.0 if lines.IsSwitch() else float(lines.Length() * _KM_PER_UNIT[lines.Units()])
-
-
-def _bus_bases(engine: Engine) -> dict[str, float]:
-    bases = {}
-    for index in range(engine.Circuit.NumBuses()):
-        engine.Circuit.SetActiveBusi(index)
-        bases[engine.Bus.Name().lower()] = engine.Bus.kVBase() or 1.0
-    return bases
 
 
 def _nodes(names: list[str], live: Bools, base_kv: dict[str, float]) -> tuple[Nodes, Ints]:
@@ -187,12 +133,12 @@ def _nodes(names: list[str], live: Bools, base_kv: dict[str, float]) -> tuple[No
     return nodes, np.array([node[2] for node in found])
 
 
-def _port_conductors(engine: Engine, raw: _Raw) -> Ints:
+def _port_conductors(engine: Engine, raw: Primitive) -> Ints:
     """Of each port of the active element. One past the last conductor stands for ground."""
     phases, width = np.arange(raw.phase_count), raw.refs.shape[1]
     if raw.kind in ("vsource", "isource"):
         return np.column_stack([phases, phases + width])
-    if raw.kind not in _WYE_OR_DELTA_KINDS:
+    if raw.kind not in WYE_OR_DELTA_KINDS:
         return np.column_stack([np.arange(raw.refs.size), np.full(raw.refs.size, raw.refs.size)])
     is_delta = engine.Properties.Value("conn").lower() in ("delta", "ll")
     returns = (phases + 1) % width if is_delta else np.full(len(phases), width - 1)
@@ -206,22 +152,23 @@ def _port_reader(conductors: Ints, size: int) -> Floats:
     return np.linalg.pinv(drawn.T) if len(drawn) > 1 else drawn / np.sum(drawn**2)
 
 
-def _rated_kva(engine: Engine, raw: _Raw) -> complex | None:
+def _rated_kva(engine: Engine, raw: Primitive) -> complex | None:
     """Of the active element."""
     if raw.kind == "load":
         kw, kvar, status = map(engine.Properties.Value, ("kw", "kvar", "status"))
         multiplier = float(engine.Solution.LoadMult()) if status.lower() == "variable" else 1.0
         return -complex(float(kw), float(kvar)) * multiplier
-    if raw.kind in _WYE_OR_DELTA_KINDS:
-        return -complex(as_complex(engine.CktElement.Powers()).sum())
+    if raw.kind in WYE_OR_DELTA_KINDS:
+        volts = voltage_vector(engine)[raw.refs.ravel()]
+        return -complex(volts @ as_complex(engine.CktElement.Currents()).conj()) / 1000
     return None
 
 
-def _source(engine: Engine, raw: _Raw, ports: Ints, base_kv: float) -> Source:
+def _source(engine: Engine, raw: Primitive, ports: Ints, base_kv: float) -> Source:
     width = raw.refs.shape[1]
     siemens = raw.siemens[:width, :width]
     volts = voltage_vector(engine)[raw.refs]
     drawn = as_complex(engine.CktElement.Currents())[:width]
     emf = volts[0] - volts[1] - np.linalg.solve(siemens, drawn)
-    impedance = np.linalg.inv(siemens * base_kv**2 * (1000 / BASE_KVA))
+    impedance = np.linalg.inv(siemens * base_kv**2 * (1000 / BASE_KVA)).astype(complex)
     return Source(raw.name, raw.buses[0], ports, None, impedance, emf / (1000 * base_kv))

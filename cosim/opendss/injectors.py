@@ -1,15 +1,15 @@
 """Read how each load, generator and PV system answers its voltage and its series."""
 
-from collections.abc import Collection
 from math import copysign, nan, sqrt
 
 import numpy as np
 
 from cosim.network.behaviour import Curve, Inverter, VoltageLaw, Zip
+from cosim.network.equipment import Element
 from cosim.network.model import Injector
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.engine import Engine
-from cosim.opendss.properties import Properties
+from cosim.opendss.feeding import THRESHOLD_SHARE
 
 FLAT: Curve = ((0.0, 1.0), (1.0, 1.0))
 _IMPEDANCE, _CURRENT, _POWER = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
@@ -18,23 +18,17 @@ _MOTOR, _EXPONENTIAL = 3, 4
 
 
 def read_law(circuit: Circuit, injector: Injector) -> VoltageLaw:
-    element = Properties(circuit, injector.name)
+    element = circuit.properties(injector.name)
     phases, model = int(element.number("phases")), int(element.number("model"))
     v_min, v_max = element.number("vminpu"), element.number("vmaxpu")
     is_wye = element.text("conn") not in ("delta", "ll")
     rated_kv = element.number("kv") / (sqrt(3) if is_wye and phases in (2, 3) else 1)
     rated_pu = rated_kv / float(circuit.network.nodes.base_kv[injector.ports[0, 0]])
     if injector.kind != "load":
-        element.expect(model=("1", "2"), balanced="no")
-        if injector.kind == "generator":
-            element.expect(dispvalue="0", usefuel="no")
         shares = _IMPEDANCE if model == 2 else _POWER
         zones = (_held(shares, v_min), shares, _held(shares, v_max))
         return VoltageLaw(rated_pu, phases, 0.0, v_min, v_max, zones, zones)
 
-    element.expect(model=tuple(map(str, _LOAD_MODELS)))
-    if element.number("rneut") >= 0 and is_wye and (injector.ports[:, 1] >= 0).any():
-        element.expect(rneut="-1")
     v_low, fixed = element.number("vlowpu"), _LOAD_MODELS[model]
     numbers = [*fixed, *fixed, 0.0] if fixed else element.numbers("zipv")
     p, q = (
@@ -45,21 +39,18 @@ def read_law(circuit: Circuit, injector: Injector) -> VoltageLaw:
     if model == _MOTOR:
         return law._replace(q=(q[0], _IMPEDANCE, q[2]))
     if model == _EXPONENTIAL:
-        element.expect(cvrcurve="")
         exponents = element.number("cvrwatts"), element.number("cvrvars")
         return law._replace(p_exponent=exponents[0], q_exponent=exponents[1])
     return law
 
 
-def read_inverter(circuit: Circuit, name: str, metered: Collection[str]) -> tuple[Inverter, Curve]:
-    """One that is `metered` is read as `Stepper` drives it: without thresholds or curves."""
-    engine, element = circuit.engine, Properties(circuit, name)
-    element.expect(pfpriority="no", limitcurrent="no", controlmode="gfl")
-    element.expect(**dict.fromkeys(("%pminnovars", "%pminkvarmax"), ("0", "-1")))
-    kva, limit_pct, pf = (element.number(each) for each in ("kva", "%pmpp", "pf"))
+def read_inverter(circuit: Circuit, panel: Element, is_driven: bool) -> tuple[Inverter, Curve]:
+    """One that a series drives is read as `Feed` leaves it: without thresholds or curves."""
+    engine, element = circuit.engine, circuit.properties(panel.name)
+    kva, pf = element.number("kva"), element.number("pf")
     inverter = Inverter(
         kva=kva,
-        kw_most=element.number("pmpp") * limit_pct / 100,
+        kw_most=panel.panel_limit_kw,
         cut_in_kw=kva * element.number("%cutin") / 100,
         cut_out_kw=kva * element.number("%cutout") / 100,
         temperature_factor=1.0,
@@ -71,12 +62,15 @@ def read_inverter(circuit: Circuit, name: str, metered: Collection[str]) -> tupl
         vars_follow_watts=element.flag("varfollowinverter"),
         is_on=engine.CktElement.TotalPowers()[0] < 0,
     )._replace(kvar=_asked_kvar(engine))
-    if name in metered:
-        kw_most = np.inf if limit_pct == 100 else inverter.kw_most
-        return inverter._replace(kw_most=kw_most, cut_in_kw=0.0, cut_out_kw=0.0), FLAT
+    if is_driven:
+        least = THRESHOLD_SHARE * kva
+        return inverter._replace(
+            kw_most=inverter.kw_most if panel.keeps_panel_limit else np.inf,
+            cut_in_kw=least * bool(inverter.cut_in_kw),
+            cut_out_kw=least * bool(inverter.cut_out_kw),
+        ), FLAT
     efficiency, by_temperature = element.text("effcurve"), element.text("p-tcurve")
     if by_temperature:
-        element.expect(tdaily="", tyearly="")
         temperature = element.number("temperature")
         factor = np.interp(temperature, *read_curve(engine, by_temperature))
         inverter = inverter._replace(temperature_factor=float(factor))

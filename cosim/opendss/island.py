@@ -8,9 +8,9 @@ import numpy as np
 from cosim.arrays import Complexes
 from cosim.network.model import BASE_KVA
 from cosim.opendss.circuit import Circuit
-from cosim.opendss.compiler import solve
 from cosim.opendss.engine import voltage_vector
 from cosim.opendss.script import SOLVE, Command, Script
+from cosim.opendss.solving import solve
 from cosim.opendss.syntax import quote
 
 _SOURCE_IMPEDANCE_PU = 1e-6

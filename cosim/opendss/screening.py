@@ -19,7 +19,19 @@ BUILDING = frozenset(
     {
         *("calcvoltagebases", "setkvbase", "makebuslist", "reprocessbuses", "allocateloads"),
         *("makeposseq", "reduce", "remove", "reconductor", "setloadandgenkv", "setbusxy"),
-        *("interpolate", "buildy"),
+        *("interpolate", "buildy", "reset"),
+    }
+)
+STAND_INS = {"estimate": "allocateloads", "solveall": "solve"}
+"""For commands that do no more to the circuit than these do."""
+# These are left out like the rest, but they are more than a report.
+CONSEQUENTIAL = frozenset(
+    {
+        *("capacity", "init", "next", "updatestorage", "finishtimestep", "cleanup", "sample"),
+        *("_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions"),
+        *("_solvedirect", "_solvepflow", "obfuscate"),
+        *("set mode", "set stepsize", "set h", "set number", "set hour", "set sec", "set time"),
+        *("set loadshapeclass", "set seasonrating", "set seasonsignal"),
     }
 )
 # The rest start a time series, write files, belong to the desktop program or outlive `Clear`.
@@ -55,6 +67,8 @@ class Screen:
         self.has_circuit = False
         self.missed: list[str] = []
         """Edits of elements that do not exist, which the engine ignores."""
+        self.oversized: dict[str, None] = {}
+        """Line codes with a matrix of more rows than phases."""
         self._skipped, self._locate = skipped, locate
         self._kind = self._name = ""
         self._defined: dict[str, set[str]] = defaultdict(set)
@@ -132,12 +146,15 @@ class Screen:
                 self._skipped[f"{word.name}="] += 1
             else:
                 _check_size(word)
+                if (self._kind, word.name) == ("fuse", "action"):
+                    # Its old way to say this overruns the engine's memory.
+                    word = Argument("state", " ".join([word.value] * 3), "[")
                 if self._kind == "linecode":
                     self._check_line_code(word)
                 yield self._locate(word)
 
     def _check_line_code(self, word: Argument) -> None:
-        """The engine cuts a matrix that is too large without a word, or overruns its memory."""
+        """The engine cuts a matrix that is too large without a word."""
         name = self._name.lower()
         if word.name in ("nphases", "like"):
             self._code_phases[name] = word.value if word.name == "nphases" else ""
@@ -145,10 +162,7 @@ class Screen:
         if word.name.endswith("matrix") and phases.isdigit():
             rows = sum(bool(row.strip()) for row in word.value.split("|"))
             if rows > int(phases):
-                raise ValueError(
-                    f"the line code {name} has nphases={phases}, but its {word.name} has {rows} "
-                    f"rows. Set nphases={rows} before the matrices"
-                )
+                self.oversized[f"linecode.{name}"] = None
 
 
 def named(words: list[Argument], names: vocabulary.Names) -> Iterator[Argument]:

@@ -18,7 +18,15 @@ from cosim import limits
 from cosim.errors import InputError, nearest, some
 from cosim.opendss import vocabulary
 from cosim.opendss.paths import find_file, find_folder, find_moved
-from cosim.opendss.screening import BUILDING, DEFINING, SELECTING, Screen, named
+from cosim.opendss.screening import (
+    BUILDING,
+    CONSEQUENTIAL,
+    DEFINING,
+    SELECTING,
+    STAND_INS,
+    Screen,
+    named,
+)
 from cosim.opendss.syntax import Argument, arguments, expand, statements
 from cosim.tables.text import code_page, decode, read_bytes
 
@@ -99,7 +107,15 @@ class _Reader:
     def summary(self) -> tuple[str, ...]:
         lists: dict[str, Collection[str]] = {
             **self._repairs,
-            "Left out, as they do not build the circuit": self._skipped,
+            "Left out, as they do not build the circuit": [
+                name for name in self._skipped if name not in CONSEQUENTIAL
+            ],
+            "Left out, as cosim starts from a snapshot and steps through time by itself": [
+                name for name in self._skipped if name in CONSEQUENTIAL
+            ],
+            "These have a matrix of more rows than their nphases, which OpenDSS cuts to size": (
+                self.screen.oversized
+            ),
             "Edited but never defined, which OpenDSS ignores": dict.fromkeys(self.screen.missed),
         }
         return (
@@ -128,7 +144,7 @@ class _Reader:
         if words[0].name:
             return [_folded(self.screen.assign(words))]
         verb, words = vocabulary.commands().full(words[0].value), words[1:]
-        first = words[0].value if words else ""
+        verb, first = STAND_INS.get(verb, verb), words[0].value if words else ""
         if verb in DEFINING:
             return [_folded(self.screen.define(verb, words))]
         if verb in ("set", "solve"):

@@ -1,82 +1,73 @@
-"""Step a circuit hour by hour, with its controls acting."""
-
-from collections.abc import Collection, Sequence
+"""Step a circuit through time, with its controls acting."""
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.network.equipment import Element, Operation
+from cosim.network.equipment import Feeds, Operation
+from cosim.opendss import switches
+from cosim.opendss.checks import HourCheck, check_edits
 from cosim.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
-from cosim.opendss.compiler import solve
 from cosim.opendss.devices import setting_reader, write_setting
-from cosim.opendss.elements import COLLECTIONS
 from cosim.opendss.engine import each, voltage_vector
+from cosim.opendss.feeding import Feed, panel_output
+from cosim.opendss.memory import has_memory, uses_fuel
 from cosim.opendss.script import Script
+from cosim.opendss.solving import OPENDSS_TOLERANCE, solve
 
-# These keep state that only a fresh compile restores.
-_KINDS_WITH_MEMORY = (
-    *("storage", "storagecontroller", "invcontrol", "expcontrol", "gendispatcher"),
-    *("swtcontrol", "upfccontrol", "espvlcontrol", "indmach012"),
-)
-_VOLTAGE_HOLDING_GENERATOR = 3
-_PANEL_KW, _EFFICIENCY = 2, 4  # a PV system's state variables
 _NEWTON = 1
+_HOURS_WORTH_A_CHECK = 24
 
 
 class Stepper:
-    """Drives elements through one-point loadshapes that read our memory, P and Q apart.
+    """Whatever is not among the `feeds` is left to the engine, and follows its clock.
 
-    `metered` names the elements whose series is their output as a meter saw it. A PV system among
-    them loses its cut-in power and efficiency curves, for the series holds their effect already.
+    It begins as OpenDSS's own run does. `restart` begins at the base solve instead.
     """
 
     def __init__(
-        self,
-        script: Script,
-        elements: Sequence[str],
-        metered: Collection[str] = (),
-        tolerance: float = ASSESSMENT_TOLERANCE,
+        self, script: Script, feeds: Feeds, tolerance: float = ASSESSMENT_TOLERANCE
     ) -> None:
         self.circuit = circuit = Circuit(script, tolerance)
-        self._ders = [der.name for der in circuit.network.ders]
-        known = {element.name: element for element in circuit.elements}
-        self._elements = [known[name] for name in elements]
-        self._metered = set(metered)
-        self._ratings = np.array([(e.kw or 1.0, e.kvar or 1.0) for e in self._elements])
-        self._feed = np.ones((len(elements), 2))
+        self.steps_an_hour = circuit.shapes.steps_an_hour(set(feeds.elements), set(feeds.shapes))
         self._engine = circuit.engine
-        self._has_memory = self._find_memory()
+        self._ders = [der.name for der in circuit.network.ders]
+        self._feed, self._check = Feed(circuit, feeds), HourCheck(circuit)
+        self._has_memory = has_memory(circuit, feeds.elements)
+        self.repeats_weekly = (
+            not (self._has_memory or feeds.elements or feeds.shapes)
+            and circuit.shapes.repeat_weekly
+        )
+        """Whether two weeks that begin with the same settings are the same throughout."""
         self._settings_met: set[tuple[float, ...]] = set()
         self._is_fresh = True
-        self._attach()
+        self._enter_time_mode()
         self._last_good = self._start_volts, circuit.settings.tolist()
 
     @property
     def settings(self) -> Floats:
-        """The devices as the last solved hour left them."""
+        """The devices as the last solved step left them."""
         return np.array(self._last_good[1], dtype=float)
 
     def restart(self) -> None:
         """Go back to the base solve, whatever ran before."""
         if self._has_memory and not self._is_fresh:
             self.circuit.recompile()
-            self._attach()
+            self._enter_time_mode()
         self._is_fresh = False
         self._last_good = self._start_volts, self.circuit.settings.tolist()
         self._restore(*self._last_good)
         self._engine.Solution.DblHour(0)
 
     def advance(
-        self, power_kva: Complexes, clock: Ints | None = None, *, with_port_currents: bool = False
+        self, values: Complexes, clock: Ints | None = None, *, with_port_currents: bool = False
     ) -> Operation:
-        """Solve the next hours. `power_kva` is what each load draws or each generator gives.
+        """Solve the next hours. `values` are hours by feeds, and hold throughout their hour.
 
         `clock` is each hour's place in the year, for the shapes and controls that follow it.
         """
-        circuit, engine = self.circuit, self._engine
-        solution, count = engine.Solution, len(power_kva)
-        multipliers = np.stack([power_kva.real, power_kva.imag], axis=-1)
-        multipliers /= self._ratings.reshape(-1, 2)
+        circuit, engine, steps = self.circuit, self._engine, self.steps_an_hour
+        solution, count = engine.Solution, len(values) * steps
+        points, fed = self._feed.as_points(values), self._feed.points
         present = voltage_vector(engine)
         volts = np.full((count, len(present)), np.nan, dtype=complex)
         settings = np.full((count, len(circuit.devices)), np.nan)
@@ -86,27 +77,39 @@ class Stepper:
         port_currents = np.full((count, ports), np.nan, complex) if with_port_currents else None
         failures = {}
         good_volts, good_settings = self._last_good
-        jumps = [] if clock is None else np.flatnonzero(np.diff(clock, prepend=-2) != 1).tolist()
-        for hour in range(count):
-            if clock is not None and hour in jumps:
-                solution.DblHour(clock[hour])
-            self._feed[:] = multipliers[hour]
+        jumps = (
+            {}
+            if clock is None
+            else {
+                steps * hour: clock[hour]
+                for hour in np.flatnonzero(np.diff(clock, prepend=-2) != 1).tolist()
+            }
+        )
+        may_have_moved = self._is_fresh  # entering a time mode resets the banks
+        self._is_fresh = False
+        checked = count - 1 if len(values) >= _HOURS_WORTH_A_CHECK else None
+        for step in range(count):
+            if step in jumps:
+                solution.DblHour(jumps[step])
+            fed[:] = points[step // steps]
             failure = solve(engine, solution.Solve)
-            may_have_moved = failure or solution.ControlIterations() > 1
+            may_have_moved = may_have_moved or bool(failure) or solution.ControlIterations() > 1
             if failure and (failure := self._retry(good_volts, good_settings)):
-                failures[hour] = failure
+                failures[step] = failure
                 continue
             if may_have_moved:
-                good_settings = self._read_settings(good_settings)
-            volts[hour] = present
-            good_volts = volts[hour]
-            settings[hour] = good_settings
-            source[hour] = engine.Circuit.TotalPower()
+                good_settings, may_have_moved = self._read_settings(good_settings), False
+            volts[step] = present
+            good_volts = volts[step]
+            settings[step] = good_settings
+            source[step] = engine.Circuit.TotalPower()
             if self._ders:
-                ders[hour] = [self._read_der(name) for name in self._ders]
+                ders[step] = [self._read_der(name) for name in self._ders]
             if port_currents is not None:
-                port_currents[hour] = circuit.read_port_currents()
-        self._last_good = good_volts, good_settings
+                port_currents[step] = circuit.read_port_currents()
+            if step == checked or step - 1 in failures or not self._check.count:
+                self._check(circuit.per_unit(good_volts), settings[step])
+        self._last_good = good_volts.copy(), good_settings
         return Operation(
             voltages=circuit.per_unit(volts),
             settings=settings,
@@ -115,6 +118,7 @@ class Stepper:
             der_available_kw=ders[..., 2],
             port_currents=port_currents,
             failures=failures,
+            steps_an_hour=steps,
         )
 
     def _read_settings(self, before: list[float]) -> list[float]:
@@ -127,22 +131,28 @@ class Stepper:
         return settings
 
     def _read_der(self, name: str) -> tuple[float, float, float]:
-        element = self._engine.CktElement
         self.circuit.activate(name)
-        kw, kvar = element.TotalPowers()
+        kw, kvar = self._engine.CktElement.TotalPowers()
         if not name.startswith("pvsystem."):
             return -kw, -kvar, -kw
-        return -kw, -kvar, element.Variablei(_PANEL_KW) * element.Variablei(_EFFICIENCY)
+        panel_kw, efficiency = panel_output(self.circuit)
+        return -kw, -kvar, panel_kw * efficiency * self.circuit.network.power_scale
 
     def _retry(self, volts: Complexes, settings: list[float]) -> str | None:
-        """Try the hour again from the last good one: for longer, then by Newton's method."""
+        """From the last good step: for longer, by Newton's method, and to OpenDSS's tolerance."""
         solution = self._engine.Solution
-        limits = solution.MaxIterations(), solution.MaxControlIterations(), solution.Algorithm()
+        limits = solution.MaxIterations(), solution.MaxControlIterations()
+        usual = solution.Algorithm(), solution.Convergence()
         solution.MaxIterations(5 * limits[0])
         solution.MaxControlIterations(3 * limits[1])
-        for algorithm in (limits[2], _NEWTON):
+        for algorithm, tolerance in (
+            usual,
+            (_NEWTON, usual[1]),
+            (usual[0], max(usual[1], OPENDSS_TOLERANCE)),
+        ):
             self._restore(volts, settings)
             solution.Algorithm(algorithm)
+            solution.Convergence(tolerance)
             failure = solve(self._engine, solution.SolveSnap)
             if not failure:
                 break
@@ -150,7 +160,8 @@ class Stepper:
             self._restore(volts, settings)
         solution.MaxIterations(limits[0])
         solution.MaxControlIterations(limits[1])
-        solution.Algorithm(limits[2])
+        solution.Algorithm(usual[0])
+        solution.Convergence(usual[1])
         return failure
 
     def _restore(self, volts: Complexes, settings: list[float]) -> None:
@@ -164,66 +175,24 @@ class Stepper:
         voltage_vector(engine)[:] = volts
         engine.YMatrix.SolutionInitialized(True)
 
-    def _find_memory(self) -> bool:
-        engine = self._engine
-        return (
-            any(self.circuit.element_counts[kind] for kind in _KINDS_WITH_MEMORY)
-            or any(engine.RegControls.IsReversible() for _ in each(engine.RegControls))
-            or any(
-                engine.Generators.Model() == _VOLTAGE_HOLDING_GENERATOR
-                for _ in each(engine.Generators)
-            )
-        )
-
-    def _attach(self) -> None:
-        engine = self._engine
+    def _enter_time_mode(self) -> None:
+        circuit, engine = self.circuit, self._engine
         self._start_volts = voltage_vector(engine).copy()
         controlled = {control.Capacitor().lower() for control in engine.CapControls}
         self._readers = {
             column: setting_reader(engine, device)
-            for column, device in enumerate(self.circuit.devices)
+            for column, device in enumerate(circuit.devices)
             if device.kind == "tap" or device.branch.partition(".")[2] in controlled
         }
-        engine.Text.Command("new xycurve.cosim_flat npts=2 xarray=[0 100] yarray=[1 1]")
-        for index, element in enumerate(self._elements):
-            self._attach_shape(element, f"cosim_feed_{index}", self._feed[index])
-        engine.Text.Command("batchedit monitor..* enabled=no")
-        engine.Text.Command("set mode=yearly stepsize=1h number=1 sampleenergymeters=no")
-
-    def _attach_shape(self, element: Element, name: str, point: Floats) -> None:
-        engine = self._engine
-        engine.LoadShape.New(name)
-        active, reactive = (
-            engine.dss_ffi.cast("void *", point[part:].ctypes.data) for part in (0, 1)
+        switches.hold(engine, "monitor")
+        self._feed.attach()
+        check_edits(circuit)
+        control_mode = engine.Solution.ControlMode()
+        # A generator burns its fuel when the meters are read.
+        engine.Text.Command(
+            f"set mode={circuit.shapes.mode} stepsize={3600 // self.steps_an_hour}s number=1 "
+            f"sampleenergymeters={'yes' if uses_fuel(engine) else 'no'}"
         )
-        engine.dss_lib.LoadShapes_Set_Points(
-            1, engine.dss_ffi.NULL, active, reactive, True, False, 1
-        )
-        self.circuit.activate(element.name)
-        edit = engine.Properties.Value
-        if element.kind == "pvsystem":
-            if not element.kw:
-                edit("irradiance", "1")
-                edit("pmpp", "1")
-            if element.name in self._metered:
-                for curve in ("effcurve", "p-tcurve"):
-                    edit(curve, "cosim_flat")
-                for threshold in ("%cutin", "%cutout"):
-                    edit(threshold, "0")
-                if float(edit("%pmpp")) == 100:  # no limit of the user's own
-                    edit("%pmpp", "1e6")
-        else:
-            # A multiplier needs something to multiply. Setting kW rescales kvar, so kvar follows.
-            if not (element.kw and element.kvar):
-                # A generator's limits would be reset along with its kvar.
-                kept = ("maxkvar", "minkvar") if element.kind == "generator" else ()
-                limits = {limit: edit(limit) for limit in kept}
-                collection = getattr(engine, COLLECTIONS[element.kind])
-                collection.Name(element.name.partition(".")[2])
-                collection.kW(element.kw or 1.0)
-                collection.kvar(element.kvar or 1.0)
-                for limit, value in limits.items():
-                    edit(limit, value)
-            if element.is_fixed:
-                edit("status", "variable")
-        edit("yearly", name)
+        engine.Solution.ControlMode(control_mode)
+        # Starting afresh, beside a generator that holds its voltage, would leave a stale matrix.
+        engine.YMatrix.SolutionInitialized(True)

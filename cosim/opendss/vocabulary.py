@@ -1,12 +1,14 @@
 """The engine's commands, options, classes and properties, each in the order that it knows them."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from functools import cache
 
 import opendssdirect
 
 from cosim.errors import nearest
-from cosim.opendss.engine import EngineError, borrow_engine
+from cosim.opendss.engine import Engine, EngineError, borrow_engine
+from cosim.opendss.properties import Properties
 from cosim.opendss.syntax import expand
 
 
@@ -49,15 +51,28 @@ def options() -> Names:
 
 @cache
 def properties() -> dict[str, Names]:
-    """By class. The engine lists them only for an object, so one of each is made."""
-    found = {}
+    """By class."""
+    engine, found = _showroom(), {}
+    for kind in engine.Basic.Classes():
+        Properties.of(engine, f"{kind}.sample")
+        found[kind.lower()] = Names(engine.Element.AllPropertyNames(), f"{kind} property")
+    return found
+
+
+def defaults(kind: str, leaving_out: Collection[str]) -> dict[str, str]:
+    """Each property of a new object of this class, as the engine writes it."""
+    names = [name for name in properties()[kind].names if name not in leaving_out]
+    sample = Properties.of(_showroom(), f"{kind}.sample")
+    return {name: sample.text(name) for name in names}
+
+
+@cache
+def _showroom() -> Engine:
+    """The engine lists properties only for an object, so this one holds one of each class."""
     engine = borrow_engine(commands())
     engine.Text.Command("clear")
     engine.Text.Command("new circuit.vocabulary")
     for kind in engine.Basic.Classes():
         with suppress(EngineError):  # a control objects to having nothing to control
             engine.Text.Command(f"new {kind}.sample")
-        engine.Circuit.SetActiveClass(kind)
-        engine.ActiveClass.Name("sample")
-        found[kind.lower()] = Names(engine.Element.AllPropertyNames(), f"{kind} property")
-    return found
+    return engine

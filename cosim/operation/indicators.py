@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.arrays import Array, Bools, Complexes, Floats, Ints
 from cosim.network.equipment import FAILURE_CAUSES, Device, Operation
-from cosim.network.model import BASE_KVA, GROUND, Network
+from cosim.network.ratings import Ratings
 from cosim.network.service import service_voltages
 from cosim.network.switching import SwitchedNetwork
 from cosim.operation.histograms import count, count_voltages
@@ -16,6 +16,11 @@ from cosim.operation.outcome import Outcome
 
 _HEADLINE = ("total.loss_mwh", "total.violation_pu_h")
 """These come first in every table."""
+_WITHIN_AN_HOUR: dict[str, np.ufunc] = {
+    "v_min_pu": np.minimum,
+    **dict.fromkeys(("v_max_pu", "loading_pct", "failure"), np.maximum),
+}
+"""The other hourly figures are means."""
 _VOLTAGE_RESOLUTION_PU = 1e-6
 _RESOLUTION = 1e-4
 """Of a generator's output. Less curtailment or reactive power than this is the solver's error."""
@@ -23,27 +28,40 @@ _RESOLUTION = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class _Hours:
-    """The hours of some samples, one sample after another. Values have them on their last axis.
+    """The steps of some samples, one sample after another. Values have them on their last axis.
 
-    Results have the samples on their first. A failed hour's value is NaN, False or zero.
+    Results have the samples on their first. A failed step's value is NaN, False or zero.
     """
 
     weights: Floats
     weekdays: Ints
     solved: Bools
+    steps: int
+    """In an hour."""
 
     def split(self, values: Array) -> Array:
-        """The last axis as samples by days by hours of the day."""
-        return values.reshape(*values.shape[:-1], self.samples, len(self.weights), 24)
+        """The last axis as samples by days by steps of the day."""
+        return values.reshape(*values.shape[:-1], self.samples, len(self.weights), 24 * self.steps)
+
+    def each_hour(self, pick: np.ufunc, values: Array) -> Array:
+        """The last axis from steps to hours. `np.add` gives their mean."""
+        if self.steps == 1:
+            return values
+        hours = pick.reduce(
+            values.reshape(*values.shape[:-1], values.shape[-1] // self.steps, self.steps), axis=-1
+        )
+        picked: Array = hours / self.steps if pick is np.add else hours
+        return picked
 
     @property
     def samples(self) -> int:
-        return len(self.solved) // (24 * len(self.weights))
+        return len(self.solved) // (24 * self.steps * len(self.weights))
 
     def by_hour(self, values: Array) -> Floats:
-        """Weighted sums for each hour of the day."""
+        """Weighted integrals over each hour of the day."""
         known = values if self.solved.all() else np.nan_to_num(values)
-        return np.moveaxis(self.weights @ self.split(known.astype(float, copy=False)), -2, 0)
+        by_step = self.weights @ self.split(known.astype(float, copy=False))
+        return np.moveaxis(self.each_hour(np.add, by_step), -2, 0)
 
     def total(self, values: Array) -> Floats:
         total: Floats = self.by_hour(values) @ np.ones(24)
@@ -54,21 +72,21 @@ class _Hours:
         return extreme
 
     def spread(self, values: Array) -> Array:
-        """For each hour, from a value for each day or for each hour of a day."""
-        return np.broadcast_to(values, (self.samples, len(self.weights), 24)).ravel()
+        """For each step, from a value for each day or for each step of a day."""
+        return np.broadcast_to(values, (self.samples, len(self.weights), 24 * self.steps)).ravel()
 
     @cached_property
     def hour(self) -> Ints:
-        return self.spread(np.arange(24))
+        return self.spread(np.arange(24).repeat(self.steps))
 
     @cached_property
     def weight(self) -> Floats:
-        weight: Floats = self.spread(self.weights[:, None]) * self.solved
+        weight: Floats = self.spread(self.weights[:, None] / self.steps) * self.solved
         return weight
 
 
 class Indicators:
-    """An hour that failed adds nothing to any indicator but `failed_hours`."""
+    """A step that failed adds nothing to any indicator but `failed_hours`."""
 
     def __init__(
         self, switched: SwitchedNetwork, devices: Sequence[Device], limits_pu: tuple[float, float]
@@ -77,7 +95,8 @@ class Indicators:
         self._devices = devices
         self._limits_pu = limits_pu
         self.service = service_voltages(switched.base)
-        self.rated_branches, self._rated_rows, self._per_rating = _ratings(switched.base)
+        self._ratings = Ratings(switched.base)
+        self.rated_branches = self._ratings.branches
 
     def measure(
         self, operation: Operation, weights: Floats, weekdays: Ints, before: Floats | None
@@ -86,7 +105,7 @@ class Indicators:
 
         `before` holds each sample's device settings before its first hour, where that is known.
         """
-        hours = _Hours(weights.astype(float), weekdays, operation.solved)
+        hours = _Hours(weights.astype(float), weekdays, operation.solved, operation.steps_an_hour)
         voltages = np.ascontiguousarray(operation.voltages.T).T  # as the sparse products read it
         found = Outcome(dict.fromkeys(_HEADLINE, np.zeros(())), {}, {}, {}, {})
         self._flows(found, hours, voltages, self._switched.currents(voltages, operation.settings))
@@ -102,19 +121,15 @@ class Indicators:
             found.hourly["failure"][failed] = FAILURE_CAUSES.index(cause)
         for key, values in found.hourly.items():
             kept = values if key == "failure" else np.where(hours.solved, values, np.nan)
-            found.hourly[key] = kept.reshape(hours.samples, -1)
+            pick = _WITHIN_AN_HOUR.get(key, np.add)
+            found.hourly[key] = hours.each_hour(pick, kept).reshape(hours.samples, -1)
         return found
-
-    def loading(self, currents: Complexes) -> Floats:
-        """Hours by rated branches: the worst phase's current as a share of the normal rating."""
-        loading: Floats = np.abs(currents.T[self._rated_rows]).max(axis=0).T * self._per_rating
-        return loading
 
     def _flows(
         self, found: Outcome, hours: _Hours, voltages: Complexes, currents: Complexes
     ) -> None:
         loss_kw = self._switched.loss_kw(voltages, currents)
-        loading = self.loading(currents).T
+        loading = self._ratings.loading(currents)
         worst = np.where(hours.solved, loading.max(axis=0, initial=0), np.nan)
         found.sums["total.loss_mwh"] = hours.total(loss_kw) / 1000
         found.sums["hour.loss_mwh"] = hours.by_hour(loss_kw) / 1000
@@ -157,7 +172,9 @@ class Indicators:
             name, of_feeder = f"v_{side}_pu", pick.reduce(by_bus)
             group[f"total.{name}"] = hours.extreme(pick, of_feeder)
             group[f"bus.{name}"] = hours.extreme(pick, by_bus)
-            group[f"hour.{name}"] = pick.reduce(hours.split(of_feeder), axis=1)
+            group[f"hour.{name}"] = hours.each_hour(
+                pick, pick.reduce(hours.split(of_feeder), axis=1)
+            )
             found.histograms[f"bus.{name}"] = count_voltages(buses, by_bus, hours.weight, len(low))
             found.histograms[f"hour.{name}"] = count_voltages(
                 hours.hour, of_feeder, hours.weight, 24
@@ -173,7 +190,7 @@ class Indicators:
             [(d.low, d.high, d.step) for d in devices], (-1, 3, 1)
         ).swapaxes(0, 1)
         is_tap = np.array([device.kind == "tap" for device in devices], dtype=bool)
-        moves = hours.total(np.round(_changes(hours, settings, before) / steps))
+        moves = hours.total(hours.steps * np.round(_changes(hours, settings, before) / steps))
         at_limit = np.minimum(settings - lows, highs - settings) < steps / 2
         closed = hours.by_hour(settings[~is_tap] > 0)
         found.sums["total.tap_operations"] = moves[:, is_tap].sum(axis=1)
@@ -228,18 +245,3 @@ def _generation(found: Outcome, hours: _Hours, kva: Complexes, available_kw: Flo
     ):
         found.sums[f"der.{name}"] = hours.total(power) / 1000
         found.sums[f"total.der_{name}"] = found.sums[f"der.{name}"].sum(axis=1)
-
-
-def _ratings(network: Network) -> tuple[list[str], Ints, Floats]:
-    """The rated branches, the rows of their phases at terminal 1, and one per unit in ratings."""
-    rated = [
-        branch
-        for branch in network.branches.items
-        if branch.kind in ("line", "transformer", "autotrans")
-        and branch.rated_amps > 0
-        and (branch.nodes[0] != GROUND).any()
-    ]
-    most = max((branch.phase_count for branch in rated), default=1)
-    rows = [np.resize(network.branches.rows(b.name)[0, : b.phase_count], most) for b in rated]
-    per_rating = np.array([BASE_KVA / branch.base_kv[0] / branch.rated_amps for branch in rated])
-    return [b.name for b in rated], np.array(rows, dtype=int).reshape(-1, most).T, per_rating

@@ -13,6 +13,7 @@ from cosim.operation.histograms import quantile_bin, voltage_quantile
 from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
 from cosim.operation.statistics import Tally
+from cosim.sampling.seasons import Schedule
 
 WORST_DAYS = 5
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -29,9 +30,10 @@ class Ledger:
         devices: Sequence[Device],
         ders: Sequence[str],
         replicate_size: int = 1,
+        schedule: Schedule | None = None,
     ) -> None:
         self.count = 0
-        self.tallies: dict[str, Tally] = defaultdict(partial(Tally, replicate_size))
+        self.tallies: dict[str, Tally] = defaultdict(partial(Tally, replicate_size, schedule))
         self.totals: dict[str, list[float]] = defaultdict(list)
         self.audited: dict[int, dict[str, float]] = {}
         """By the sample's number from 1: its totals as OpenDSS solves it."""

@@ -9,6 +9,7 @@ from cosim.report.words import (
     Tables,
     cell,
     central,
+    hours_a_year,
     margin_of,
     number,
     percent,
@@ -124,8 +125,9 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         count = branches.loc[branches["overload_hours"] > 0, "element"].nunique()
         yield (
             f"Lines and transformers overloaded at some time: {count:,}. The longest is "
-            f"{worst['element']}{_in(summary, worst['case'])}, for {cell(worst, 'overload_hours')} "
-            f"hours{per} and up to {worst['peak_loading_pct']:.0f} %."
+            f"{worst['element']}{_in(summary, worst['case'])}, for "
+            f"{cell(worst, 'overload_hours', hours_a_year(summary))} hours{per} and up to "
+            f"{worst['peak_loading_pct']:.0f} %."
         )
     elif len(branches):
         peak = branches["peak_loading_pct"].max()
@@ -136,7 +138,7 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         subject = f"{pinned['element']}{_in(summary, pinned['case'])}"
         limit = (
             f"{'It' if pinned.name == busiest.name else subject} is at the end of its range for "
-            f"{cell(pinned, 'hours_at_limit')} hours{per}"
+            f"{cell(pinned, 'hours_at_limit', hours_a_year(summary))} hours{per}"
             if pinned["hours_at_limit"]
             else "None reaches the end of its range"
         )
@@ -154,8 +156,15 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
 
 def _generation(summary: Summary, per: str) -> Iterator[str]:
     case, figures = _highest(summary, "peak_demand_kw")
-    peak = figures["peak_demand_kw"].get("extreme", central(figures["peak_demand_kw"]))
-    yield f"Demand at the source reached {number(peak)} kW{_in(summary, case)}."
+    peak = figures["peak_demand_kw"]
+    if summary.get("whole_years"):
+        yield (
+            f"In a year, demand at the source peaks at about {number(peak['expected_extreme'])} kW"
+            f"{_in(summary, case)}. The most in any sample was {number(peak['extreme'])} kW."
+        )
+    else:
+        reached = number(peak.get("extreme", central(peak)))
+        yield f"Demand at the source reached {reached} kW{_in(summary, case)}."
     case, figures = _highest(summary, "reverse_flow_mwh")
     if central(figures["reverse_flow_hours"]):
         yield (

@@ -5,12 +5,13 @@ from functools import partial
 
 import pandas as pd
 
+from cosim.errors import counted
 from cosim.report import operation_figures as drawn
 from cosim.report import sampling_figures as draws
 from cosim.report.annual_findings import findings, replay_command
 from cosim.report.overviews import SHORTCUTS
 from cosim.report.sections import Page, Section, table_section
-from cosim.report.words import INDICATORS, Summary, Tables, indicator_table, stated
+from cosim.report.words import INDICATORS, Summary, Tables, hours_a_year, indicator_table, stated
 
 _CASE = {"case": "Case"}
 
@@ -34,9 +35,7 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
         "limits. Rows that are zero in every case are left out."
     )
     if is_sampled:
-        period = summary["options"]["period"]
-        caption += f" Lowest, highest and peak values are the mean of each {period}'s own extreme"
-        caption += "; a year's is more extreme." if period == "week" else "."
+        caption += _extremes(summary)
     yield Section("Indicators", caption, table=indicator_table(summary["cases"]))
     if summary.get("differences"):
         yield Section(
@@ -59,6 +58,18 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
             f"and draws with no correlation. Each is scaled to a year.",
             table=pd.DataFrame(rows, columns=["", *ways]),
         )
+
+
+def _extremes(summary: Summary) -> str:
+    opening = " Lowest, highest and peak values are"
+    if "whole_years" not in summary:  # a folder of the first release
+        return f"{opening} the mean of each {summary['options']['period']}'s own extreme."
+    if not summary["whole_years"]:
+        return f"{opening} those of all the samples, which are less than a year."
+    return (
+        f"{opening} those to expect in a year: the mean of each year's own extreme, over the "
+        f"{counted(summary['whole_years'], 'year')} that the samples make up."
+    )
 
 
 def _timeline(summary: Summary, tables: Tables) -> Iterator[Section]:
@@ -97,20 +108,23 @@ def _voltages(summary: Summary, tables: Tables) -> Iterator[Section]:
     order = {case: place for place, case in enumerate(summary["cases"])}
     worst = worst.sort_values("case", key=lambda cases: cases.map(order), kind="stable")
     caption = "buses.csv has every bus, and bus_hours.csv each hour of the day."
-    yield from table_section("The worst buses", caption, worst, "buses.csv", headings)
+    yield from table_section(
+        "The worst buses", caption, worst, "buses.csv", headings, hours_a_year(summary)
+    )
 
 
 def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
     named = _CASE | {"element": "Element"}
     yield from table_section(
         "Overloads",
-        "The worst phase's current against the normal rating. Where the feeder states no rating, "
-        "OpenDSS assumes 400 A for a line and 110 % for a transformer.",
+        "The worst phase's current against the normal rating, in any winding. Where the feeder "
+        "states no rating, OpenDSS assumes 400 A for a line and 110 % for a transformer.",
         tables["branches"]
         .query("overload_hours > 0")
         .sort_values("overload_hours", ascending=False),
         "branches.csv",
         named | {"overload_hours": "Hours overloaded", "peak_loading_pct": "Highest loading, %"},
+        hours_a_year(summary),
     )
     if len(regulators := tables["regulators"]):
         caption = "Boxes hold the middle half of the hours; whiskers reach the extremes."
@@ -119,10 +133,11 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
         yield Section(title, caption, "taps", partial(drawn.tap_boxes, summary, tables))
     yield from table_section(
         "Regulators",
-        "An operation is one step of the tap, counted from each hour to the next.",
+        "An operation is one step of the tap, counted from each time step to the next.",
         regulators,
         "regulators.csv",
         named | {"tap_operations": "Tap operations", "hours_at_limit": "Hours at the limit"},
+        hours_a_year(summary),
     )
     if len(banks := tables["capacitors"]):
         caption = "How often each bank has a step closed, by hour of the day."
@@ -136,6 +151,7 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
         banks.query("switchings > 0"),
         "capacitors.csv",
         named | {"switchings": "Switchings", "on_hours": "Hours on"},
+        hours_a_year(summary),
     )
     headings = named | {"energy_mwh": "Energy, MWh", "curtailed_mwh": "Curtailed, MWh"}
     yield from table_section(

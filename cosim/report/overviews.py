@@ -22,6 +22,7 @@ _HEADLINE = (
     *("loss_mwh", "violation_pu_h", "violation_hours", "overload_hours", "reverse_flow_mwh"),
     *("tap_operations", "capacitor_switchings", "der_curtailed_mwh", "failed_hours"),
 )
+_EXTREMES = ("v_min_pu", "v_max_pu", "peak_demand_kw")
 SHORTCUTS = {"replay": "Replayed", "typical_days": "Typical days", "uncorrelated": "Uncorrelated"}
 
 
@@ -135,12 +136,13 @@ def _sample(summary: Summary, tables: Tables) -> Overview:
 
 
 def _assess(summary: Summary, tables: Tables) -> Overview:
-    table = indicator_table(summary["cases"], _HEADLINE)
+    # The first release's folders hold only the mean of each sample's extremes.
+    table = indicator_table(summary["cases"], _HEADLINE + _EXTREMES * ("whole_years" in summary))
     for shortcut, cases in summary.get("comparison", {}).items():
         for name in ("loss_mwh", "violation_pu_h"):
             label = f"{SHORTCUTS[shortcut]}: {INDICATORS[name].rpartition(' ')[2]}"
             table.loc[len(table)] = [label, *(stated(figures[name]) for figures in cases.values())]
-    title = f"Annual assessment of {feeder_name(summary)}: a year's totals, with 95 % intervals"
+    title = f"Annual assessment of {feeder_name(summary)}: a year's figures, with 95 % intervals"
     return Overview(title, table, [stopping(summary), *audit(summary)])
 
 
@@ -151,9 +153,7 @@ def _replay(summary: Summary, tables: Tables) -> Overview:
         span = f"the sampled day {options['sampled_day']}"
     elif options["typical_days"]:
         span += f", from {counted(summary['days_solved'], 'typical day')}"
-    table = indicator_table(
-        summary["cases"], (*_HEADLINE, "v_min_pu", "v_max_pu", "peak_demand_kw")
-    )
+    table = indicator_table(summary["cases"], _HEADLINE + _EXTREMES)
     return Overview(f"Replay of {feeder_name(summary)}: totals over {span}", table)
 
 

@@ -1,40 +1,32 @@
 """Figures of the draws themselves."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
-from scipy.special import stdtrit
 
+from cosim.operation.statistics import Tally
 from cosim.report.style import LIMIT, colour, grid, label, legend_above, panels
 from cosim.report.words import INDICATORS, Summary, central
+from cosim.sampling.seasons import Schedule
 
 _WATCHED = ("loss_mwh", "violation_pu_h")
+_MOST_POINTS = 100
 
 
 def convergence(summary: Summary, samples: pd.DataFrame) -> Figure:
     figure, axes = grid(2, 2, 2.2, sharex=True)
-    size = summary["samples"] // summary["replicates"]
     for (upper, lower), indicator in zip(axes.T, _WATCHED, strict=True):
         for index, (case, rows) in enumerate(samples.groupby("case", sort=False)):
-            running = pd.Series(
-                rows[indicator].to_numpy().reshape(-1, size).mean(axis=1)
-            ).expanding()
-            count, mean, error = (
-                running.count(),
-                running.mean(),
-                running.std() / running.count() ** 0.5,
-            )
-            margin = (stdtrit(count - 1, 0.975) * error).where(count >= min(5, len(count)))
-            upper.plot(count * size, mean, color=colour(index), linewidth=1.2, label=label(case))
+            count, mean, margin, error = _running(summary, rows, indicator)
+            upper.plot(count, mean, color=colour(index), linewidth=1.2, label=label(case))
             low = np.maximum(mean - margin, 0)
-            upper.fill_between(
-                count * size, low, mean + margin, color=colour(index), alpha=0.2, lw=0
-            )
+            upper.fill_between(count, low, mean + margin, color=colour(index), alpha=0.2, lw=0)
             share = 100 * error / mean.where(mean > 0)
-            lower.plot(count * size, share.where(share > 1e-9), color=colour(index), linewidth=1.2)
+            lower.plot(count, share.where(share > 1e-9), color=colour(index), linewidth=1.2)
         lower.axhline(100 * summary["options"]["cv"], color=LIMIT, ls="--", lw=0.9, label="target")
         upper.set_title(INDICATORS[indicator], loc="left")
         lower.set(yscale="log", xlabel=f"Sampled {summary['options']['period']}s")
@@ -51,6 +43,23 @@ def convergence(summary: Summary, samples: pd.DataFrame) -> Figure:
     axes[1, 0].set_ylabel("Coefficient of variation, %")
     legend_above(figure, axes.flat)
     return figure
+
+
+def _running(summary: Summary, rows: pd.DataFrame, indicator: str) -> list[pd.Series]:
+    """As the samples came in: their count, their mean, its margin and its standard error."""
+    size, schedule = summary["samples"] // summary["replicates"], None
+    if seasons := summary.get("seasons"):
+        shares, decks = np.transpose([(s["share"], s["weeks"] or np.inf) for s in seasons.values()])
+        labels = pd.Index(seasons).get_indexer(rows["season"])
+        schedule = Schedule(tuple(seasons), shares, decks, labels)
+    tally, values, points = Tally(size, schedule), rows[indicator].to_numpy(), []
+    stride = size * ceil(summary["replicates"] / _MOST_POINTS)
+    for first in range(0, len(values), stride):
+        tally.add(values[first : first + stride])
+        count = min(first + stride, len(values))
+        margin = tally.margin if count >= min(5 * size, len(values)) else np.nan
+        points.append((count, tally.mean, margin, tally.standard_error))
+    return [pd.Series(column) for column in np.array(points, dtype=float).T]
 
 
 def histograms(summary: Summary, samples: pd.DataFrame) -> Figure:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from math import inf
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -29,10 +30,15 @@ class Page:
 
 
 def table_section(
-    title: str, caption: str, table: pd.DataFrame, file: str, headings: Mapping[str, str]
+    title: str,
+    caption: str,
+    table: pd.DataFrame,
+    file: str,
+    headings: Mapping[str, str],
+    hours_a_year: float = inf,
 ) -> list[Section]:
     """A section with the first rows of a table, or none if it is empty."""
     if len(table) > MOST_ROWS:
         caption += f" These are the first {MOST_ROWS} of {len(table):,}; {file} has them all."
-    shown = listing(table.head(MOST_ROWS), headings)
+    shown = listing(table.head(MOST_ROWS), headings, hours_a_year)
     return [Section(title, caption, table=shown)] if len(table) else []

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from cosim.operation.bounds import bounds
+
 Summary: TypeAlias = Mapping[str, Any]
 Tables: TypeAlias = Mapping[str, pd.DataFrame]
 
@@ -52,8 +54,12 @@ def with_margin(mean: float | None, margin: float | None) -> str:
     """'1,388 ± 4': no more digits than the margin supports."""
     if mean is None or margin is None or not margin > 1e-5 * abs(mean) or margin < 1e-6:
         return number(mean and round(mean, 9))
-    places = min(max(-math.floor(math.log10(margin / 2)), 0), 6)
+    places = _places(margin)
     return f"{mean:,.{places}f} ± {margin:,.{places}f}"
+
+
+def _places(margin: float) -> int:
+    return min(max(-math.floor(math.log10(margin / 2)), 0), 6)
 
 
 def central(figure: Mapping[str, Any]) -> float:
@@ -67,20 +73,46 @@ def margin_of(figure: Mapping[str, Any]) -> float:
     return math.nan if low is None else float(high - low) / 2
 
 
+def within(mean: float, low: float, high: float) -> str:
+    """'1,388 ± 4'; or '0.4 (0 to 1.1)' where a bound cuts the interval short."""
+    if math.isclose(mean - low, high - mean, rel_tol=1e-6, abs_tol=1e-9 * (1 + abs(mean))):
+        return with_margin(mean, (high - low) / 2)
+    places = _places(max(mean - low, high - mean))
+    middle, start, end = (f"{value:,.{places}f}" if value else "0" for value in (mean, low, high))
+    return f"{middle} ({start} to {end})"
+
+
 def stated(figure: Mapping[str, Any]) -> str:
-    return with_margin(central(figure), margin_of(figure))
+    if math.isnan(margin_of(figure)):
+        return with_margin(central(figure), None)
+    return within(central(figure), *figure["ci95"])
 
 
-def cell(row: Mapping[str, Any], column: str) -> str:
-    """A table's value, with its margin if the table has one."""
-    return with_margin(row[column], row.get(column + "_margin"))
+def for_a_year(figure: Mapping[str, Any]) -> str:
+    """As `stated`, but a lowest, highest or peak value is the one to expect in a year."""
+    return number(figure["expected_extreme"]) if "expected_extreme" in figure else stated(figure)
+
+
+def cell(row: Mapping[str, Any], column: str, hours_a_year: float = math.inf) -> str:
+    """A table's value, with its interval if the table has a margin."""
+    mean, margin = row[column], row.get(column + "_margin")
+    if margin is None or not margin > 0:
+        return with_margin(mean, None)
+    low, high = bounds(column, hours_a_year)
+    return within(mean, max(mean - margin, low), min(mean + margin, high))
+
+
+def hours_a_year(summary: Summary) -> float:
+    return float(24 * summary["history"]["days_a_year"])
 
 
 def percent(share: float | None, digits: int = 3) -> str:
     return NOTHING if share is None or math.isnan(share) else f"{number(100 * share, digits)} %"
 
 
-def listing(table: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataFrame:
+def listing(
+    table: pd.DataFrame, headings: Mapping[str, str], hours_a_year: float = math.inf
+) -> pd.DataFrame:
     """Some columns of a table as text, under headings for people."""
 
     def text(row: Mapping[str, Any], column: str) -> str:
@@ -89,7 +121,7 @@ def listing(table: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataFrame:
             return "yes" if value else "no"
         if isinstance(value, pd.Timestamp):
             return f"{value:%Y-%m-%d}" if column == "date" else f"{value:%Y-%m-%d %H:%M}"
-        return value if isinstance(value, str) else cell(row, column)
+        return value if isinstance(value, str) else cell(row, column, hours_a_year)
 
     shown = {column: heading for column, heading in headings.items() if column in table}
     rows = [[text(row, column) for column in shown] for row in table.to_dict("records")]
@@ -99,7 +131,7 @@ def listing(table: pd.DataFrame, headings: Mapping[str, str]) -> pd.DataFrame:
 def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = None) -> pd.DataFrame:
     """Indicators down and cases across. Past the first two, rows of zeros are left out."""
     rows = [
-        [INDICATORS[name], *(stated(figures[name]) for figures in cases.values())]
+        [INDICATORS[name], *(for_a_year(figures[name]) for figures in cases.values())]
         for place, name in enumerate(names or INDICATORS)
         if place < 2 or any(abs(central(figures[name])) > 1e-4 for figures in cases.values())
     ]

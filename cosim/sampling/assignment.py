@@ -2,15 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
 
 from cosim.arrays import Complexes, Ints
 from cosim.errors import InputError, nearest, some
-from cosim.network.equipment import Element, Shape
-from cosim.sampling.history import History, hours_into_year
+from cosim.network.equipment import Element, Feeds
+from cosim.network.shapes import Shape
+from cosim.sampling.history import History, days_into_year, hours_of
 from cosim.tables.table import Table
 
 REQUIRED = ("element", "series")
@@ -27,6 +28,15 @@ class Link:
     scale: float
     q_scale: float
 
+    @property
+    def is_own(self) -> bool:
+        return self.series.startswith(OWN_SHAPE)
+
+    def multiplier(self, element: Element) -> float:
+        """What the engine applies on top."""
+        is_actual = self.is_own and element.shape and element.shape.is_actual
+        return 1.0 if is_actual else element.series_multiplier
+
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
@@ -35,20 +45,39 @@ class Assignment:
     links: tuple[Link, ...]
     columns: Ints
     is_paired: Ints
+    shapes: dict[str, int]
+    """The column of each of the feeder's own shapes that is drawn like a series."""
 
     @classmethod
-    def of(cls, links: Iterable[Link], history: History) -> "Assignment":
+    def of(cls, links: Iterable[Link], history: History, drawn: Mapping[str, str]) -> "Assignment":
+        """`drawn` names the shape of each element whose own may be drawn."""
         links = tuple(links)
         columns = np.array([history.index[link.series] for link in links], dtype=int)
-        return cls(links, columns, history.is_paired[columns].astype(int))
+        shapes = {
+            drawn[link.element]: history.index[link.series]
+            for link in links
+            if link.is_own and link.element in drawn
+        }
+        return cls(links, columns, history.is_paired[columns].astype(int), shapes)
 
     @property
     def elements(self) -> list[str]:
         return [link.element for link in self.links]
 
     @property
-    def metered(self) -> list[str]:
-        return [link.element for link in self.links if not link.series.startswith(OWN_SHAPE)]
+    def feeds(self) -> Feeds:
+        driven = tuple(link.element for link in self.links if not link.is_own)
+        return Feeds(driven, tuple(self.shapes))
+
+    def on_the_clock(self) -> "Assignment":
+        """The same, but with the feeder's own shapes left to the engine."""
+        return replace(self, shapes={})
+
+    def feed_values(self, series: Complexes) -> Complexes:
+        """Any shape ending in series in, hours by `feeds` out."""
+        is_driven = np.array([not link.is_own for link in self.links], dtype=bool)
+        of_shapes = series.reshape(-1, series.shape[-1])[:, list(self.shapes.values())]
+        return np.hstack([self.power_kva(series)[:, is_driven], of_shapes])
 
     def power_kva(self, series: Complexes) -> Complexes:
         """Any shape ending in series in, hours by elements out."""
@@ -168,31 +197,27 @@ def links_to_bundled_year(
     return links
 
 
-def own_shape(element: Element) -> Shape | None:
-    return element.yearly or element.daily
-
-
 def link_to_own_shape(element: Element, shape: Shape) -> Link:
     series = OWN_SHAPE + shape.name
     if not shape.is_actual or element.kind == "pvsystem":
         return Link(element.name, series, element.kw, element.kvar)
-    return Link(element.name, series, 1.0, _kvar_per_kw(element) if shape.reactive is None else 1.0)
+    kvar_per_kw = element.kvar_per_kw * element.shape_keeps_pf
+    return Link(element.name, series, 1.0, kvar_per_kw if shape.reactive is None else 1.0)
 
 
 def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
     """The feeder's own shapes on a history's days. A shape's first hour is New Year's."""
     by_name = {OWN_SHAPE + shape.name: shape for shape in shapes}
-    hours = hours_into_year(like.days)
+    hours = hours_of(days_into_year(like.days))
     power = np.zeros((*hours.shape, len(by_name)), dtype=complex)
     for column, shape in enumerate(by_name.values()):
-        pairs = shape.active if shape.reactive is None else shape.active + 1j * shape.reactive
-        power[..., column] = pairs[hours % len(pairs)]
+        power[..., column] = shape.hourly(hours)
     is_paired = np.array([shape.reactive is not None for shape in by_name.values()], dtype=bool)
     return History(like.days, tuple(by_name), power, is_paired)
 
 
 def _check_own(table: Table, row: int, element: Element, series: str, scale: float) -> None:
-    shape = own_shape(element)
+    shape = element.shape
     if series and (shape is None or series.partition("@")[0] != OWN_SHAPE + shape.name):
         raise table.error(row, f"{series} is not the shape that the feeder gives {element.name}.")
     if (
@@ -213,9 +238,5 @@ def _link(
         peak = np.abs(history.power[..., column].real).max()
         scale = element.kw / peak if peak else 0.0
     if np.isnan(q_scale):
-        q_scale = scale if history.is_paired[column] else scale * _kvar_per_kw(element)
+        q_scale = scale if history.is_paired[column] else scale * element.kvar_per_kw
     return Link(element.name, series, float(scale), float(q_scale))
-
-
-def _kvar_per_kw(element: Element) -> float:
-    return element.kvar / element.kw if element.kw else 0.0

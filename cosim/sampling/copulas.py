@@ -9,7 +9,8 @@ from cosim.arrays import Floats
 from cosim.sampling.history import HOURS
 from cosim.sampling.marginals import Marginals
 
-CORRELATIONS = ("space-time", "space", "none")
+EMPIRICAL, WHOLE_DAY = "space-time", "space-time-normal"
+CORRELATIONS = (EMPIRICAL, WHOLE_DAY, "space", "none")
 _MOST_SERIES_FOR_A_MATRIX = 300
 
 
@@ -21,7 +22,7 @@ class Copula(Protocol):
 
 
 def fit_copula(correlation: str, marginals: Marginals, series: int) -> Copula:
-    if correlation == "space-time":
+    if correlation == WHOLE_DAY:
         return WholeDay(marginals)
     if correlation == "none":
         return Independent(series)

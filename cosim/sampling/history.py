@@ -67,11 +67,18 @@ class History:
         }
 
 
-def hours_into_year(days: pd.DatetimeIndex) -> Ints:
-    """Days by hours: the hours since the New Year before each."""
+def days_into_year(days: pd.DatetimeIndex) -> Ints:
+    """The days since the New Year before each."""
     elapsed: Ints = days.day_of_year.to_numpy().astype(int) - 1
-    return HOURS * elapsed[:, None] + np.arange(HOURS)
+    return elapsed
 
 
-def hourly_stamps(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    return days.repeat(HOURS) + pd.to_timedelta(np.tile(np.arange(HOURS), len(days)), unit="h")
+def hours_of(calendar: Ints) -> Ints:
+    """Days by hours: the hours since New Year, from the days since then."""
+    return HOURS * calendar[:, None] + np.arange(HOURS)
+
+
+def time_stamps(days: pd.DatetimeIndex, steps_an_hour: int = 1) -> pd.DatetimeIndex:
+    """The start of each step of these days."""
+    seconds = np.arange(0, 3600 * HOURS, 3600 // steps_an_hour)
+    return days.repeat(len(seconds)) + pd.to_timedelta(np.tile(seconds, len(days)), unit="s")

@@ -28,6 +28,11 @@ class Marginals:
         ranks: Floats = by_active
         return ranks
 
+    def quantiles_of(self, day: int, places: Floats) -> Floats:
+        """Of one of its days, hours by series. `places` run from 0 to 1 across each one's rank."""
+        quantiles: Floats = ((self._sorted_days == day).argmax(axis=0) + places) / len(self._days)
+        return quantiles
+
     def at(self, uniforms: Floats) -> Complexes:
         """The pairs at these quantiles, hours by series.
 

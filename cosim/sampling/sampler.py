@@ -1,7 +1,9 @@
 """Synthetic weeks and years with a history's marginals and correlations."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, islice
 
 import numpy as np
 import pandas as pd
@@ -9,16 +11,30 @@ from scipy.special import ndtr, ndtri
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import counted, require_choice
-from cosim.sampling.copulas import CORRELATIONS, WholeDay, fit_copula
-from cosim.sampling.history import History
-from cosim.sampling.marginals import Marginals
-from cosim.sampling.strata import stratify
+from cosim.sampling.copulas import CORRELATIONS, EMPIRICAL, WHOLE_DAY
+from cosim.sampling.empirical import EmpiricalDays
+from cosim.sampling.history import History, days_into_year
+from cosim.sampling.normal import NormalDays
+from cosim.sampling.seasons import SEASONS, WEEKS_A_YEAR, Schedule, Seasons, season_of
+from cosim.sampling.strata import Strata
 
 PERIODS = ("week", "year")
 REPLICATE_SIZE = 10
 """How many samples one Latin hypercube holds."""
 
-_MEMORY_DAYS = 10
+_LEAD_IN_HOURS = 6
+_FEWEST_WEEKS_A_DECK = 8
+"""With fewer, the place within a rank adds too much for an interval to count on the dealing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    series: Complexes
+    """Days by hours by series."""
+    lead_in: Complexes
+    """Hours by series that come before, and bring the devices to a natural state."""
+    calendar: Ints
+    """Each day's place in the year, for the shapes that OpenDSS itself follows."""
 
 
 class Sampler:
@@ -27,7 +43,7 @@ class Sampler:
     def __init__(
         self,
         history: History,
-        correlation: str = "space-time",
+        correlation: str = EMPIRICAL,
         period: str = "week",
         stratified: bool = False,
     ) -> None:
@@ -36,13 +52,29 @@ class Sampler:
         spare_days = len(history.days) - len(history.whole_years().days)
         self.history = history = history.whole_years()
         self.replicate_size = REPLICATE_SIZE if stratified else 1
-        year = history.year
-        if period == "year":
+        self._is_year, year = period == "year", history.year
+        if self._is_year:
             self.days, self.weights = year, np.ones(len(year))
         else:
             self.days = pd.date_range(year[year.day_of_week == 0][0], periods=7)
             self.weights = np.bincount(year.day_of_week).astype(float)
-        known, self._labels, self.notes = stratify(history.days, self.days, period == "year")
+
+        self._seasons = seasons = Seasons(history, joins_pieces=not self._is_year)
+        self._by_season = not self._is_year and correlation in (EMPIRICAL, WHOLE_DAY)
+        if self._is_year:
+            self._strata = Strata(history, season_of(history.days), len(SEASONS))
+        elif self._by_season:
+            self._strata = Strata(history, seasons.of_day, len(seasons.names))
+        else:
+            self._strata = Strata(history, 0 * seasons.of_day, 1)
+        self._empirical = EmpiricalDays(history, seasons, self._strata)
+        persists = self._is_year and correlation == WHOLE_DAY
+        self._normal = (
+            None
+            if correlation == EMPIRICAL
+            else NormalDays(history, self._strata, correlation, persists)
+        )
+        self.notes = list(self._strata.notes)
         if spare_days:
             self.notes.append(
                 f"Days are drawn from whole years, so that no season counts twice: the first "
@@ -53,77 +85,90 @@ class Sampler:
                 f"The history holds {counted(len(history.days), 'day')}. Annual figures take them "
                 f"as typical of the whole year."
             )
-        self._members = {label: np.flatnonzero(known == label) for label in set(self._labels)}
-        self._marginals = {
-            label: Marginals(history.power, days) for label, days in self._members.items()
-        }
-        self._copulas = {
-            label: fit_copula(correlation, marginals, len(history.names))
-            for label, marginals in self._marginals.items()
-        }
-        self._persists = period == "year" and correlation == "space-time"
+
+    def draw(self, seed: int, first: int = 0) -> Iterator[Sample]:
+        """Samples without end. The seed and its number fix each."""
+        dealt = islice(self._seasons.deal(seed), first, None)
+        for number, normals in enumerate(self._normals(seed, first), start=first):
+            if self._is_year:
+                yield self._year(normals)
+            elif not self._by_season:
+                yield self._week_of_any_days(seed, number, normals)
+            elif self.replicate_size == 1:
+                yield self._week(*next(dealt), normals[1:])
+            else:
+                season, position = self._seasons.at(ndtr(normals[0]))
+                week = self._empirical.week_by_load(season, position)
+                yield self._week(season, week, normals[1:])
 
     def samples(self, seed: int, first: int = 0) -> Iterator[Complexes]:
-        """Samples without end, each days by hours by series. The seed and its number fix each."""
-        replicate, skipped = divmod(first, self.replicate_size)
-        while True:
-            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, replicate)))
-            for normals in latin_hypercube(rng, self.replicate_size, self._dimension)[skipped:]:
-                yield self._days_from(normals)
-            replicate, skipped = replicate + 1, 0
+        """The series alone."""
+        return (sample.series for sample in self.draw(seed, first))
 
-    def clock_shift_days(self, seed: int, number: int) -> int:
-        """Puts a sampled week anywhere in the year, for shapes that OpenDSS itself follows."""
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(4, number)))
-        return 7 * int(rng.integers(52)) if len(self.days) == 7 else 0
+    def schedule(self, seed: int, count: int) -> Schedule:
+        """Of the first samples."""
+        seasons = self._seasons
+        if not self._by_season or self.replicate_size > 1:
+            return Schedule.plain(count)
+        sizes = np.array([len(weeks) for weeks in seasons.weeks], dtype=float)
+        decks = np.where((sizes >= _FEWEST_WEEKS_A_DECK) & (self._normal is None), sizes, np.inf)
+        labels = np.array([season for season, _ in islice(seasons.deal(seed), count)])
+        return Schedule(seasons.names, seasons.shares, decks, labels)
+
+    def _normals(self, seed: int, first: int) -> Iterator[Floats]:
+        start, skipped = divmod(first, self.replicate_size)
+        for replicate in count(start):
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, replicate)))
+            yield from latin_hypercube(rng, self.replicate_size, self._dimension)[skipped:]
+            skipped = 0
 
     @cached_property
     def _dimension(self) -> int:
-        if self._persists:
-            return int(self._smoother.shape[1] * (self._day_numbers[-1] + 1))
-        return sum(self._copulas[label].dimension for label in self._labels)
-
-    def _days_from(self, normals: Floats) -> Complexes:
-        scores = self._persistent(normals) if self._persists else self._independent(normals)
-        return np.array(
-            [
-                self._marginals[label].at(ndtr(day))
-                for label, day in zip(self._labels, scores, strict=True)
-            ]
-        )
-
-    def _independent(self, normals: Floats) -> Iterator[Floats]:
-        for label in self._labels:
-            copula = self._copulas[label]
-            yield copula.scores(normals[: copula.dimension])
-            normals = normals[copula.dimension :]
-
-    def _persistent(self, normals: Floats) -> Iterator[Floats]:
-        """Each historical day hands its weight on to the day after it, a little changed.
-
-        Consecutive synthetic days are then the same mix of consecutive historical days, and so
-        follow each other as those did.
-        """
-        weights = self._smoother @ normals.reshape(self._smoother.shape[1], -1)
-        for day, label in enumerate(self._labels):
-            copula = self._copulas[label]
-            assert isinstance(copula, WholeDay)
-            lags = (self._day_numbers[self._members[label]] - day) % weights.shape[1]
-            yield copula.mix(weights[day, lags])
+        if self._is_year and self._normal:
+            return self._normal.dimension(self._labels_of_the_year)
+        if self._is_year:
+            return self._empirical.year_dimension(self.days)
+        if self._normal:
+            return max(map(self._normal.dimension, self._strata.labels)) + self._by_season
+        return self._empirical.week_dimension + 1
 
     @cached_property
-    def _day_numbers(self) -> Ints:
-        numbers: Ints = (self.history.days - self.history.days[0]).days.to_numpy()
-        return numbers
+    def _labels_of_the_year(self) -> Ints:
+        labels: Ints = self._strata.labels[season_of(self.days), self.days.day_of_week]
+        return labels
+
+    def _year(self, normals: Floats) -> Sample:
+        if self._normal:
+            series = self._normal.days(self._labels_of_the_year, normals)
+            return _in_a_loop(series, days_into_year(self.days))
+        return self._after_the_day_before(*self._empirical.year(self.days, normals))
+
+    def _week(self, season: int, week: int, normals: Floats) -> Sample:
+        if self._normal:
+            series = self._normal.days(self._strata.labels[season], normals)
+            return _in_a_loop(series, self._calendar[self._empirical.days_of(season, week)])
+        return self._after_the_day_before(*self._empirical.week(season, week, normals))
+
+    def _week_of_any_days(self, seed: int, number: int, normals: Floats) -> Sample:
+        assert self._normal
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(4, number)))
+        calendar = days_into_year(self.days) + 7 * int(rng.integers(WEEKS_A_YEAR))
+        return _in_a_loop(self._normal.days(self._strata.labels[0], normals), calendar)
+
+    def _after_the_day_before(self, series: Complexes, sources: Ints) -> Sample:
+        history, first = self.history, sources[0]
+        follows = first and (history.days[first] - history.days[first - 1]).days == 1
+        before = history.power[first - 1] if follows else series[-1]
+        return Sample(series, before[-_LEAD_IN_HOURS:], self._calendar[sources])
 
     @cached_property
-    def _smoother(self) -> Floats:
-        """Turns white noise into weights that forget themselves in about `_MEMORY_DAYS`."""
-        margin = 3 * _MEMORY_DAYS
-        distance = np.arange(len(self.days))[:, None] - np.arange(-margin, len(self.days) + margin)
-        kernel = np.exp(-((distance / _MEMORY_DAYS) ** 2))
-        smoother: Floats = kernel / np.linalg.norm(kernel, axis=1, keepdims=True)
-        return smoother
+    def _calendar(self) -> Ints:
+        return days_into_year(self.history.days)
+
+
+def _in_a_loop(series: Complexes, calendar: Ints) -> Sample:
+    """Days that follow their own last hour, as a week follows a week like it."""
+    return Sample(series, series[-1, -1:], calendar)
 
 
 def latin_hypercube(rng: np.random.Generator, count: int, dimension: int) -> Floats:

@@ -1,6 +1,6 @@
 """The Monte Carlo annual assessment."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import ceil
 from typing import Any
 
@@ -9,8 +9,7 @@ import pandas as pd
 
 from cosim.errors import require, require_choice
 from cosim.inputs.histories import HistoryOptions
-from cosim.operation.ledger import Ledger
-from cosim.operation.statistics import Tally
+from cosim.operation.summaries import Summaries
 from cosim.results.result import Result
 from cosim.running.progress import progress_bar
 from cosim.running.run import PathLike, Run, stack
@@ -18,7 +17,7 @@ from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.sampler import Sampler
 from cosim.tables.table import TableSource, TableSources
 from cosim.work.annual import AnnualStudy
-from cosim.work.batch_days import audit_results
+from cosim.work.audit import audit_results
 from cosim.work.drawing import ENGINES, Drawing, Target
 from cosim.work.opendss_days import Stretch
 
@@ -99,6 +98,7 @@ def assess(
     ledgers = drawing.draw("samples", sampler, cap, target, record)
 
     count = next(iter(ledgers.values())).count
+    summaries = Summaries(sampler, seed, count)
     shortfalls = target.shortfalls(ledgers)
     figures = study.figures() | {
         "engine": drawing.engine,
@@ -107,45 +107,25 @@ def assess(
         "converged": not shortfalls,
         "stopped_by": "samples" if samples else "max_samples" if shortfalls else "cv",
         "short_of_target": shortfalls,
-        "cases": {name: _describe(ledger) for name, ledger in ledgers.items()},
-        "differences": _differences(ledgers, size),
+        "cases": summaries.cases(ledgers),
+        "differences": summaries.differences(ledgers),
+        **summaries.sampling(),
     }
+    run.note(*summaries.notes())
     audit = {}
     if drawing.engine == "batch":
         figures["audit"], audit["audit"] = audit_results(ledgers)
     if compare:
         figures["comparison"] = _shortcuts(study, drawing, count, typical)
     totals = {
-        name: pd.DataFrame({"sample": np.arange(1, count + 1), **ledger.totals})
+        name: pd.DataFrame(
+            {"sample": np.arange(1, count + 1), **ledger.totals, "season": summaries.seasons}
+        )
         for name, ledger in ledgers.items()
     }
     tables = {"samples": stack("case", totals), **study.tables(ledgers, with_margins=True)}
     tables["correlations"] = rank_correlations(sampler, seed, study.loading.importance().real)
     return run.finish(figures, tables | audit)
-
-
-def _describe(ledger: Ledger) -> dict[str, Any]:
-    figures = {name: ledger.tallies[f"total.{name}"].describe() for name in ledger.totals}
-    for name in figures:
-        if f"total.{name}" in ledger.extremes:
-            figures[name]["extreme"] = float(ledger.extremes[f"total.{name}"])
-    return figures
-
-
-def _differences(ledgers: Mapping[str, Ledger], replicate_size: int) -> dict[str, Any]:
-    """Each later case less the first. Pairing the samples cancels most of their spread."""
-    (first_name, first), *others = ledgers.items()
-    differences: dict[str, Any] = {}
-    for name, ledger in others:
-        differences[name] = {"against": first_name}
-        for indicator, values in ledger.totals.items():
-            tally = Tally(replicate_size)
-            tally.add(gaps := np.subtract(values, first.totals[indicator]))
-            for sample, truth in ledger.audited.items():
-                true_gap = truth[indicator] - first.audited[sample][indicator]
-                tally.audit(true_gap - gaps[[sample - 1]])
-            differences[name][indicator] = tally.describe()
-    return differences
 
 
 def _shortcuts(
@@ -170,7 +150,7 @@ def _shortcuts(
     ledgers = drawing.draw(
         "uncorrelated", alone, count, Target(0, options["violation_tolerance"], np.inf)
     )
-    found["uncorrelated"] = {name: _describe(ledger) for name, ledger in ledgers.items()}
+    found["uncorrelated"] = Summaries(alone, options["seed"], count).cases(ledgers)
     for stage, cases in found.items():
         if any(
             max(case["failed_hours"].get(key, 0) for key in ("total", "mean"))

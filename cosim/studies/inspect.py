@@ -10,13 +10,13 @@ import pandas as pd
 from cosim.errors import some
 from cosim.inputs.feeders import compile_one, find_feeder
 from cosim.network.layout import lay_out
+from cosim.network.ratings import Ratings
+from cosim.network.service import service_voltages
 from cosim.opendss.circuit import Circuit
-from cosim.operation.indicators import Indicators
+from cosim.opendss.ratings import default_rating_notes
 from cosim.results.result import Result
 from cosim.running.run import PathLike, Run
 from cosim.work.state_tables import voltage_table
-
-_DEFAULT_AMPS = 400
 
 
 def inspect(
@@ -32,12 +32,11 @@ def inspect(
     found = find_feeder(run, feeder)
     name, circuit = compile_one(run, found, case)
     network = circuit.network
-    indicators = Indicators(circuit.switched, circuit.devices, circuit.limits_pu)
-    service, voltages = indicators.service, circuit.voltages[None]
+    ratings, service, voltages = Ratings(network), service_voltages(network), circuit.voltages[None]
     low, high = service.extremes(voltages)
     buses = pd.DataFrame({"bus": service.buses, "v_min_pu": low[0], "v_max_pu": high[0]})
-    loading = indicators.loading(circuit.switched.currents(voltages, circuit.settings[None]))
-    branches = pd.DataFrame({"element": indicators.rated_branches, "loading_pct": 100 * loading[0]})
+    loading = ratings.loading(circuit.switched.currents(voltages, circuit.settings[None]))
+    branches = pd.DataFrame({"element": ratings.branches, "loading_pct": 100 * loading[:, 0]})
     settings = list(zip(circuit.devices, circuit.settings, strict=True))
     devices = pd.DataFrame(
         [(d.branch, d.winding, setting, int(d.position(setting))) for d, setting in settings],
@@ -48,10 +47,7 @@ def inspect(
         columns=["element", "bus", "rated_kw", "rated_kvar"],
     )
     run.note(*_suspicions(circuit, buses, branches))
-    rated_amps = {branch.name: branch.rated_amps for branch in network.branches.items}
-    overloaded = branches.query("loading_pct > 100")["element"]
-    if any(rated_amps[name] == _DEFAULT_AMPS for name in overloaded):
-        run.note(f"{_DEFAULT_AMPS} A, the rating of overloaded lines, is also OpenDSS's default.")
+    run.note(*default_rating_notes(circuit.engine, branches.query("loading_pct > 100")["element"]))
     if not circuit.coordinates and (files := _coordinate_files(found.master.parent)):
         run.note(f"Maps are drawn as a tree. For true ones, add the line 'BusCoords {files[0]}'.")
     if service.ungrounded:

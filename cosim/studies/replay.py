@@ -11,7 +11,7 @@ from cosim.inputs.histories import HistoryOptions
 from cosim.results.result import Result
 from cosim.running.progress import progress_bar
 from cosim.running.run import PathLike, Run, stack
-from cosim.sampling.history import hourly_stamps
+from cosim.sampling.history import time_stamps
 from cosim.sampling.sampler import Sampler
 from cosim.tables.table import TableSource, TableSources
 from cosim.work.annual import AnnualStudy
@@ -71,7 +71,7 @@ def replay(
         for name, outcome in study.each_case("replay", stretches, record):
             ledgers[name].add(outcome)
             columns = {key: values[0] for key, values in outcome.hourly.items() if key != "failure"}
-            when = {"time": hourly_stamps(days), "weight": np.repeat(weights, 24)}
+            when = {"time": time_stamps(days), "weight": np.repeat(weights, 24)}
             hourly[name] = pd.DataFrame(when | columns)
             advance(1)
 
@@ -97,6 +97,4 @@ def _sampled_day(sampler: Sampler, seed: int, written: str) -> Stretch:
             f"with a day from 1 to {len(sampler.days)}."
         )
     number, day = int(match[1]) - 1, int(match[2]) - 1
-    series, shift = next(sampler.samples(seed, number)), sampler.clock_shift_days(seed, number)
-    lead_in = np.concatenate([series[-1, -1:], *series[:day]])
-    return Stretch(sampler.days[day : day + 1], series[day : day + 1], np.ones(1), lead_in, shift)
+    return Stretch.one_day(sampler, next(sampler.draw(seed, number)), day)

@@ -11,7 +11,7 @@ from cosim.inputs.histories import HistoryOptions, bundled_year, read_history
 from cosim.results.result import Result
 from cosim.running.run import PathLike, Run
 from cosim.sampling.fidelity import rank_correlations
-from cosim.sampling.history import hourly_stamps
+from cosim.sampling.history import time_stamps
 from cosim.sampling.sampler import Sampler
 from cosim.tables.table import TableSources
 from cosim.work.annual import describe_history
@@ -50,7 +50,7 @@ def sample(
         count * 24 * len(sampler.days) * (len(known.columns) + 2), f"A draw of {count:,} {period}s"
     )
     drawn = known.as_columns(np.array(list(islice(sampler.samples(seed), count))))
-    times = hourly_stamps(sampler.days)
+    times = time_stamps(sampler.days)
     labels = {
         "sample": np.repeat(np.arange(1, count + 1), len(times)),
         "time": np.tile(times, count),

@@ -13,17 +13,20 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import ConvergenceError, counted, require, writing
+from cosim.inputs.departures import time_steps
 from cosim.inputs.feeders import compile_cases, find_feeder
 from cosim.inputs.histories import HistoryOptions, load_cases
 from cosim.network.layout import lay_out
 from cosim.opendss.circuit import ASSESSMENT_TOLERANCE
+from cosim.opendss.ratings import default_rating_notes
 from cosim.operation.indicators import Indicators
 from cosim.operation.ledger import Ledger
 from cosim.operation.outcome import Outcome
 from cosim.results.checkpoints import Checkpoints, require_unchanged
 from cosim.results.result import REPORT, Result, load
 from cosim.running.run import PathLike, Run, as_list, identity_of, stack
-from cosim.sampling.history import History
+from cosim.sampling.history import History, days_into_year
+from cosim.sampling.seasons import Schedule
 from cosim.sampling.typical import typical_days
 from cosim.work.batch_days import BatchUnit
 from cosim.work.opendss_days import Case, Stretch, Unit
@@ -80,13 +83,20 @@ class AnnualStudy:
                 "which a year gives only once. --period year and a full replay carry it over."
             )
 
-    def ledgers(self, replicate_size: int = 1) -> dict[str, Ledger]:
+    def note_time_steps(self, cases: Iterable[Case]) -> None:
+        for case in cases:
+            self.run.note(*time_steps(self.circuits[case.name], case.assignment))
+
+    def ledgers(
+        self, replicate_size: int = 1, schedule: Schedule | None = None
+    ) -> dict[str, Ledger]:
         return {
             name: Ledger(
                 self.indicators[name],
                 circuit.devices,
                 [der.name for der in circuit.network.ders],
                 replicate_size,
+                schedule,
             )
             for name, circuit in self.circuits.items()
         }
@@ -126,29 +136,42 @@ class AnnualStudy:
         self, stage: str, stretches: list[Stretch], record: bool = False
     ) -> Iterator[tuple[str, Outcome]]:
         """One sample through every case."""
-        units = [Unit(case, [stretches]) for case in self.cases]
+        cases = self.cases
+        if not len(stretches[0].lead_in):  # the history itself, to which the engine's clock keeps
+            cases = [replace(case, assignment=case.assignment.on_the_clock()) for case in cases]
+        self.note_time_steps(cases)
+        units = [Unit(case, [stretches]) for case in cases]
         outcomes = self.outcomes(stage, units, len(units), record)
         return zip((case.name for case in self.cases), outcomes, strict=True)
 
     def whole_history(self) -> list[Stretch]:
         history = self.history
         nothing = history.power[0, :0]
-        return [Stretch(history.days, history.power, np.ones(len(history.days)), nothing)]
+        return [
+            Stretch(
+                history.days,
+                history.power,
+                np.ones(len(history.days)),
+                nothing,
+                days_into_year(history.days),
+            )
+        ]
 
     def typical_days(self, count: int, seed: int) -> list[Stretch]:
         """Each stands for its cluster, and bears the date of the cluster's first day."""
         means, labels = typical_days(self.history, count, seed, self.loading.importance())
         return [
-            Stretch.in_a_loop(
-                self.history.days[members][:1], mean[None], members.sum(keepdims=True)
-            )
+            Stretch(first, mean[None], members.sum(keepdims=True), mean[-1:], days_into_year(first))
             for label, mean in enumerate(means)
             for members in [labels == label]
+            for first in [self.history.days[members][:1]]
         ]
 
     def tables(self, ledgers: Mapping[str, Ledger], with_margins: bool) -> dict[str, Any]:
         by_case = {name: ledger.tables(with_margins) for name, ledger in ledgers.items()}
         for name, circuit in self.circuits.items():
+            overloaded = by_case[name]["branches"].query("overload_hours > 0")["element"]
+            self.run.note(*default_rating_notes(circuit.engine, overloaded))
             by_case[name]["layout"] = lay_out(circuit.network, circuit.coordinates)
         tables: dict[str, Any] = {
             table: stack("case", {name: found[table] for name, found in by_case.items()})

@@ -10,7 +10,7 @@ from cosim.network.behaviour import NotModelledError
 from cosim.operation.ledger import Ledger
 from cosim.running.progress import progress_bar
 from cosim.sampling.sampler import Sampler
-from cosim.work import batch_days
+from cosim.work import audit, batch_days
 from cosim.work.annual import AnnualStudy
 from cosim.work.opendss_days import Stretch, Unit
 
@@ -54,6 +54,7 @@ class Drawing:
         self, stage: str, sampler: Sampler, cap: int, target: Target, record: bool = False
     ) -> dict[str, Ledger]:
         """Up to the cap, or until the target is met."""
+        self._study.note_time_steps(self._study.cases)
         if self.engine == "batch":
             try:
                 if record:
@@ -73,7 +74,7 @@ class Drawing:
             _blocks(sampler, seed, cap, size), size
         )
         count = ceil(cap / size) * len(study.cases) * (1 + is_batch)
-        ledgers = study.ledgers(sampler.replicate_size)
+        ledgers = study.ledgers(sampler.replicate_size, sampler.schedule(seed, cap))
         label = f"Sampled {self._options['period']}s{'' if stage == 'samples' else ', ' + stage}"
         with (
             progress_bar(label, cap, self._options["quiet"]) as advance,
@@ -83,10 +84,10 @@ class Drawing:
                 for name, ledger in ledgers.items():
                     ledger.add(outcome := next(outcomes))
                     if is_batch:
-                        places = batch_days.audited_places(seed, block, len(outcome))
+                        places = audit.audited_places(seed, block, len(outcome))
                         ledger.audit(outcome, places, next(outcomes))
-                        if reason := batch_days.disagreement(
-                            ledger, outcome, target.violation_tolerance
+                        if reason := audit.disagreement(
+                            ledger, outcome, target.violation_tolerance, len(sampler.days)
                         ):
                             raise _NoHelpError(f"in the case {name}, {reason}")
                 advance(len(outcome))
@@ -129,7 +130,7 @@ class Drawing:
 
         def units() -> Iterator[Unit | batch_days.BatchUnit]:
             for number, block in enumerate(blocks):
-                places = batch_days.audited_places(self._options["seed"], number, len(block))
+                places = audit.audited_places(self._options["seed"], number, len(block))
                 for case, flow in zip(study.cases, flows, strict=True):
                     yield batch_days.BatchUnit(flow, study.indicators[case.name], block)
                     yield Unit(case, [[block[place]] for place in places])
@@ -138,11 +139,6 @@ class Drawing:
 
 
 def _blocks(sampler: Sampler, seed: int, cap: int, size: int) -> Iterator[list[Stretch]]:
-    draws = (
-        Stretch.in_a_loop(
-            sampler.days, days, sampler.weights, sampler.clock_shift_days(seed, number)
-        )
-        for number, days in enumerate(islice(sampler.samples(seed), cap))
-    )
+    draws = (Stretch.of(sampler, sample) for sample in islice(sampler.draw(seed), cap))
     while block := list(islice(draws, size)):
         yield block

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import ConvergenceError, counted, some
 from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.inputs.departures import time_steps
 from cosim.inputs.feeders import find_feeder
 from cosim.inputs.histories import HistoryOptions, load_cases
 from cosim.inputs.islanding import Islanding, step_island
@@ -27,8 +28,8 @@ from cosim.opendss.stepping import Stepper
 from cosim.running.run import PathLike, Run
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.expectation import Expectation
-from cosim.sampling.history import hourly_stamps
-from cosim.sampling.sampler import Sampler
+from cosim.sampling.history import time_stamps
+from cosim.sampling.sampler import Sample, Sampler
 from cosim.tables.table import TableSource
 from cosim.work.opendss_days import Stretch, lead_in
 from cosim.work.state_tables import reading_table
@@ -70,21 +71,20 @@ class MeteredStudy:
         self.assignment = self.loading.assignments[self.case]
 
     def units(self, days: int, assumptions: Assumptions, faults: Faults) -> Iterator[DayUnit]:
-        """The days of one sampled week after another, from a Monday."""
+        """One day of each sampled week, from a Monday on, so that a few days span the seasons."""
         options, history = self.run.options, self.loading.history
         sampler = Sampler(history, options["correlation"])
-        self.run.note(*sampler.notes)
+        self.run.note(*sampler.notes, *time_steps(self.view.circuit, self.assignment))
         from_history = assumptions.pseudo_from == "history"
         expectation = (
             self.loading.expectation(self.case, self.view.circuit) if from_history else None
         )
-        weekdays = ((week, day) for week in sampler.samples(options["seed"]) for day in range(7))
         dates = pd.date_range(sampler.days[0], periods=days)
         return (
             DayUnit(
                 self.view.circuit.script,
                 self.assignment,
-                Stretch(dates[number:][:1], week[day][None], np.ones(1), week[day - 1, -1:]),
+                _last_hour_and_day(dates[number:][:1], week, number % 7),
                 self.plan,
                 assumptions,
                 expectation,
@@ -94,7 +94,7 @@ class MeteredStudy:
                 options["seed"],
                 number,
             )
-            for number, (week, day) in enumerate(islice(weekdays, days))
+            for number, week in enumerate(islice(sampler.draw(options["seed"]), days))
         )
 
     def note_failures(self, failed: Sequence[str], solved: int) -> None:
@@ -110,6 +110,11 @@ class MeteredStudy:
             )
 
 
+def _last_hour_and_day(date: pd.DatetimeIndex, week: Sample, day: int) -> Stretch:
+    before = week.series[day - 1] if day else week.lead_in
+    return Stretch(date, week.series[day][None], np.ones(1), before[-1:], week.calendar[day:][:1])
+
+
 class MeteredDay:
     """One day's truth and readings, for the hours that OpenDSS solved.
 
@@ -118,20 +123,18 @@ class MeteredDay:
 
     def __init__(self, unit: DayUnit) -> None:
         assignment = unit.assignment
-        self._stepper = Stepper(
-            unit.script, assignment.elements, assignment.metered, TRUTH_TOLERANCE
-        )
+        self._stepper = Stepper(unit.script, assignment.feeds, TRUTH_TOLERANCE)
         circuit = self._stepper.circuit
         self.view = view = View(circuit, unit.balanced, unit.islanding)
         before = lead_in(self._stepper, assignment, unit.stretch)
-        power = assignment.power_kva(unit.stretch.series)
+        power = assignment.feed_values(unit.stretch.series)
         if unit.islanding:
             operation, frequency = step_island(self._stepper, unit.islanding, power)
         else:
             clock, frequency = unit.stretch.clock.ravel(), np.empty((len(power), 0))
-            operation = self._stepper.advance(power, clock, with_port_currents=True)
+            operation = self._stepper.advance(power, clock, with_port_currents=True).on_the_hour()
         assert operation.port_currents is not None and before is not None
-        solved, stamps = operation.solved, hourly_stamps(unit.stretch.days)
+        solved, stamps = operation.solved, time_stamps(unit.stretch.days)
         self.times, self.failed = stamps[solved], list(stamps[~solved].strftime("%Y-%m-%d %H:%M"))
         self.snapshots = Snapshots(view.places, view.solved, unit.plan.channels, unit.assumptions)
         model, real = self.snapshots.model, slice(len(unit.plan.channels))

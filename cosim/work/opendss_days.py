@@ -17,15 +17,17 @@ from cosim.opendss.stepping import Stepper
 from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import HOURS, hourly_stamps, hours_into_year
+from cosim.sampling.history import HOURS, hours_of, time_stamps
+from cosim.sampling.sampler import Sample, Sampler
 from cosim.work.recording import Recorder, pack_parts
 
 _DAYS_AT_ONCE = 7
+_NODE_STEPS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Days that are solved one after another, from the feeder's base solve."""
+    """Days that are solved one after another."""
 
     days: pd.DatetimeIndex
     series: Complexes
@@ -33,21 +35,39 @@ class Stretch:
     weights: Floats
     """How many days of the year each day stands for."""
     lead_in: Complexes
-    """Hours by series, solved first and not counted, which bring the devices to a natural state."""
-    clock_shift_days: int = 0
-    """How far the engine's clock runs ahead of the dates."""
+    """Hours by series, solved first and not counted, which bring the devices to a natural state.
+
+    They start from the feeder's base solve. With none, the days begin as OpenDSS's own run does.
+    """
+    calendar: Ints
+    """Each day's place in the year, for the engine's clock."""
+    lead_in_clock: Ints | None = None
+    """Where the lead-in is not the hours just before the first day."""
 
     @classmethod
-    def in_a_loop(
-        cls, days: pd.DatetimeIndex, series: Complexes, weights: Floats, clock_shift_days: int = 0
-    ) -> "Stretch":
-        """Days that follow their own last hour, as a week follows a week like it."""
-        return cls(days, series, weights, series[-1, -1:], clock_shift_days)
+    def of(cls, sampler: Sampler, sample: Sample) -> "Stretch":
+        return cls(sampler.days, sample.series, sampler.weights, sample.lead_in, sample.calendar)
+
+    @classmethod
+    def one_day(cls, sampler: Sampler, sample: Sample, day: int) -> "Stretch":
+        """After the hours that lead up to it in its sample."""
+        kept, lead_in = slice(day, day + 1), np.concatenate([sample.lead_in, *sample.series[:day]])
+        before = np.append(
+            _clock_before(sample.calendar, len(sample.lead_in)), hours_of(sample.calendar[:day])
+        )
+        return cls(
+            sampler.days[kept],
+            sample.series[kept],
+            np.ones(1),
+            lead_in,
+            sample.calendar[kept],
+            before,
+        )
 
     @property
     def clock(self) -> Ints:
         """Days by hours: the engine's hour of the year."""
-        return hours_into_year(self.days) + HOURS * self.clock_shift_days
+        return hours_of(self.calendar)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,24 +98,42 @@ class Unit:
 def operate(unit: Unit) -> dict[str, Array]:
     """The unit's `Outcome`, as the arrays in which it is saved."""
     case = unit.case
-    stepper = Stepper(case.script, case.assignment.elements, case.assignment.metered)
+    stepper = Stepper(case.script, case.assignment.feeds)
     circuit = stepper.circuit
     indicators = Indicators(circuit.switched, circuit.devices, case.limits_pu)
     recorder = Recorder(unit.record_to, case.name, circuit) if unit.record_to else None
 
+    steps = stepper.steps_an_hour
+    is_large = _DAYS_AT_ONCE * HOURS * steps * len(circuit.network.nodes) > _NODE_STEPS_AT_ONCE
+    at_once = 1 if is_large and steps > 1 else _DAYS_AT_ONCE
+
+    def solve(stretch: Stretch, part: slice, before: Floats | None, sample: int) -> Outcome:
+        days, values = stretch.days[part], case.assignment.feed_values(stretch.series[part])
+        operation = stepper.advance(
+            values, stretch.clock[part].ravel(), with_port_currents=recorder is not None
+        )
+        if recorder:
+            recorder.write(sample, time_stamps(days, steps), operation)
+        weekdays = days.day_of_week.to_numpy()
+        return indicators.measure(operation, stretch.weights[part], weekdays, before)
+
     def weeks(stretch: Stretch, sample: int) -> Iterator[Outcome]:
-        before = lead_in(stepper, case.assignment, stretch)
-        for first in range(0, len(stretch.days), _DAYS_AT_ONCE):
-            week = slice(first, first + _DAYS_AT_ONCE)
-            days, power = stretch.days[week], case.assignment.power_kva(stretch.series[week])
-            operation = stepper.advance(
-                power, stretch.clock[week].ravel(), with_port_currents=recorder is not None
-            )
-            if recorder:
-                recorder.write(sample, hourly_stamps(days), operation)
-            weekdays = days.day_of_week.to_numpy()
-            yield indicators.measure(operation, stretch.weights[week], weekdays, before)
-            before = stepper.settings
+        before, count = lead_in(stepper, case.assignment, stretch), len(stretch.days)
+        may_repeat, repeats = stepper.repeats_weekly and before is None and not recorder, False
+        for first in range(0, count, 7):
+            end, began = min(first + 7, count), before
+            if not repeats or end - first < 7:
+                parts = []
+                for day in range(first, end, at_once):
+                    parts.append(
+                        solve(stretch, slice(day, min(day + at_once, end)), before, sample)
+                    )
+                    before = stepper.settings
+                week = reduce(Outcome.then, parts)
+                repeats = (
+                    may_repeat and began is not None and np.array_equal(began, stepper.settings)
+                )
+            yield week
 
     with writing(unit.record_to or Path()), recorder or nullcontext():
         outcomes = [
@@ -107,10 +145,17 @@ def operate(unit: Unit) -> dict[str, Array]:
 
 def lead_in(stepper: Stepper, assignment: Assignment, stretch: Stretch) -> Floats | None:
     """Start a stretch. Returns the device settings that its lead-in leaves, if it has one."""
-    hours = len(stretch.lead_in)
-    clock = (stretch.clock[0, 0] - np.arange(hours, 0, -1)) % (365 * HOURS)
+    hours, clock = len(stretch.lead_in), stretch.lead_in_clock
+    if not hours:
+        return None
+    clock = _clock_before(stretch.calendar, hours) if clock is None else clock
     stepper.restart()
-    for first in range(0, hours, _DAYS_AT_ONCE * HOURS):
-        part = slice(first, first + _DAYS_AT_ONCE * HOURS)
-        stepper.advance(assignment.power_kva(stretch.lead_in[part]), clock[part])
-    return stepper.settings if hours else None
+    for first in range(0, hours, HOURS):
+        part = slice(first, first + HOURS)
+        stepper.advance(assignment.feed_values(stretch.lead_in[part]), clock[part])
+    return stepper.settings
+
+
+def _clock_before(calendar: Ints, hours: int) -> Ints:
+    clock: Ints = (HOURS * calendar[0] - np.arange(hours, 0, -1)) % (365 * HOURS)
+    return clock

@@ -22,7 +22,7 @@ from cosim.placement.points import OperatingPoint
 from cosim.running.run import Run
 from cosim.running.workers import one_thread
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import History
+from cosim.sampling.history import History, hours_of
 from cosim.sampling.sampler import Sampler
 
 RISKS = ("analytic", "linear-mc", "nonlinear-mc")
@@ -51,17 +51,19 @@ class Judge:
         """Hours spread evenly from the lightest net load of some sampled weeks to the heaviest."""
         sampler, view = Sampler(history), self._view
         self._run.note(*sampler.notes)
-        weeks = np.array(list(islice(sampler.samples(self._run.options["seed"]), _WEEKS_SAMPLED)))
-        power = assignment.power_kva(weeks)
+        drawn = list(islice(sampler.draw(self._run.options["seed"]), _WEEKS_SAMPLED))
+        weeks = np.array([week.series for week in drawn])
+        clock = hours_of(np.concatenate([week.calendar for week in drawn])).ravel()
+        power, values = assignment.power_kva(weeks), assignment.feed_values(weeks)
         signs = [1 if name.startswith("load.") else -1 for name in assignment.elements]
         ranked = np.argsort(power.real @ np.array(signs, dtype=float), kind="stable")
-        stepper = Stepper(
-            view.circuit.script, assignment.elements, assignment.metered, TRUTH_TOLERANCE
-        )
+        stepper = Stepper(view.circuit.script, assignment.feeds, TRUTH_TOLERANCE)
         chosen = ranked[np.linspace(len(ranked) - 1, 0, count).round().astype(int)]
         for hour in chosen:
             stepper.restart()
-            solved = stepper.advance(power[hour][None], with_port_currents=True)
+            solved = stepper.advance(
+                values[[hour]], clock[[hour]], with_port_currents=True
+            ).on_the_hour()
             if solved.port_currents is not None and not solved.failures:
                 settings = dict(zip(view.circuit.devices, solved.settings[0].tolist(), strict=True))
                 state = view.state(np.append(solved.voltages[0], solved.port_currents[0]))

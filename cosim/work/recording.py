@@ -40,7 +40,7 @@ class Recorder(ExitStack):
             across(network.ports, len(nodes)) @ voltages.T
         ).T * operation.port_currents.conj()
         first_ports = np.searchsorted(network.port_injector, range(len(network.injectors)))
-        injected = np.add.reduceat(at_ports, first_ports, axis=1) * BASE_KVA
+        injected = np.add.reduceat(at_ports, first_ports, axis=1) * BASE_KVA * network.power_scale
         positions = [
             d.position(s) for d, s in zip(circuit.devices, operation.settings.T, strict=True)
         ]

@@ -1,0 +1,68 @@
+"""The feeder's own shapes, as plain points."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats, Ints
+
+MOST_STEPS_AN_HOUR = 60
+_STEP_COUNTS = [n for n in range(1, MOST_STEPS_AN_HOUR + 1) if not 3600 % n]
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """It repeats when it runs out."""
+
+    name: str
+    active: Floats
+    reactive: Floats | None
+    is_actual: bool
+    """Whether it holds kW and kvar, not multipliers."""
+    interval_h: float = 1.0
+    times_h: Floats | None = None
+    """Each point's own time, where there is no interval."""
+
+    @cached_property
+    def varies(self) -> bool:
+        return bool(np.ptp(self.active) or (self.reactive is not None and np.ptp(self.reactive)))
+
+    @property
+    def span_h(self) -> float:
+        if self.times_h is None:
+            return self.interval_h * len(self.active)
+        return float(self.times_h[-1]) or 1.0
+
+    @property
+    def step_h(self) -> float:
+        return self.span_h / len(self.active)
+
+    def hourly(self, hours: Ints) -> Complexes:
+        """The mean of each of these hours, for draws and pseudo-readings. A replay has no need of it."""
+        points = self.active + 1j * (0 if self.reactive is None else self.reactive)
+        count = steps_an_hour([self]) if self.varies else 1
+        times = hours[..., None] + np.arange(1, count + 1) / count
+        if self.times_h is None:
+            values = points[(np.rint(times / self.interval_h).astype(int) - 1) % len(points)]
+        else:
+            values = np.interp(
+                np.where(times > self.span_h, times % self.span_h, times), self.times_h, points
+            )
+        means: Complexes = values.mean(axis=-1)
+        return means
+
+    def is_like(self, other: "Shape") -> bool:
+        return self is other or all(
+            np.array_equal(np.array(getattr(self, part)), np.array(getattr(other, part)))
+            for part in ("active", "reactive", "interval_h", "times_h")
+        )
+
+
+def steps_an_hour(shapes: Iterable[Shape]) -> int:
+    """The fewest steps of whole seconds that meet every point of these shapes, or come nearest."""
+    steps_h = np.array([shape.step_h for shape in shapes if shape.step_h < 0.99])
+    fine_enough = [n for n in _STEP_COUNTS if (steps_h * n > 0.99).all()] or _STEP_COUNTS[-1:]
+    exact = (n for n in fine_enough if np.allclose(steps_h * n, np.rint(steps_h * n), rtol=0.01))
+    return next(exact, fine_enough[0])

@@ -1,0 +1,109 @@
+"""The history's weeks season by season, and the order in which samples visit them."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, repeat
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Floats, Ints
+from cosim.sampling.history import History
+
+SEASONS = ("Dec-Feb", "Mar-May", "Jun-Aug", "Sep-Nov")
+WEEKS_A_YEAR = 52
+ABSENT = -1
+_FEWEST_DAYS, _FEWEST_OF_A_TYPE = 21, 2
+
+
+def season_of(days: pd.DatetimeIndex) -> Ints:
+    seasons: Ints = days.month.to_numpy().astype(int) % 12 // 3
+    return seasons
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Which season each sample is from, and what its mean and its interval must know of that."""
+
+    names: tuple[str, ...]
+    shares: Floats
+    """Of the year."""
+    decks: Floats
+    """How many weeks each deals before any comes again. Infinite if its draws are independent."""
+    labels: Ints
+    """By sample."""
+
+    @classmethod
+    def plain(cls, count: int) -> "Schedule":
+        return cls(("all",), np.ones(1), np.full(1, np.inf), np.zeros(count, dtype=int))
+
+    def years(self, count: int) -> list[Ints]:
+        """The first samples, taken as weeks and put together into as many years as they fill."""
+        sizes = np.where(
+            np.isinf(self.decks), np.ceil(WEEKS_A_YEAR * self.shares - 0.5), self.decks
+        )
+        members = [np.flatnonzero(self.labels[:count] == each) for each in range(len(sizes))]
+        parts = list(zip(members, sizes.astype(int).tolist(), strict=True))
+        return [
+            np.concatenate([samples[year * size : (year + 1) * size] for samples, size in parts])
+            for year in range(min(len(samples) // size for samples, size in parts))
+        ]
+
+
+class Seasons:
+    """Those that the history holds enough of. A shorter piece joins the season beside it."""
+
+    def __init__(self, history: History, joins_pieces: bool) -> None:
+        days = history.days
+        kept, self.of_day = np.unique(
+            _joined(days) if joins_pieces else season_of(days), return_inverse=True
+        )
+        self.names = tuple(SEASONS[season] for season in kept)
+        # A gap in a year's history makes its season no shorter.
+        sizes = np.bincount(season_of(history.year) if len(kept) == len(SEASONS) else self.of_day)
+        self.shares: Floats = sizes / sizes.sum()
+        weekday = days.day_of_week.to_numpy()
+        week = ((days - days[0]).days.to_numpy() + weekday[0]) // 7
+        self.weeks: list[Ints] = []
+        """For each season, its calendar weeks by weekdays: the history's day, or `ABSENT`."""
+        for season in range(len(kept)):
+            members = np.flatnonzero(self.of_day == season)
+            rows = np.unique(week[members], return_inverse=True)[1]
+            self.weeks.append(np.full((rows.max() + 1, 7), ABSENT))
+            self.weeks[-1][rows, weekday[members]] = members
+
+    def deal(self, seed: int) -> Iterator[tuple[int, int]]:
+        """A season and one of its weeks for each sample. Seasons take turns by their shares."""
+        streams = np.random.SeedSequence(seed, spawn_key=(7,)).spawn(len(self.weeks) + 1)
+        order, *shuffles = map(np.random.default_rng, streams)
+        firsts = (order.permutation(len(self.weeks)) + 0.5) / len(self.weeks)
+        turns = (
+            zip(count(first / share, 1 / share), repeat(season), _shuffled(len(weeks), rng))
+            for season, (first, share, weeks, rng) in enumerate(
+                zip(firsts.tolist(), self.shares.tolist(), self.weeks, shuffles, strict=True)
+            )
+        )
+        return ((season, week) for _, season, week in heapq.merge(*turns))
+
+    def at(self, position: float) -> tuple[int, float]:
+        """From 0 to 1 along the seasons laid end to end: the season there, and the place in it."""
+        ends = np.cumsum(self.shares)
+        season = min(int(np.searchsorted(ends, position, side="right")), len(ends) - 1)
+        return season, float(1 - (ends[season] - position) / self.shares[season])
+
+
+def _shuffled(size: int, rng: np.random.Generator) -> Iterator[int]:
+    while True:
+        yield from rng.permutation(size).tolist()
+
+
+def _joined(days: pd.DatetimeIndex) -> Ints:
+    seasons, is_weekend = season_of(days), days.day_of_week.to_numpy() // 5
+    counts = np.bincount(2 * seasons + is_weekend, minlength=2 * len(SEASONS)).reshape(-1, 2)
+    is_enough = (counts.sum(axis=1) >= _FEWEST_DAYS) & (counts.min(axis=1) >= _FEWEST_OF_A_TYPE)
+    kept = np.flatnonzero(is_enough[seasons])
+    if not len(kept):
+        return np.full(len(days), np.bincount(seasons).argmax())
+    joined: Ints = seasons[kept[days[kept].get_indexer(days, method="nearest")]]
+    return joined
