@@ -34,7 +34,7 @@ def steps(label: str, feeder: str | Path, case: str | None, compared: int) -> No
     study = Study(feeder, case)
     weeks, assignment, switched = study.weeks(LANES), study.assignment, study.circuit.switched
     flow = batch_flow(study.circuit, assignment, weeks.shape[2])
-    stepper = Stepper(study.circuit.script, assignment.elements, assignment.metered)
+    stepper = Stepper(study.circuit.script, assignment.feeds)
     flow.advance(flow.start(LANES), weeks[:, :1])
     hours = {}
 
@@ -45,7 +45,7 @@ def steps(label: str, feeder: str | Path, case: str | None, compared: int) -> No
         hours["theirs"] = []
         for week in weeks[:compared]:
             stepper.restart()
-            hours["theirs"].append(stepper.advance(assignment.power_kva(week)))
+            hours["theirs"].append(stepper.advance(assignment.feed_values(week)))
 
     times = np.divide(
         fastest(ours, theirs, rounds=3 if compared == LANES else 1), (LANES, compared)
@@ -79,8 +79,8 @@ def error_with_controls_fixed(feeder: str | Path, case: str | None) -> float:
         study = Study(feeder, fixed)
     week, assignment = study.weeks(1), study.assignment
     flow = batch_flow(study.circuit, assignment, week.shape[2])
-    stepper = Stepper(study.circuit.script, assignment.elements, assignment.metered, 1e-9)
-    truth = stepper.advance(assignment.power_kva(week))
+    stepper = Stepper(study.circuit.script, assignment.feeds, 1e-9)
+    truth = stepper.advance(assignment.feed_values(week))
     return float(np.abs(flow.advance(flow.start(1), week).voltages - truth.voltages).max())
 
 

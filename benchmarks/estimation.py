@@ -45,8 +45,10 @@ def against_power_grid_model(tree: Tree, study: Study, weeks: int) -> None:
     With magnitudes alone, that library's three-phase iteration does not converge on these feeders.
     """
     circuit, count = study.circuit, len(tree.parents)
-    stepper = Stepper(circuit.script, study.assignment.elements, tolerance=1e-9)
-    hours = stepper.advance(study.assignment.power_kva(study.weeks(weeks)), with_port_currents=True)
+    stepper = Stepper(circuit.script, study.assignment.feeds, tolerance=1e-9)
+    hours = stepper.advance(
+        study.assignment.feed_values(study.weeks(weeks)), with_port_currents=True
+    )
     truth, metered = (
         np.hstack([hours.voltages, hours.port_currents]),
         np.arange(0, count, METERED_EVERY),

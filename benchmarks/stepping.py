@@ -27,7 +27,7 @@ def compare(label: str, feeder: str | Path, case: str | None) -> None:
     weeks = [assignment.power_kva(week) for week in study.weeks(WEEKS)]
     give_yearly_shapes(bare, assignment, np.concatenate(weeks))
 
-    stepper = Stepper(bare.script, assignment.elements, assignment.metered)
+    stepper = Stepper(bare.script, assignment.feeds)
     switched = stepper.circuit.switched
     indicators = Indicators(switched, bare.devices, bare.limits_pu)
 

@@ -5,25 +5,46 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 
 import cosim
 from cosim.operation.statistics import Tally
-from cosim.sampling.joining import build_history
+from cosim.sampling.history import History
 from cosim.sampling.sampler import Sampler
-from cosim.tables.table import read_table
 
 
-def test_the_mean_loss_is_within_one_and_a_half_percent_of_the_real_year():
-    cases = ["base", "capacitors", "regulator", "all"]
-    sampled = cosim.assess("bus23", case=cases, samples=150, jobs=1).summary["cases"]
-    real = cosim.replay("bus23", case=cases, jobs=1).summary["cases"]
-    for case in cases:
-        assert sampled[case]["loss_mwh"]["mean"] == pytest.approx(
-            real[case]["loss_mwh"]["total"], rel=0.015
-        )
-    taps = real["regulator"]["tap_operations"]["total"]
-    assert sampled["regulator"]["tap_operations"]["mean"] == pytest.approx(taps, rel=0.03)
+def assert_near_the_replay(sampled, real):
+    for name, share in (
+        ("loss_mwh", 0.01),
+        ("violation_pu_h", 0.07),
+        ("tap_operations", 0.03),
+        ("capacitor_switchings", 0.25),
+    ):
+        # One move in one of 52 weeks is a whole year's count for a device that hardly moves.
+        least = 5 * (name == "tap_operations")
+        assert sampled[name]["mean"] == pytest.approx(real[name]["total"], share, least), name
+    for name in ("loss_mwh", "violation_pu_h"):
+        assert sampled[name]["ci95"][0] <= real[name]["total"] <= sampled[name]["ci95"][1], name
+    for name in ("peak_demand_kw", "v_min_pu", "v_max_pu"):
+        assert sampled[name]["expected_extreme"] == pytest.approx(real[name]["total"], rel=0.01)
+
+
+def test_sampled_weeks_give_the_replayed_year_in_every_case():
+    sampled = cosim.assess("bus23", samples=288, engine="batch", jobs=1)
+    real = cosim.replay("bus23", jobs=1).summary["cases"]
+    for case, figures in sampled.summary["cases"].items():
+        assert_near_the_replay(figures, real[case])
+    peak = sampled.summary["cases"]["base"]["peak_demand_kw"]
+    assert peak["mean"] < 0.95 * peak["expected_extreme"] < peak["extreme"]
+    assert f"{peak['expected_extreme']:,.0f}" in repr(sampled)
+
+
+@pytest.mark.public
+def test_iowa240_with_two_feeders_of_smart_meters(public):
+    feeder, options = public / "feeders/iowa240/Master.dss", {"jobs": 1}
+    options["history"] = public / "data/iowa_feeders_ab.parquet"
+    sampled = cosim.assess(feeder, samples=128, engine="batch", **options).summary["cases"]["base"]
+    assert_near_the_replay(sampled, cosim.replay(feeder, **options).summary["cases"]["base"])
 
 
 @pytest.mark.public
@@ -63,7 +84,9 @@ def test_one_worker_and_two_give_the_same_result(options):
 
 
 def test_it_says_whether_the_target_or_the_cap_stopped_it(small, history):
-    met = cosim.assess(small(), history=history, cv=0.01, vmin=0.5, jobs=1)
+    met = cosim.assess(
+        small(), history=history, cv=0.01, vmin=0.5, correlation="space-time-normal", jobs=1
+    )
     assert (met.summary["stopped_by"], met.summary["converged"]) == ("cv", True)
     assert "Converged" in repr(met)
     losses = met.samples["loss_mwh"]
@@ -84,8 +107,9 @@ def test_a_rare_violation_stops_at_its_absolute_tolerance(small, history):
 
 def test_cases_see_the_same_draws_and_differences_are_paired(small, history, write):
     bank = write("bank.dss", "New Capacitor.c bus1=b kv=11 kvar=150")
-    result = cosim.assess(small(), case=["base", bank], history=history, samples=12, jobs=1)
-    alone = cosim.assess(small(), case=bank, history=history, samples=12, jobs=1)
+    options = {"history": history, "samples": 12, "correlation": "space-time-normal", "jobs": 1}
+    result = cosim.assess(small(), case=["base", bank], **options)
+    alone = cosim.assess(small(), case=bank, **options)
     losses = result.samples.pivot(index="sample", columns="case", values="loss_mwh")
     assert losses["bank"].tolist() == alone.samples["loss_mwh"].tolist()
     paired = stats.ttest_rel(losses["bank"], losses["base"]).confidence_interval()
@@ -127,29 +151,68 @@ def test_compare_adds_the_history_and_its_shortcuts(small, history):
     assert marks["the real year"] == found["replay"]["total"]
 
 
-@pytest.mark.parametrize("stratified", [False, True])
-def test_the_interval_covers_the_long_run_mean_over_many_seeds(small, history, stratified):
-    options = {"history": history, "samples": 30, "stratified": stratified, "jobs": 1}
-    feeder = small()
+def test_the_interval_covers_the_replay_over_many_seeds(small, history):
+    options, feeder = {"history": history, "jobs": 1}, small()
+    real = cosim.replay(feeder, **options).summary["cases"]["base"]
     runs = [
-        cosim.assess(feeder, seed=seed, **options).summary["cases"]["base"] for seed in range(80)
+        cosim.assess(feeder, seed=seed, samples=6, **options).summary["cases"]["base"]
+        for seed in range(60)
     ]
     for name in ("loss_mwh", "violation_pu_h"):
-        long_run = np.mean([run[name]["mean"] for run in runs])
-        covered = sum(run[name]["ci95"][0] <= long_run <= run[name]["ci95"][1] for run in runs)
+        year = real[name]["total"] * 365 / 70
+        covered = sum(run[name]["ci95"][0] <= year <= run[name]["ci95"][1] for run in runs)
         assert stats.binomtest(covered, len(runs), 0.95).pvalue > 0.01
 
 
-@pytest.mark.parametrize("stratified", [False, True])
-def test_the_coverage_is_95_percent_closely(history, stratified):
-    """Load squared stands in for OpenDSS, which allows enough seeds to tell 95 % from 92 %."""
-    sampler = Sampler(build_history([read_table(history, "history")])[0], stratified=stratified)
-    tallies = [Tally(sampler.replicate_size) for _ in range(600)]
-    for seed, tally in enumerate(tallies):
-        weeks = np.array(list(islice(sampler.samples(seed), 30)))
-        tally.add(np.sum(weeks.real.sum(axis=3) ** 2, axis=(1, 2)))
-    long_run = np.mean([tally.mean for tally in tallies])
-    assert 0.925 < np.mean([abs(each.mean - long_run) <= each.margin for each in tallies]) < 0.975
+@pytest.fixture(scope="module")
+def seasonal():
+    """A year of one load, with a winter peak and spells of weather."""
+    rng, days = np.random.default_rng(3), pd.date_range("2021-01-01", "2021-12-31")
+    weather = signal.lfilter([0.1], [1, -0.6], rng.normal(size=365))
+    level = 1 + 0.4 * np.cos(2 * np.pi * np.arange(365) / 365) + weather
+    power = level[:, None, None] * rng.normal(1, 0.05, (365, 24, 1))
+    return History(days, ("load",), power.astype(complex), np.zeros(1, dtype=bool))
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "most"),
+    [
+        (16, {}, 0.98),
+        (62, {}, 1),  # with unequal turns, or every week dealt, the interval is on the safe side
+        (16, {"correlation": "space-time-normal"}, 0.98),
+        (50, {"stratified": True}, 0.98),
+    ],
+)
+def test_the_coverage_is_95_percent_closely(seasonal, count, options, most):
+    """Load squared stands in for OpenDSS, which allows enough seeds to tell 95 % from 90 %."""
+    sampler, real = Sampler(seasonal, **options), np.sum(seasonal.power.real**2)
+    covered, gains = [], []
+    for seed in range(300 * 18 // count + 60):
+        tally = Tally(sampler.replicate_size, sampler.schedule(seed, count))
+        weeks = np.array(list(islice(sampler.samples(seed), count)))
+        tally.add(np.sum(weeks.real**2, axis=(2, 3)) @ sampler.weights)
+        covered.append(abs(tally.mean - real) <= tally.margin)
+        gains.append(tally.standard_error / (tally.std / count**0.5))
+    assert 0.92 < np.mean(covered) <= most
+    assert np.mean(gains) < 0.7  # the seasons' own differences are no error
+
+
+def test_no_interval_leaves_what_is_possible(small, history, tmp_path):
+    rare, nearly_always = (
+        cosim.assess(
+            small(), history=history, samples=5, vmin=vmin, jobs=1, out=tmp_path / f"{vmin}"
+        )
+        for vmin in (0.984, 1.0108)
+    )
+    hours = rare.summary["cases"]["base"]["violation_hours"]
+    assert hours["ci95"][0] == 0 < hours["mean"] < hours["ci95"][1] / 2
+    assert "(0 to " in repr(rare)
+    assert (
+        "(0 to " in (tmp_path / "0.984/report.html").read_text("utf-8").partition("worst buses")[2]
+    )
+    hours = nearly_always.summary["cases"]["base"]["violation_hours"]
+    assert hours["ci95"][0] < hours["mean"] < hours["ci95"][1] == 8760
+    assert any("do not make up a year" in note for note in rare.notes)
 
 
 @given(st.lists(st.floats(-1e3, 1e3), min_size=6, max_size=6), st.sampled_from([1, 2, 3]))

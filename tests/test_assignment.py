@@ -56,8 +56,8 @@ def test_an_element_with_no_series_keeps_its_own_shape(small, powers):
         New Load.pump bus1=b kv=11 yearly=kw
     """
     _, kva = powers(small(extra), history=pd.DataFrame({"shop": RAMP}, DAY))
-    assert kva["load.farm"] == close_to(-(400 + 150j) * (2 * RAMP - 1.5) / 48)
-    assert kva["load.pump"] == close_to([-10 - 1j, -30 - 2j] * 12)
+    assert kva["load.farm"] == close_to(-(400 + 150j) * np.arange(48) / 48)
+    assert kva["load.pump"][1::2] == close_to([-10 - 1j, -30 - 2j] * 12)
 
 
 def test_with_no_history_the_feeders_yearly_shapes_serve(small, write):

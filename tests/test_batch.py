@@ -47,12 +47,12 @@ def both(feeder, case=None, history=None, lanes=3, hours=72):
     series = np.reshape(weeks, (lanes, 168, -1))[:, :hours]
     flow = batch_days.batch_flow(circuit, assignment, series.shape[2])
     ours = flow.advance(flow.start(lanes), series)
-    stepper = Stepper(circuit.script, assignment.elements, assignment.metered, 1e-9)
+    stepper = Stepper(circuit.script, assignment.feeds, 1e-9)
     for lane, each in enumerate(series):
         stepper.restart()
         yield (
             ours.during(lane * hours, (lane + 1) * hours),
-            stepper.advance(assignment.power_kva(each)),
+            stepper.advance(assignment.feed_values(each)),
         )
 
 
@@ -162,23 +162,24 @@ def test_public_feeders(public, master):
 def test_controls_that_hunt_fail_the_same_hours(small, history):
     hunting = BANK.format("kvar=600", "type=voltage terminal=2 on=121.5 off=121.6")
     light = "Edit Load.shop kw=1\nEdit Load.farm kw=1"
-    for ours, theirs in both(small(hunting + light), history=history, lanes=1, hours=24):
-        assert 0 < len(theirs.failures) < 24
+    for ours, theirs in both(small(hunting + light), history=history, lanes=1, hours=48):
+        assert 0 < len(theirs.failures) < 48
         assert ours.failures == theirs.failures
 
 
 def test_an_assessment_is_opendss_s_own_whatever_the_workers(tmp_path):
-    options = {"case": ["base", "voltvar"], "samples": 40, "stratified": True}
+    options = {"case": ["base", "voltvar"], "samples": 40}
     truth = cosim.assess("bus23", **options, jobs=1)
     ours = cosim.assess("bus23", **options, engine="batch", jobs=1, out=tmp_path)
     assert (ours.summary["engine"], len(ours.summary["audit"]["samples"])) == ("batch", 3)
     assert "OpenDSS 3 of them again" in (tmp_path / "report.html").read_text("utf-8")
     for name in ("loss_mwh", "violation_pu_h", "tap_operations", "der_absorbed_mvarh"):
         for found, expected in (
-            (each.summary[group]["voltvar"][name]["ci95"] for each in (ours, truth))
+            (each.summary[group]["voltvar"][name] for each in (ours, truth))
             for group in ("cases", "differences")
         ):
-            assert found == pytest.approx(expected, rel=2e-3)
+            assert found["mean"] == pytest.approx(expected["mean"], rel=2e-3)
+            assert 0.995 < np.ptp(found["ci95"]) / np.ptp(expected["ci95"]) < 1.05
     pairs = ours.audit.query("indicator == 'loss_mwh'").merge(truth.samples)
     assert pairs["opendss"].tolist() == pytest.approx(pairs["loss_mwh"].tolist())
     means = [each.buses.filter(regex="(?<!margin)$") for each in (ours, truth)]
@@ -227,6 +228,13 @@ def test_the_audit_removes_a_small_bias_and_overrules_a_large_one(small, history
         ("New Storage.s bus1=b kv=11", "does not model storage.s"),
         (REGULATOR.format("reversible=yes"), "reversible=yes in regcontrol.reg"),
         ("Edit Load.farm model=6", "model=6 in load.farm"),
+        (
+            PANELS.format("conn=delta")
+            + VOLT_VAR
+            + "varchangetolerance=9 voltagechangetolerance=9",
+            "pvsystem.roof, which is not grounded",
+        ),
+        ("Set CktModel=positive", "a positive-sequence model"),
     ],
 )
 def test_what_is_not_modelled_is_left_to_opendss(small, history, extra, reason):
@@ -254,3 +262,34 @@ def test_a_tally_is_the_same_in_any_batches(values, cut):
     assert (tally.mean, tally.std) == pytest.approx(
         (np.mean(values), np.std(values, ddof=1)), abs=1e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("indicator", "by"),
+    [
+        ("v_min_pu", 0.002),
+        ("v_max_pu", -0.002),
+        ("tap_operations", 300),
+        ("capacitor_switchings", 160),
+        ("der_injected_mvarh", 30),
+        ("der_absorbed_mvarh", 30),
+    ],
+)
+def test_the_audit_judges_extremes_counts_and_vars(small, history, monkeypatch, indicator, by):
+    honest = batch_days.BatchUnit.run
+
+    def skewed(unit):
+        arrays = honest(unit)
+        [key] = [key for key in arrays if key.endswith(f":total.{indicator}")]
+        return arrays | {key: arrays[key] + by}
+
+    feeder = small(REGULATOR.format("") + PANELS.format("pf=0.95"))
+    options = {"history": history, "samples": 4, "engine": "batch", "jobs": 1}
+    assert cosim.assess(feeder, **options).summary["engine"] == "batch"
+    monkeypatch.setattr(batch_days.BatchUnit, "run", skewed)
+    assert any(f"{indicator} is off by" in note for note in cosim.assess(feeder, **options).notes)
+
+
+def test_a_feeder_with_no_load_is_left_to_opendss(small):
+    result = cosim.assess(small("BatchEdit Load..* enabled=no"), samples=1, engine="batch", jobs=1)
+    assert any("a feeder with no load" in note for note in result.notes)

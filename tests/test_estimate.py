@@ -289,6 +289,6 @@ def test_an_autotransformer_with_a_regulator(small, history):
 
 
 def test_an_element_that_is_read_wrongly_is_an_error(small, monkeypatch):
-    monkeypatch.setattr("cosim.opendss.extract._OTHER_INJECTOR_KINDS", ("vsource",))
+    monkeypatch.setattr("cosim.opendss.connectivity.INJECTOR_KINDS", ("vsource", "load"))
     with pytest.raises(cosim.StudyError, match=r"cannot reproduce.*node b\."):
         cosim.inspect(small("New Isource.i bus1=b amps=10"))

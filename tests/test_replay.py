@@ -168,7 +168,7 @@ def test_failed_hours_are_counted_listed_and_kept_out(small, history):
 def test_an_hour_that_needs_more_iterations_is_retried(small, history, monkeypatch):
     days = history.iloc[:24] * np.where(np.arange(24) == 9, 6, 1)[:, None]
     patient = totals(cosim.replay(small(), history=days, jobs=1))
-    monkeypatch.setattr("cosim.opendss.compiler.MAX_ITERATIONS", 1)
+    monkeypatch.setattr("cosim.opendss.solving.MAX_ITERATIONS", 1)
     hasty = totals(cosim.replay(small("Set MaxIterations=5"), history=days, jobs=1))
     assert hasty["failed_hours"] == 0
     assert hasty["loss_mwh"] == pytest.approx(patient["loss_mwh"], rel=1e-5)

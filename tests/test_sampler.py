@@ -1,9 +1,10 @@
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, stats
 
@@ -29,7 +30,7 @@ def tuesdays(year):
     """The real Tuesdays, and those drawn with each correlation."""
     drawn = {
         correlation: draw(Sampler(year, correlation), WEEKS)[:, TUESDAY]
-        for correlation in ("space-time", "space", "none")
+        for correlation in ("space-time", "space-time-normal", "space", "none")
     }
     return drawn | {"real": year.power[year.days.day_of_week == TUESDAY]}
 
@@ -56,7 +57,7 @@ def hour_to_hour(days):
     return (ranks[:, 1:] * ranks[:, :-1]).mean(axis=0)
 
 
-@pytest.mark.parametrize("correlation", ["space-time", "space", "none"])
+@pytest.mark.parametrize("correlation", ["space-time", "space-time-normal", "space", "none"])
 def test_marginals_match_the_history(tuesdays, correlation):
     real, drawn = tuesdays["real"], tuesdays[correlation]
     for part in (np.real, np.imag):
@@ -70,10 +71,13 @@ def test_marginals_match_the_history(tuesdays, correlation):
         assert ((low <= quantile) & (quantile <= high)).all()
 
 
-@pytest.mark.parametrize(("correlation", "keeps"), [("space", "ranks"), ("space-time", "scores")])
+@pytest.mark.parametrize(
+    ("correlation", "keeps"),
+    [("space", "ranks"), ("space-time", "ranks"), ("space-time-normal", None)],
+)
 def test_rank_correlations_match_the_history(tuesdays, correlation, keeps):
-    """Each keeps one measure of rank correlation to the error of 1,000 draws, about 0.03, and
-    the other to well within what 52 days can tell, about 0.14."""
+    """A measure that it keeps over the whole year holds to the error of 1,000 draws, about 0.03,
+    and any other to well within what 52 days can tell, about 0.14."""
     for measure in ("ranks", "scores"):
         real, drawn = (between_series(tuesdays[name], measure) for name in ("real", correlation))
         assert np.abs(drawn - real).mean() < (0.03 if measure == keeps else 0.05)
@@ -193,3 +197,33 @@ def test_a_year_and_a_half_counts_no_season_twice():
     sampler = Sampler(history_of(seasonal, start="2017-10-01"))
     assert "first 181 days" in sampler.notes[0]
     assert sampler.history.power.mean() == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("correlation", ["space-time", "space-time-normal"])
+def test_each_week_is_of_one_season_and_the_seasons_take_turns(correlation):
+    days = pd.date_range("2018-01-01", periods=365)
+    season = np.broadcast_to((days.month.to_numpy() % 12 // 3)[:, None, None], (365, 24, 1))
+    sampler = Sampler(history_of(season), correlation)
+    weeks = draw(sampler, 40, seed=5).real.reshape(40, -1)
+    assert not np.ptp(weeks, axis=1).any()
+    assert (np.sort(weeks[:, 0].reshape(10, 4), axis=1) == np.arange(4)).all()
+    assert sampler.schedule(5, 40).labels.tolist() == weeks[:, 0].tolist()
+
+
+@given(first=st.integers(0, 364), length=st.integers(14, 365), gap=st.integers(0, 5))
+@settings(max_examples=25)
+def test_any_stretch_of_days_is_drawn_without_bias(first, length, gap):
+    rng = np.random.default_rng(first)
+    whole = history_of(rng.lognormal(0, 0.3, (length, 1, 1)) * np.ones((24, 1)))
+    kept = np.delete(np.arange(length), slice(length // 2, length // 2 + gap * (length > 28)))
+    days = (whole.days + pd.Timedelta(days=first))[kept]
+    history = replace(whole, days=days, power=whole.power[kept])
+    drawn = draw(Sampler(history), 240).real.mean(axis=(0, 2, 3))
+    real = pd.Series(history.power.real.mean(axis=(1, 2))).groupby(days.day_of_week).mean()
+    assert drawn.mean() == pytest.approx(real.mean(), rel=0.02)
+
+
+def test_no_draw_is_a_copy_of_the_history(year):
+    weeks = draw(Sampler(year), 120)[..., 0].real
+    assert len(np.unique(weeks.sum(axis=(1, 2)))) == 120
+    assert np.isin(weeks.sum(axis=2), year.power[..., 0].real.sum(axis=1)).mean() < 0.05

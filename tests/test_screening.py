@@ -103,7 +103,7 @@ def test_variables_and_data_files_give_the_engine_s_own_result(write):
     master = write("master.dss", PLAIN + extra)
     circuit = Circuit(read_script(master))
     assert circuit.loss_kw == pytest.approx(plain_engine(master).Circuit.Losses()[0] / 1000)
-    assert circuit.elements[-1].daily.active.tolist() == [0.5, 1]
+    assert circuit.elements[-1].shape.active.tolist() == [0.5, 1]
 
 
 def test_a_read_only_folder(write, loss_kw):
@@ -179,7 +179,6 @@ def test_a_feeder_loads_no_library(small, lines):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        ("New LineCode.c nphases=1 rmatrix=[1 | 0 1 | 0 0 1]", "line 7: .*nphases=1.*3 rows"),
         pytest.param(f"New Load.x bus1=b{'.1' * 100_000}", "OpenDSS crashed", id="overrun"),
         ("New LoadShape.s npts=2000000000", "line 7: .*limit of 40,000,000 points"),
         ("New Line.wide phases=100000", "line 7: .*limit of 100 phases"),

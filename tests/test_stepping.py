@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import cosim
+from cosim.network.equipment import Feeds
 from cosim.opendss.script import read_script
 from cosim.opendss.stepping import Stepper
 from reference import bundled, conductors
@@ -80,7 +81,7 @@ def test_p_and_q_are_driven_apart_whatever_the_rating(small):
         New PVSystem.pv bus1=a kv=11 pmpp=200 kva=200 irradiance=0.7 effcurve=efficiency
     """
     names = ["load.shop", "load.unity", "load.spare", "generator.g", "pvsystem.pv"]
-    stepper = Stepper(read_script(small(extra)), names, names, tolerance=1e-9)
+    stepper = Stepper(read_script(small(extra)), Feeds(tuple(names)), tolerance=1e-9)
     for power in ([100 + 0j, 20 + 7j, 5 - 3j, 50 - 20j, 8], [0 + 50j, 3, 0, 0, 150]):
         stepper.advance(np.array([power], dtype=complex))
         drawn = [sum(c[-1] for c in conductors(stepper.circuit.engine, name)) for name in names]
@@ -91,7 +92,7 @@ def test_p_and_q_are_driven_apart_whatever_the_rating(small):
 def test_a_restart_forgets_what_ran_before(case):
     script, loads = read_script(*bundled("bus23", case)), [f"load.n{n}" for n in range(2, 24)]
     day = (189 + 124j) * np.linspace(0.6, 0.8, 6)[:, None] * np.ones(22)
-    fresh, used = Stepper(script, loads), Stepper(script, loads)
+    fresh, used = (Stepper(script, Feeds(tuple(loads))) for _ in range(2))
     for stepper in (fresh, used):
         stepper.restart()
     assert not np.array_equal(used.advance(0.2 * day).settings[-1], fresh.settings)
@@ -103,7 +104,7 @@ def test_a_restart_forgets_what_ran_before(case):
 
 def test_a_battery_starts_each_sample_with_the_same_charge(small):
     battery = "New Storage.b bus1=b kv=11 kwrated=100 kwhrated=300 state=discharging"
-    stepper = Stepper(read_script(small(battery)), [])
+    stepper = Stepper(read_script(small(battery)), Feeds())
     outputs = []
     for _ in range(2):
         stepper.restart()
@@ -113,7 +114,9 @@ def test_a_battery_starts_each_sample_with_the_same_charge(small):
 
 
 def test_currents_and_losses_are_opendss_own_at_each_hours_settings():
-    stepper = Stepper(read_script(*bundled("bus23", "all")), [f"load.n{n}" for n in range(2, 24)])
+    stepper = Stepper(
+        read_script(*bundled("bus23", "all")), Feeds(tuple(f"load.n{n}" for n in range(2, 24)))
+    )
     circuit = stepper.circuit
     branches, seen = circuit.network.branches, set()
     for level in (0.2, 1.3, 0.6):

@@ -40,16 +40,15 @@ class Shape:
         return self.span_h / len(self.active)
 
     def hourly(self, hours: Ints) -> Complexes:
-        """The mean of each of these hours, for draws and pseudo-readings. A replay has no need of it."""
+        """The mean of each of these hours, for draws and pseudo-readings, never for a replay."""
         points = self.active + 1j * (0 if self.reactive is None else self.reactive)
         count = steps_an_hour([self]) if self.varies else 1
         times = hours[..., None] + np.arange(1, count + 1) / count
         if self.times_h is None:
             values = points[(np.rint(times / self.interval_h).astype(int) - 1) % len(points)]
         else:
-            values = np.interp(
-                np.where(times > self.span_h, times % self.span_h, times), self.times_h, points
-            )
+            within = np.where(times > self.span_h, times % self.span_h, times)
+            values = np.interp(within, self.times_h, points)
         means: Complexes = values.mean(axis=-1)
         return means
 

@@ -20,7 +20,9 @@ _BUSBAR_NOISE_PU = 1e-3
 def check_as_written(circuit: Circuit) -> list[str]:
     """Solve the screened files with no edit of ours, and compare. Returns notes of departures."""
     compiled = circuit.compiled
-    if not (compiled.protection or compiled.switch_controls or compiled.busbars):
+    if not (
+        compiled.protection or compiled.switch_controls or compiled.busbars or compiled.floating
+    ):
         return []  # nothing was edited, or only where OpenDSS has no sound solution to compare
     unedited = _Unedited(circuit.script, max(compiled.tolerance, 1e-7))
     if not (unedited.tripped or unedited.failure or compiled.opened):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Floats, Sparse
-from cosim.errors import InputError, counted, some
+from cosim.errors import StudyError, counted, some
 from cosim.network.equipment import Device
 from cosim.network.model import BASE_KVA, Network, across, selection
 from cosim.network.switching import SwitchedNetwork
@@ -167,7 +167,7 @@ class Circuit:
             there = some(self._extraction.dead_injectors)
             finding = f"OpenDSS finds losses in a part that no Vsource reaches ({there})"
         if finding:
-            raise InputError(f"{self.script.name}: cosim cannot use this feeder, for {finding}.")
+            raise StudyError(f"{self.script.name}: cosim cannot reproduce the solution: {finding}.")
 
     def _remarks(self) -> list[str]:
         remarks = []

@@ -21,6 +21,7 @@ from cosim.opendss.voltage_bases import complete_voltage_bases
 
 # These carry power between buses by more than an admittance, or only at other frequencies.
 _UNSUPPORTED = ("upfc", "vsconverter", "gicline", "gicsource", "gictransformer")
+_UNFED_BELOW_PU = 0.6
 
 
 @dataclass
@@ -141,7 +142,8 @@ def _solve_at_ratings(engine: Engine, compiled: Compiled) -> str | None:
         compiled.stray_nodes, compiled.strays = strays
         engine.YMatrix.SolutionInitialized(False)
         failure = attempt(tolerance)
-    if failure == NOT_CONVERGED and (floating := earth_floating(engine)):
+    may_float = failure == NOT_CONVERGED or _has_low_node(engine)
+    if may_float and (floating := earth_floating(engine)):
         compiled.floating = floating
         failure = attempt(tolerance)
     if failure != NOT_CONVERGED:
@@ -157,6 +159,11 @@ def _solve_at_ratings(engine: Engine, compiled: Compiled) -> str | None:
             f"{restless} does not settle further. Its part of the feeder may lack a ground."
         )
     return failure
+
+
+def _has_low_node(engine: Engine) -> bool:
+    magnitudes = np.array(engine.Circuit.AllBusMagPu())
+    return bool(((magnitudes > 0) & (magnitudes < _UNFED_BELOW_PU)).any())
 
 
 def _most_restless_node(engine: Engine) -> str:

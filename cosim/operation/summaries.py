@@ -33,7 +33,7 @@ class Summaries:
     def notes(self) -> list[str]:
         note = (
             f"The samples, {counted(self._count, 'week')}, do not make up a year, so a year's "
-            f"lowest, highest and peak values may be more extreme than those shown."
+            f"lowest, highest and peak values may be more extreme than theirs."
         )
         return [] if self._years else [note]
 

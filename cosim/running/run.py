@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping
+from functools import cache
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError, require
@@ -106,15 +108,19 @@ class Run:
         return result
 
     def _header(self) -> dict[str, Any]:
-        versions = {"cosim": version("dss-cosim"), "opendss": engine_version()}
-        versions |= {name: version(name) for name in ("numpy", "scipy", "pandas")}
         return {
             "format": FORMAT,
             "command": self.command,
-            "versions": versions,
+            "versions": dict(_versions()),
             "options": self.options,
             "inputs": self.checksums,
         }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"cosim": version("dss-cosim"), "opendss": engine_version()}
+    return versions | {name: version(name) for name in ("numpy", "scipy", "pandas")}
 
 
 def identity_of(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -132,5 +138,8 @@ def as_list(value: object) -> list[Any]:
 
 def stack(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """One table, with each part's name in a first column."""
-    named = [table.assign(**{column: name})[[column, *table]] for name, table in tables.items()]
-    return pd.concat([table for table in named if len(table)] or named[:1], ignore_index=True)
+    filled = [table for table in tables.values() if len(table)] or list(tables.values())[:1]
+    stacked = pd.concat(filled, ignore_index=True)
+    names = np.repeat(list(tables), [len(table) for table in tables.values()])
+    stacked.insert(0, column, names)
+    return stacked

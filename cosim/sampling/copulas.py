@@ -10,7 +10,7 @@ from cosim.sampling.history import HOURS
 from cosim.sampling.marginals import Marginals
 
 EMPIRICAL, WHOLE_DAY = "space-time", "space-time-normal"
-CORRELATIONS = (EMPIRICAL, WHOLE_DAY, "space", "none")
+CORRELATIONS = (EMPIRICAL, "space", "none", WHOLE_DAY)
 _MOST_SERIES_FOR_A_MATRIX = 300
 
 

@@ -1,7 +1,7 @@
 """Synthetic weeks and years with a history's marginals and correlations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, islice
 
@@ -22,7 +22,6 @@ PERIODS = ("week", "year")
 REPLICATE_SIZE = 10
 """How many samples one Latin hypercube holds."""
 
-_LEAD_IN_HOURS = 6
 _FEWEST_WEEKS_A_DECK = 8
 """With fewer, the place within a rank adds too much for an interval to count on the dealing."""
 
@@ -31,10 +30,10 @@ _FEWEST_WEEKS_A_DECK = 8
 class Sample:
     series: Complexes
     """Days by hours by series."""
-    lead_in: Complexes
-    """Hours by series that come before, and bring the devices to a natural state."""
     calendar: Ints
     """Each day's place in the year, for the shapes that OpenDSS itself follows."""
+    first_day: int | None = None
+    """The historical day whose ranks it begins with, if there is one."""
 
 
 class Sampler:
@@ -92,14 +91,20 @@ class Sampler:
         for number, normals in enumerate(self._normals(seed, first), start=first):
             if self._is_year:
                 yield self._year(normals)
-            elif not self._by_season:
-                yield self._week_of_any_days(seed, number, normals)
+                continue
+            if not self._by_season:
+                assert self._normal
+                series = self._normal.days(self._strata.labels[0], normals)
+                sample = Sample(series, days_into_year(self.days))
             elif self.replicate_size == 1:
-                yield self._week(*next(dealt), normals[1:])
+                sample = self._week(*next(dealt), normals[1:])
             else:
                 season, position = self._seasons.at(ndtr(normals[0]))
                 week = self._empirical.week_by_load(season, position)
-                yield self._week(season, week, normals[1:])
+                sample = self._week(season, week, normals[1:])
+            # A history of part of a year stands for all of it, but OpenDSS's shapes know the rest.
+            keeps_dates = self._by_season and len(self._seasons.names) == len(SEASONS)
+            yield sample if keeps_dates else replace(sample, calendar=self._any_week(seed, number))
 
     def samples(self, seed: int, first: int = 0) -> Iterator[Complexes]:
         """The series alone."""
@@ -140,35 +145,25 @@ class Sampler:
     def _year(self, normals: Floats) -> Sample:
         if self._normal:
             series = self._normal.days(self._labels_of_the_year, normals)
-            return _in_a_loop(series, days_into_year(self.days))
-        return self._after_the_day_before(*self._empirical.year(self.days, normals))
+            return Sample(series, days_into_year(self.days))
+        return self._after_real_days(*self._empirical.year(self.days, normals))
 
     def _week(self, season: int, week: int, normals: Floats) -> Sample:
         if self._normal:
             series = self._normal.days(self._strata.labels[season], normals)
-            return _in_a_loop(series, self._calendar[self._empirical.days_of(season, week)])
-        return self._after_the_day_before(*self._empirical.week(season, week, normals))
+            return Sample(series, self._calendar[self._empirical.days_of(season, week)])
+        return self._after_real_days(*self._empirical.week(season, week, normals))
 
-    def _week_of_any_days(self, seed: int, number: int, normals: Floats) -> Sample:
-        assert self._normal
+    def _any_week(self, seed: int, number: int) -> Ints:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(4, number)))
-        calendar = days_into_year(self.days) + 7 * int(rng.integers(WEEKS_A_YEAR))
-        return _in_a_loop(self._normal.days(self._strata.labels[0], normals), calendar)
+        return days_into_year(self.days) + 7 * int(rng.integers(WEEKS_A_YEAR))
 
-    def _after_the_day_before(self, series: Complexes, sources: Ints) -> Sample:
-        history, first = self.history, sources[0]
-        follows = first and (history.days[first] - history.days[first - 1]).days == 1
-        before = history.power[first - 1] if follows else series[-1]
-        return Sample(series, before[-_LEAD_IN_HOURS:], self._calendar[sources])
+    def _after_real_days(self, series: Complexes, sources: Ints) -> Sample:
+        return Sample(series, self._calendar[sources], int(sources[0]))
 
     @cached_property
     def _calendar(self) -> Ints:
         return days_into_year(self.history.days)
-
-
-def _in_a_loop(series: Complexes, calendar: Ints) -> Sample:
-    """Days that follow their own last hour, as a week follows a week like it."""
-    return Sample(series, series[-1, -1:], calendar)
 
 
 def latin_hypercube(rng: np.random.Generator, count: int, dimension: int) -> Floats:

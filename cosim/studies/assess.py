@@ -138,7 +138,7 @@ def _shortcuts(
     with progress_bar("Replayed history", 2 * len(study.cases), options["quiet"]) as advance:
         for stage, stretches in (("replay", study.whole_history()), ("typical_days", typical)):
             found[stage] = {}
-            for name, outcome in study.each_case(stage, stretches):
+            for name, outcome in study.each_case(stage, dict.fromkeys(study.circuits, stretches)):
                 scale = dict.fromkeys(outcome.sums, to_a_year)
                 found[stage][name] = {
                     key.removeprefix("total."): {"total": values[0] * scale.get(key, 1)}

@@ -15,7 +15,7 @@ from cosim.sampling.history import time_stamps
 from cosim.sampling.sampler import Sampler
 from cosim.tables.table import TableSource, TableSources
 from cosim.work.annual import AnnualStudy
-from cosim.work.opendss_days import Stretch
+from cosim.work.opendss_days import SampledStretches, Stretch
 
 
 def replay(
@@ -55,20 +55,21 @@ def replay(
     study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
     if sampled_day is not None:
         sampler = Sampler(study.history, correlation, period, stratified)
-        stretches = [_sampled_day(sampler, seed, sampled_day)]
+        by_case = _sampled_day(study, sampler, seed, sampled_day)
     elif typical_days is not None:
-        stretches = study.typical_days(typical_days, seed)
+        by_case = dict.fromkeys(study.circuits, study.typical_days(typical_days, seed))
         study.note_batteries()
     else:
-        stretches = study.whole_history()
+        by_case = dict.fromkeys(study.circuits, study.whole_history())
     if finished := study.finished_already():
         return finished
 
+    stretches = next(iter(by_case.values()))
     days = pd.DatetimeIndex(np.concatenate([stretch.days for stretch in stretches]))
     weights = np.concatenate([stretch.weights for stretch in stretches]).astype(float)
     ledgers, hourly = study.ledgers(), {}
     with progress_bar(f"Cases of {counted(len(days), 'day')}", len(ledgers), quiet) as advance:
-        for name, outcome in study.each_case("replay", stretches, record):
+        for name, outcome in study.each_case("replay", by_case, record):
             ledgers[name].add(outcome)
             columns = {key: values[0] for key, values in outcome.hourly.items() if key != "failure"}
             when = {"time": time_stamps(days), "weight": np.repeat(weights, 24)}
@@ -88,7 +89,9 @@ def replay(
     return run.finish(study.figures() | figures, tables)
 
 
-def _sampled_day(sampler: Sampler, seed: int, written: str) -> Stretch:
+def _sampled_day(
+    study: AnnualStudy, sampler: Sampler, seed: int, written: str
+) -> dict[str, list[Stretch]]:
     """One day of a sample, after the hours that led up to it there."""
     match = re.fullmatch(r"(\d+):(\d+)", str(written).strip())
     if match is None or int(match[1]) < 1 or not 1 <= int(match[2]) <= len(sampler.days):
@@ -97,4 +100,8 @@ def _sampled_day(sampler: Sampler, seed: int, written: str) -> Stretch:
             f"with a day from 1 to {len(sampler.days)}."
         )
     number, day = int(match[1]) - 1, int(match[2]) - 1
-    return Stretch.one_day(sampler, next(sampler.draw(seed, number)), day)
+    sample = next(sampler.draw(seed, number))
+    return {
+        case.name: [SampledStretches(sampler, case.assignment)(sample).one_day(day)]
+        for case in study.cases
+    }

@@ -133,14 +133,18 @@ class AnnualStudy:
                 yield Outcome.from_arrays(arrays)
 
     def each_case(
-        self, stage: str, stretches: list[Stretch], record: bool = False
+        self, stage: str, stretches: Mapping[str, list[Stretch]], record: bool = False
     ) -> Iterator[tuple[str, Outcome]]:
         """One sample through every case."""
-        cases = self.cases
-        if not len(stretches[0].lead_in):  # the history itself, to which the engine's clock keeps
-            cases = [replace(case, assignment=case.assignment.on_the_clock()) for case in cases]
+        cases = [
+            # With no lead-in it is the history itself, to which the engine's clock keeps.
+            case
+            if len(stretches[case.name][0].lead_in)
+            else replace(case, assignment=case.assignment.on_the_clock())
+            for case in self.cases
+        ]
         self.note_time_steps(cases)
-        units = [Unit(case, [stretches]) for case in cases]
+        units = [Unit(case, [stretches[case.name]]) for case in cases]
         outcomes = self.outcomes(stage, units, len(units), record)
         return zip((case.name for case in self.cases), outcomes, strict=True)
 

@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from math import ceil
+from typing import TypeAlias
 
 from cosim.network.behaviour import NotModelledError
 from cosim.operation.ledger import Ledger
@@ -12,10 +13,12 @@ from cosim.running.progress import progress_bar
 from cosim.sampling.sampler import Sampler
 from cosim.work import audit, batch_days
 from cosim.work.annual import AnnualStudy
-from cosim.work.opendss_days import Stretch, Unit
+from cosim.work.opendss_days import Case, SampledStretches, Stretch, Unit
 
 ENGINES = ("opendss", "batch")
 _NODE_DAYS_A_UNIT = 20_000
+_Block: TypeAlias = list[list[Stretch]]
+"""Some samples, as each case runs them."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Drawing:
         study, seed, is_batch = self._study, self._options["seed"], self.engine == "batch"
         size = self._block_size(sampler)
         units = (self._batch_units if is_batch else self._units)(
-            _blocks(sampler, seed, cap, size), size
+            _blocks(sampler, study.cases, seed, cap, size), size
         )
         count = ceil(cap / size) * len(study.cases) * (1 + is_batch)
         ledgers = study.ledgers(sampler.replicate_size, sampler.schedule(seed, cap))
@@ -108,13 +111,13 @@ class Drawing:
         fitting = (n for n in (10, 5, 2) if n * nodes * len(sampler.days) <= _NODE_DAYS_A_UNIT)
         return next(fitting, 1)
 
-    def _units(self, blocks: Iterator[list[Stretch]], size: int) -> Iterator[Unit]:
+    def _units(self, blocks: Iterator[_Block], size: int) -> Iterator[Unit]:
         for number, block in enumerate(blocks):
-            for case in self._study.cases:
-                yield Unit(case, [[sample] for sample in block], first_sample=number * size + 1)
+            for case, samples in zip(self._study.cases, block, strict=True):
+                yield Unit(case, [[sample] for sample in samples], first_sample=number * size + 1)
 
     def _batch_units(
-        self, blocks: Iterator[list[Stretch]], size: int
+        self, blocks: Iterator[_Block], size: int
     ) -> Iterator[Unit | batch_days.BatchUnit]:
         """For each block and case: the batch engine's unit, and then that of its audit."""
         study = self._study
@@ -130,15 +133,18 @@ class Drawing:
 
         def units() -> Iterator[Unit | batch_days.BatchUnit]:
             for number, block in enumerate(blocks):
-                places = audit.audited_places(self._options["seed"], number, len(block))
-                for case, flow in zip(study.cases, flows, strict=True):
-                    yield batch_days.BatchUnit(flow, study.indicators[case.name], block)
-                    yield Unit(case, [[block[place]] for place in places])
+                places = audit.audited_places(self._options["seed"], number, len(block[0]))
+                for case, flow, samples in zip(study.cases, flows, block, strict=True):
+                    yield batch_days.BatchUnit(flow, study.indicators[case.name], samples)
+                    yield Unit(case, [[samples[place]] for place in places])
 
         return units()
 
 
-def _blocks(sampler: Sampler, seed: int, cap: int, size: int) -> Iterator[list[Stretch]]:
-    draws = (Stretch.of(sampler, sample) for sample in islice(sampler.draw(seed), cap))
+def _blocks(
+    sampler: Sampler, cases: list[Case], seed: int, cap: int, size: int
+) -> Iterator[_Block]:
+    makers = [SampledStretches(sampler, case.assignment) for case in cases]
+    draws = islice(sampler.draw(seed), cap)
     while block := list(islice(draws, size)):
-        yield block
+        yield [[stretch(sample) for sample in block] for stretch in makers]

@@ -111,7 +111,7 @@ class MeteredStudy:
 
 
 def _last_hour_and_day(date: pd.DatetimeIndex, week: Sample, day: int) -> Stretch:
-    before = week.series[day - 1] if day else week.lead_in
+    before = week.series[day - 1]
     return Stretch(date, week.series[day][None], np.ones(1), before[-1:], week.calendar[day:][:1])
 
 

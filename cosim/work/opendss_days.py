@@ -18,6 +18,7 @@ from cosim.operation.indicators import Indicators
 from cosim.operation.outcome import Outcome
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import HOURS, hours_of, time_stamps
+from cosim.sampling.lead_in import LeadIn
 from cosim.sampling.sampler import Sample, Sampler
 from cosim.work.recording import Recorder, pack_parts
 
@@ -44,30 +45,31 @@ class Stretch:
     lead_in_clock: Ints | None = None
     """Where the lead-in is not the hours just before the first day."""
 
-    @classmethod
-    def of(cls, sampler: Sampler, sample: Sample) -> "Stretch":
-        return cls(sampler.days, sample.series, sampler.weights, sample.lead_in, sample.calendar)
-
-    @classmethod
-    def one_day(cls, sampler: Sampler, sample: Sample, day: int) -> "Stretch":
-        """After the hours that lead up to it in its sample."""
-        kept, lead_in = slice(day, day + 1), np.concatenate([sample.lead_in, *sample.series[:day]])
-        before = np.append(
-            _clock_before(sample.calendar, len(sample.lead_in)), hours_of(sample.calendar[:day])
-        )
-        return cls(
-            sampler.days[kept],
-            sample.series[kept],
-            np.ones(1),
-            lead_in,
-            sample.calendar[kept],
-            before,
+    def one_day(self, day: int) -> "Stretch":
+        """After the hours that lead up to it."""
+        kept, lead_in = slice(day, day + 1), np.concatenate([self.lead_in, *self.series[:day]])
+        before = np.append(_clock_before(self.calendar, len(self.lead_in)), self.clock[:day])
+        return Stretch(
+            self.days[kept], self.series[kept], np.ones(1), lead_in, self.calendar[kept], before
         )
 
     @property
     def clock(self) -> Ints:
         """Days by hours: the engine's hour of the year."""
         return hours_of(self.calendar)
+
+
+class SampledStretches:
+    """Makes one case's stretches from samples."""
+
+    def __init__(self, sampler: Sampler, assignment: Assignment) -> None:
+        self._sampler, self._lead_in = sampler, LeadIn(sampler.history, assignment)
+
+    def __call__(self, sample: Sample) -> Stretch:
+        # Days with no real past follow their own last hour, as a week follows a week like it.
+        day, sampler = sample.first_day, self._sampler
+        before = sample.series[-1, -1:] if day is None else self._lead_in.before(day)
+        return Stretch(sampler.days, sample.series, sampler.weights, before, sample.calendar)
 
 
 @dataclass(frozen=True, eq=False)
