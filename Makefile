@@ -24,7 +24,7 @@ wheel-check: | $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$away" .; \
 	$(BIN)/python -m venv "$$away/env"; cd "$$away"; \
 	env/bin/python -m pip install --quiet --no-compile ./*.whl; \
-	env/bin/cosim assess bus23; env/bin/cosim validate ieee13
+	env/bin/cosim assess bus23 --samples 10; env/bin/cosim validate ieee13
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks

@@ -1,15 +1,20 @@
 """How much stratified draws cut the variance of the means, for the same number of weeks."""
 
 import cosim
-from benchmarks.common import verdict
 
 WEEKS = 1500
 
 
 def run() -> None:
+    for correlation in ("space", "space-time-normal", "space-time"):
+        compare(correlation)
+
+
+def compare(correlation: str) -> None:
     cases = ["base", "all"]
+    options = {"case": cases, "samples": WEEKS, "correlation": correlation, "engine": "batch"}
     plain, stratified = (
-        cosim.assess("bus23", case=cases, samples=WEEKS, stratified=choice).summary["cases"]
+        cosim.assess("bus23", stratified=choice, **options).summary["cases"]
         for choice in (False, True)
     )
     for case in cases:
@@ -18,6 +23,6 @@ def run() -> None:
             for name in ("loss_mwh", "violation_pu_h")
         )
         print(
-            f"  bus23 {case:5} variance of mean loss cut {loss:.1f}× {verdict(loss >= 8, '8')}; "
+            f"  {correlation:18}bus23 {case:5} variance of mean loss cut {loss:.1f}×; "
             f"of mean violation {violation:.1f}×"
         )

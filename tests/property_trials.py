@@ -20,6 +20,9 @@ OTHER = 0.6 + 0.4 * np.sin(2 * np.pi * (HOURS + 1.7) / 24)
 SUN = np.maximum(np.sin(np.pi * (HOURS - 5.6) / 13), 0)
 
 
+UNEVEN = np.append(0, np.cumsum([1.5, 1.5, *[1] * 21]))
+
+
 def points(values):
     return "[" + " ".join(f"{value:.4f}" for value in values) + "]"
 
@@ -315,8 +318,9 @@ SUBJECTS = {
         pmult={points(DAY)}
         qmult={points(DAY)}
         qmult={points(DAY)} useactual=yes mult={points(500 * OTHER)}
-        hour={points(HOURS + 0.4 * (HOURS % 3 == 1) + (HOURS == 23))} interval=0
-        interpolation=edge hour={points(HOURS + 0.4 * (HOURS % 3 == 1) + (HOURS == 23))} interval=0
+        hour={points(UNEVEN)} interval=0
+        interpolation=edge hour={points(UNEVEN)} interval=0
+        hour=[0 17.25 17.5 24] interval=0 npts=4 mult=[0.2 1.5 0.2 0.2] | steps 4
         useactual=yes mult={points(500 * OTHER)}
         csvfile=p.csv
         pqcsvfile=pq.csv

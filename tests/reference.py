@@ -145,6 +145,7 @@ def plain_year(*files, hours=8760, steps=1, mode="yearly", holds_switches=False)
     dss = opendssdirect
     dss.Basic.AllowChangeDir(False)
     dss.Text.Command("clear")
+    dss.Basic.DataPath(str(files[0].parent))  # for the traces that some properties write
     for file in files:
         dss.Text.Command(f'redirect "{file}"')
 

@@ -54,6 +54,11 @@ def loss_kw(*files):
         ("Edit Load.shop yearly=day\nNew Generator.g bus1=b kv=11 kw=90 daily=day", {}),
         ("Edit Load.shop yearly=day\nEdit Load.farm yearly=quarters", {"steps": 4}),
         ("New LoadShape.odd npts=5 mult=[1 .3 .5 .9 .2]\nEdit Load.shop yearly=odd", {}),
+        (
+            "New LoadShape.s npts=7 interval=24 mult=[1 .3 .9 .2 .7 .4 .5]\nLoad.shop.yearly=s",
+            {},
+        ),
+        ("New LoadShape.s npts=3 interval=8 mult=[.2 1 .5]\nEdit Load.shop yearly=s", {}),
     ],
 )
 def test_a_year_on_the_feeders_own_shapes(small, extra, how):
@@ -102,6 +107,8 @@ def test_a_battery_follows_every_quarter_of_an_hour(small, tmp_path):
             cosim.replay,
             "not follow the duty shape of load.shop",
         ),
+        ("Edit Load.shop duty=day daily=kw", cosim.replay, "mode does not follow the daily shape"),
+        ("Edit Line.two normamps=0", cosim.inspect, "no overload of theirs is seen: line.two"),
         ("Edit Load.shop daily=day", cosim.replay, "daily shapes are no year"),
         (
             "New LoadShape.cloud npts=3 sinterval=1 mult=[1 .2 1]\nEdit Load.shop duty=cloud",
@@ -153,6 +160,39 @@ def names_the_last_element(extra, notes):
         1
     ]
     return any(element in note for note in notes)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "New LoadShape.cloud npts=3 minterval=1 mult=[1 .2 1]\nEdit Load.farm daily=day duty=cloud",
+        "New LoadShape.half npts=1 mult=[.5]\nEdit Load.farm yearly=half duty=day",
+    ],
+)
+def test_a_duty_shape_does_not_displace_a_year(small, extra):
+    feeder = small(SHAPES + extra)
+    result = cosim.replay(feeder, history=series(shop=np.full(24, 600.0)))
+    expected = plain_year(feeder, hours=48)["source_kw"]
+    assert result.hourly["source_kw"].to_numpy() == pytest.approx(expected, abs=0.02)
+    assert any("not follow the duty shape of load.farm" in note for note in result.notes)
+
+
+def test_a_sampled_week_begins_with_the_battery_s_charge(small, history):
+    battery = "New Storage.s bus1=b kv=11 kwrated=100 kwhrated=1000 %reserve=0 state=discharging"
+    feeder = small(battery + " %effdischarge=100 %idlingkw=0")
+    energy = cosim.assess(feeder, history=history, samples=1).summary["cases"]["base"]
+    assert 0.89 < energy["der_energy_mwh"]["mean"] / 53 < 1.01  # MWh on each Monday
+
+
+def test_a_dispatched_generator_takes_no_series(small):
+    feeder = small("New Generator.g bus1=b kv=11 kw=50\nNew GenDispatcher.d element=Line.one")
+    with pytest.raises(cosim.InputError, match=r"both set the power of generator\.g"):
+        cosim.replay(feeder, history=series(g=50 * DAY))
+
+
+def test_elements_of_one_name_are_refused_by_it(small):
+    with pytest.raises(cosim.InputError, match=r"several elements are named load\.farm"):
+        cosim.inspect(small("Set AllowDuplicates=yes\nNew Load.farm bus1=a kv=11"))
 
 
 def test_a_load_with_one_phase_open_is_refused_by_name(small):
@@ -244,6 +284,10 @@ FLOATING = """
             "Edit Line.one bus1=h\nNew Line.bar bus1=src bus2=h r1=0 x1=1e-12 r0=0 x0=1e-12",
             "line.bar",
         ),
+        (
+            "Edit Line.one bus1=h\nNew Line.bar bus1=src bus2=h length=1e-14\nNew Fuse.f Line.two",
+            "line.bar",
+        ),
         ("Edit Line.one bus1=h\nNew Reactor.bar bus1=src bus2=h r=1e-11 x=1e-11", "reactor.bar"),
         ("New Load.star bus1=b.1.2.3.4 kv=11 kw=90 model=2", "b.4"),
         ("Set CktModel=positive", "positive-sequence"),
@@ -272,6 +316,9 @@ def test_admittance_loads_take_no_series(small):
         ("switch=yes", True),
         ("linecode=bare", True),
         ("linecode=bare normamps=400", False),
+        ("linecode=bare normamps=400 emergamps=600", False),
+        ("linecode=bare\nBatchEdit Line.x$ normamps=400", False),
+        ("like=twin bus2=c", True),
         ("linecode=rated", False),
     ],
 )
@@ -279,6 +326,7 @@ def test_an_overload_at_the_default_rating_says_so(small, line, rests_on_the_def
     feeder = small(f"""
         New LineCode.bare r1=0.1 x1=0.1
         New LineCode.rated r1=0.1 x1=0.1 normamps=400
+        New Line.twin bus1=src bus2=d linecode=bare
         New Line.x bus1=src bus2=c {line}
         New Load.works bus1=c kv=11 kw=9000 pf=1
     """)

@@ -227,3 +227,14 @@ def test_streamed_statistics_equal_those_of_all_samples_at_once(values, size):
         replicates.std(ddof=1) / len(replicates) ** 0.5,
     )
     assert (tally.mean, tally.std, tally.standard_error) == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_expected_peak_is_one_year_s_in_a_history_of_several(small):
+    times = pd.date_range("2018-01-01", "2020-12-31 23:00", freq="h")
+    kw = pd.Series(np.random.default_rng(1).gumbel(300, 15, len(times)), times)
+    kw["2019-01-15 18:00"] = 1500
+    options = {"history": kw.to_frame("shop"), "engine": "batch", "jobs": 1}
+    summary = cosim.assess(small(), samples=352, **options).summary
+    peak = summary["cases"]["base"]["peak_demand_kw"]
+    assert summary["whole_years"] == 6
+    assert peak["expected_extreme"] == pytest.approx(410 + kw.resample("YE").max().mean(), rel=0.03)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.errors import InputError, some
 from cosim.opendss.circuit import Circuit
+from cosim.opendss.shapes import DUTY
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import History
 
@@ -24,9 +25,19 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
             f"{some(driven, 3)}. Set LoadModel=PowerFlow; for constant impedances, give the loads "
             f"model=2."
         )
+    if dispatched := [name for name, (each, *_) in driven.items() if each.is_dispatched]:
+        raise InputError(
+            f"{circuit.script.name}: a GenDispatcher and a series would both set the power of "
+            f"{some(dispatched, 3)}. Give it an empty series with --assign, or disable the "
+            f"dispatcher in a case."
+        )
     beyond = [each for each, peak, _ in driven.values() if peak > 1.001 * each.panel_limit_kw]
     ignored = {name: kind for name, kind in circuit.shapes.ignored.items() if name not in driven}
+    on_duty = circuit.shapes.followed.keys() - circuit.shapes.daily - driven.keys()
     findings = {
+        "With no yearly shape, OpenDSS's duty mode is run. It repeats the duty shape of": (
+            sorted(on_duty) if circuit.shapes.mode == DUTY else []
+        ),
         "A series is the inverter's output, so cut-in powers and efficiency and temperature curves "
         "are not applied to": [name for name, (each, *_) in driven.items() if each.has_conversion],
         "The series exceeds Pmpp, and is limited by the inverter's kVA alone, for": [
@@ -44,7 +55,7 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
             name for name, (each, _, scale) in driven.items() if not (scale or each.kw)
         ],
         **{
-            f"OpenDSS's yearly mode does not follow the {kind} shape of": [
+            f"OpenDSS's {circuit.shapes.mode} mode does not follow the {kind} shape of": [
                 name for name in ignored if ignored[name] == kind
             ]
             for kind in ("duty", "daily")

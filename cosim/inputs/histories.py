@@ -151,7 +151,7 @@ def _default_history(
                 shapes.append(each.shape)
                 modes.add(circuit.shapes.mode)
             elif varies or each.name in circuit.shapes.ignored:
-                short.add(circuit.shapes.ignored.get(each.name, "daily"))
+                short |= {circuit.shapes.ignored.get(each.name, "daily"), *["daily"] * bool(varies)}
     if is_assigned or not shapes:
         if short:
             run.note(

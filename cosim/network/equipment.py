@@ -50,6 +50,7 @@ class Element:
     is_fixed: bool = False
     series_multiplier: float = 1.0
     """The feeder's LoadMult or GenMult, if the engine applies that on top of its series."""
+    is_dispatched: bool = False
     sets_own_kvar: bool = False
     shape_keeps_pf: bool = True
     """Else its shape is in kW, and gives it no kvar unless it holds them."""

@@ -37,7 +37,11 @@ class Shape:
 
     @property
     def step_h(self) -> float:
-        return self.span_h / len(self.active)
+        """The shortest time between two points."""
+        if self.times_h is None:
+            return self.interval_h
+        gaps = np.diff(self.times_h)
+        return float(gaps[gaps > 0].min(initial=self.span_h))
 
     def hourly(self, hours: Ints) -> Complexes:
         """The mean of each of these hours, for draws and pseudo-readings, never for a replay."""

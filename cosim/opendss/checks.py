@@ -9,27 +9,24 @@ from cosim.opendss.circuit import Circuit
 from cosim.opendss.compiler import run_commands
 from cosim.opendss.engine import borrow_engine, voltage_vector
 from cosim.opendss.properties import Properties
+from cosim.opendss.repairs import lift_busbars
 from cosim.opendss.script import Script
 from cosim.opendss.solving import prepare_to_solve, solve
 
 _SNAPSHOT_PU = 2e-5
-_BUSBAR_NOISE_PU = 1e-3
-"""Of the unedited solution, where a busbar has next to no impedance."""
 
 
 def check_as_written(circuit: Circuit) -> list[str]:
     """Solve the screened files with no edit of ours, and compare. Returns notes of departures."""
     compiled = circuit.compiled
-    if not (
-        compiled.protection or compiled.switch_controls or compiled.busbars or compiled.floating
-    ):
+    if not (compiled.protection or compiled.switch_controls or compiled.floating):
         return []  # nothing was edited, or only where OpenDSS has no sound solution to compare
     unedited = _Unedited(circuit.script, max(compiled.tolerance, 1e-7))
     if not (unedited.tripped or unedited.failure or compiled.opened):
         nodes = circuit.network.nodes
         found = np.array([unedited.volts.get(n, 0) for n in nodes.names]) / (1000 * nodes.base_kv)
         found = np.where(np.isin(nodes.names, compiled.floating), circuit.voltages, found)
-        _require_snapshot(circuit, found, _BUSBAR_NOISE_PU * bool(compiled.busbars))
+        _require_snapshot(circuit, found)
     findings = {
         "In OpenDSS these operate at the rated load, but here they do not": unedited.tripped,
         "These switches stay as the files leave them, though OpenDSS's own time modes would throw "
@@ -43,6 +40,7 @@ class _Unedited:
         self._engine = engine = borrow_engine(self)
         self.tripped: dict[str, None] = {}
         run_commands(engine, script, self._solve)
+        lift_busbars(engine)  # without which this solution would be rounding noise
         engine.Solution.Convergence(tolerance)
         self.failure = self._solve()
         nodes = map(str.lower, engine.Circuit.YNodeOrder())
@@ -105,9 +103,9 @@ class HourCheck:
         )
 
 
-def _require_snapshot(circuit: Circuit, voltages: Complexes, allowance_pu: float = 0.0) -> None:
+def _require_snapshot(circuit: Circuit, voltages: Complexes) -> None:
     gaps = np.abs(voltages - circuit.voltages)
-    if not gaps.max() <= _SNAPSHOT_PU + 100 * circuit.tolerance + allowance_pu:
+    if not gaps.max() <= _SNAPSHOT_PU + 100 * circuit.tolerance:
         raise StudyError(
             f"{circuit.script.name}: cosim's edits move the snapshot by {gaps.max():.2g} pu at "
             f"node {circuit.network.nodes.names[int(gaps.argmax())]}, so there is no result. Look "

@@ -1,6 +1,7 @@
 """Run a script in the engine and leave the circuit solved at its ratings."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -56,6 +57,12 @@ def compile_script(
             solve(engine, engine.Solution.Solve)
 
     run_commands(engine, script, solve_as_told, announce)
+    counts = Counter(map(str.lower, engine.Circuit.AllElementNames()))
+    if twins := [name for name, count in counts.items() if count > 1]:
+        raise InputError(
+            f"{script.name}: several elements are named {some(twins)}, so no result could tell "
+            f"them apart. Rename them."
+        )
     if unsupported := list(_unsupported(engine)):
         raise InputError(
             f"{script.name}: cosim does not support {some(unsupported)}. Disable it in a case. "

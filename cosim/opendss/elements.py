@@ -20,17 +20,24 @@ def read_elements(
         for control in enabled(engine, "invcontrol")
         for name in control.words("derlist")
     }
+    lists = [dispatcher.words("genlist") for dispatcher in enabled(engine, "gendispatcher")]
     elements = []
     for injector in network.injectors:
         activate(injector.name)
         if injector.kind == "pvsystem":
             elements.append(_panel(Properties(engine), injector, shapes, controlled))
         elif injector.kind in _MODELS_WITH_OWN_KVAR:
-            elements.append(_load_or_generator(engine, injector, shapes))
+            name = injector.name.removeprefix("generator.")
+            is_dispatched = injector.kind == "generator" and any(
+                name in each or not each for each in lists
+            )
+            elements.append(_load_or_generator(engine, injector, shapes, is_dispatched))
     return tuple(elements)
 
 
-def _load_or_generator(engine: Engine, injector: Injector, shapes: OwnShapes) -> Element:
+def _load_or_generator(
+    engine: Engine, injector: Injector, shapes: OwnShapes, is_dispatched: bool
+) -> Element:
     element, shape = Properties(engine), shapes.followed.get(injector.name)
     kw, kvar, status = element.number("kw"), element.number("kvar"), element.text("status")
     kvar_per_kw = kvar / kw if kw else 0.0
@@ -49,6 +56,7 @@ def _load_or_generator(engine: Engine, injector: Injector, shapes: OwnShapes) ->
         shape,
         is_fixed=status == "fixed",
         series_multiplier=float(multiplier) if is_scaled else 1.0,
+        is_dispatched=is_dispatched,
         sets_own_kvar=element.text("model") in _MODELS_WITH_OWN_KVAR[injector.kind],
         shape_keeps_pf=not (shape and shape.is_actual)
         or (injector.kind == "load" and "kvar" not in element.written()),

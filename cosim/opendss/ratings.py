@@ -1,14 +1,18 @@
 """The normal current of each line, and of each winding."""
 
+import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from cosim.arrays import Floats
 from cosim.errors import some
+from cosim.network.model import Network
 from cosim.opendss.connectivity import Primitive
 from cosim.opendss.engine import Engine
 from cosim.opendss.properties import Properties
+from cosim.opendss.script import Script
+from cosim.opendss.syntax import arguments
 
 _DEFAULT_AMPS = 400
 
@@ -24,21 +28,47 @@ def terminal_amps(engine: Engine, branch: Primitive, activate: Callable[[str], N
     return rated
 
 
-def default_rating_notes(engine: Engine, overloaded: Iterable[str]) -> list[str]:
-    names = [name for name in overloaded if _has_default_rating(engine, name)]
-    note = (
+def rating_notes(script: Script, network: Network, overloaded: Iterable[str]) -> list[str]:
+    lines = {
+        each.name: each.rated_amps[0] for each in network.branches.items if each.kind == "line"
+    }
+    doubtful = [name for name in overloaded if lines.get(name) == _DEFAULT_AMPS]
+    rated = _rated_in_the_files(script) if doubtful else set()
+    findings = {
         f"These overloads rest on OpenDSS's default rating of {_DEFAULT_AMPS} A, as the files give "
-        f"none: {some(names)}. Set their NormAmps."
-    )
-    return [note] if names else []
+        f"no NormAmps": [name for name in doubtful if name not in rated],
+        "These lines have no rating, so no overload of theirs is seen": [
+            name for name, amps in lines.items() if not amps > 0
+        ],
+    }
+    return [f"{finding}: {some(names)}." for finding, names in findings.items() if names]
 
 
-def _has_default_rating(engine: Engine, name: str) -> bool:
-    line = Properties.of(engine, name)
-    if line.kind != "line" or line.number("normamps") != _DEFAULT_AMPS:
+def _rated_in_the_files(script: Script) -> set[str]:
+    """The lines and line codes that are given a rating, or take one from another."""
+    is_rated: dict[str, bool] = {}
+    for command in script.commands:
+        verb, *words = arguments(command.text.lower())
+        if verb.value not in ("new", "edit", "batchedit") or not words[0].value.startswith("line"):
+            continue
+        kind, _, name = words[0].value.partition(".")
+        targets = [words[0].value]
+        if verb.value == "batchedit":
+            known = (each.partition(".") for each in is_rated)
+            targets = [f"{k}.{each}" for k, _, each in known if k == kind and _matches(name, each)]
+        for target in targets:
+            is_rated.setdefault(target, False)
+            for word in words[1:]:
+                if word.name in ("normamps", "geometry", "wires", "cncables", "tscables"):
+                    is_rated[target] = True
+                elif word.name in ("like", "linecode"):
+                    other = f"{kind if word.name == 'like' else 'linecode'}.{word.value}"
+                    is_rated[target] = is_rated.get(other, False)
+    return {name for name, rated in is_rated.items() if rated}
+
+
+def _matches(pattern: str, name: str) -> bool:
+    try:
+        return bool(re.search(pattern, name))
+    except re.error:  # one that only the engine's dialect has
         return False
-    written, code = line.written(), line.text("linecode")
-    # A line code hands the line both its ratings, the normal one first.
-    if code and written.index("normamps") < written.index("emergamps"):
-        written = Properties.of(engine, f"linecode.{code}").written()
-    return "normamps" not in written

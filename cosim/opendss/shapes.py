@@ -16,7 +16,7 @@ _SHAPED_KINDS = (
     *("vsource", "isource", "indmach012"),
 )
 _DAILY_UNUSED_IN_A_YEAR = ("generator", "indmach012")
-_HOURS_A_WEEK = 168
+_A_DAY_H, _A_WEEK_H = 24, 168
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,10 @@ class OwnShapes:
 
     @property
     def repeat_weekly(self) -> bool:
-        repeats = np.array([_HOURS_A_WEEK / s.span_h for s in self.on_the_clock((), ())])
+        shapes = self.on_the_clock((), ())
+        # The engine rounds a time between two points to the even one, so pairs must fit too.
+        periods = [s.span_h for s in shapes] + [2 * s.interval_h for s in shapes if s.interval_h]
+        repeats = _A_WEEK_H / np.array(periods)
         return bool(np.allclose(repeats, repeats.round(), rtol=1e-9, atol=0))
 
 
@@ -77,11 +80,17 @@ def read_own_shapes(engine: Engine) -> OwnShapes:
         else found[YEARLY]
         for name, found in shapes.items()
     }
-    daily = {name for name in defaulted if (shape := yearly[name]) and shape.span_h < 24.5}
-    has_year = any(shape and shape.varies for name, shape in yearly.items() if name not in daily)
-    duties = (found[DUTY] for found in shapes.values())
+    daily = {
+        name for name in defaulted if (shape := yearly[name]) and shape.span_h < 1.01 * _A_DAY_H
+    }
+    has_year = any(
+        shape.varies or shape.active[0] != 1
+        for name, shape in yearly.items()
+        if shape and name not in daily
+    )
+    least_span_h = _A_DAY_H * any((shape := yearly[name]) and shape.varies for name in daily)
     mode, chosen = YEARLY, yearly
-    if not has_year and any(map(_can_be_a_year, duties)):
+    if not has_year and any(_can_be_a_year(each[DUTY], least_span_h) for each in shapes.values()):
         mode, chosen = DUTY, {name: found[DUTY] or found["daily"] for name, found in shapes.items()}
         daily = {name for name, found in shapes.items() if not found[DUTY]}
     followed = {name: shape for name, shape in chosen.items() if shape}
@@ -90,16 +99,18 @@ def read_own_shapes(engine: Engine) -> OwnShapes:
         for name, found in shapes.items()
         for kind in ("daily", DUTY)
         if (shape := found[kind]) and shape.varies and shape is not followed.get(name)
-        if kind == DUTY or name not in followed
+        if DUTY in (kind, mode) or name not in followed
     }
     others = [shape for name in _other_shapes(engine, mode) if (shape := _read(engine, name))]
     undrawn = {s.name for name, s in followed.items() if name in starts or not s.interval_h}
     return OwnShapes(mode, followed, daily, undrawn, ignored, others)
 
 
-def _can_be_a_year(duty: Shape | None) -> bool:
-    """Not a passing cloud, second by second."""
-    return bool(duty and duty.varies and duty.step_h * MOST_STEPS_AN_HOUR > 0.99)
+def _can_be_a_year(duty: Shape | None, least_span_h: float) -> bool:
+    """Not a passing cloud: one by the second, or one shorter than the daily shapes beside it."""
+    if not (duty and duty.varies):
+        return False
+    return duty.step_h * MOST_STEPS_AN_HOUR > 0.99 and duty.span_h > 0.99 * least_span_h
 
 
 def _other_shapes(engine: Engine, mode: str) -> Iterator[str]:

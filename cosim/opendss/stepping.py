@@ -58,6 +58,18 @@ class Stepper:
         self._restore(*self._last_good)
         self._engine.Solution.DblHour(0)
 
+    def settle(self, values: Complexes, clock: Ints) -> None:
+        """Let the controls meet these hours, with no time passing: a battery keeps its charge."""
+        solution = self._engine.Solution
+        for point, hour in zip(self._feed.as_points(values), clock.tolist(), strict=True):
+            self._feed.points[:] = point
+            solution.DblHour(hour + 1)
+            if solve(self._engine, solution.SolveSnap):
+                self._restore(*self._last_good)
+            else:
+                settings = self._read_settings(self._last_good[1])
+                self._last_good = voltage_vector(self._engine).copy(), settings
+
     def advance(
         self, values: Complexes, clock: Ints | None = None, *, with_port_currents: bool = False
     ) -> Operation:

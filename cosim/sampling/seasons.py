@@ -40,15 +40,18 @@ class Schedule:
 
     def years(self, count: int) -> list[Ints]:
         """The first samples, taken as weeks and put together into as many years as they fill."""
-        sizes = np.where(
-            np.isinf(self.decks), np.ceil(WEEKS_A_YEAR * self.shares - 0.5), self.decks
-        )
+        sizes = np.rint(WEEKS_A_YEAR * self.shares)
+        is_dealt = np.isfinite(self.decks)
+        # A deck holds the season's weeks of each of the history's years, part weeks included.
+        years = np.fmax(np.rint(self.decks[is_dealt] / (sizes[is_dealt] + 1)), 1)
+        sizes[is_dealt] = self.decks[is_dealt] // years
         members = [np.flatnonzero(self.labels[:count] == each) for each in range(len(sizes))]
         parts = list(zip(members, sizes.astype(int).tolist(), strict=True))
-        return [
+        years_made = [
             np.concatenate([samples[year * size : (year + 1) * size] for samples, size in parts])
             for year in range(min(len(samples) // size for samples, size in parts))
         ]
+        return years_made or [np.arange(count)] * (count >= WEEKS_A_YEAR)
 
 
 class Seasons:

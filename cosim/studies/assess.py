@@ -63,7 +63,8 @@ def assess(
     mean violation both have a coefficient of variation under `cv`, or until `max_samples`: 300
     weeks or 30 years. A rare violation passes once its standard error is under
     `violation_tolerance`, in pu·h. With `engine="batch"` a quicker power flow solves the samples,
-    and OpenDSS solves a share of them again to correct the means.
+    and OpenDSS solves a share of them again to correct the means. A lowest, highest or peak value
+    has `expected_extreme`, which is a year's, beside `mean`, which is a sample's.
 
     The options are those of `cosim assess --help`.
     """

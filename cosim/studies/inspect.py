@@ -13,7 +13,7 @@ from cosim.network.layout import lay_out
 from cosim.network.ratings import Ratings
 from cosim.network.service import service_voltages
 from cosim.opendss.circuit import Circuit
-from cosim.opendss.ratings import default_rating_notes
+from cosim.opendss.ratings import rating_notes
 from cosim.results.result import Result
 from cosim.running.run import PathLike, Run
 from cosim.work.state_tables import voltage_table
@@ -47,7 +47,11 @@ def inspect(
         columns=["element", "bus", "rated_kw", "rated_kvar"],
     )
     run.note(*_suspicions(circuit, buses, branches))
-    run.note(*default_rating_notes(circuit.engine, branches.query("loading_pct > 100")["element"]))
+    run.note(
+        *rating_notes(
+            circuit.script, circuit.network, branches.query("loading_pct > 100")["element"]
+        )
+    )
     if not circuit.coordinates and (files := _coordinate_files(found.master.parent)):
         run.note(f"Maps are drawn as a tree. For true ones, add the line 'BusCoords {files[0]}'.")
     if service.ungrounded:

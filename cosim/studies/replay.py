@@ -65,8 +65,12 @@ def replay(
         return finished
 
     stretches = next(iter(by_case.values()))
-    days = pd.DatetimeIndex(np.concatenate([stretch.days for stretch in stretches]))
-    weights = np.concatenate([stretch.weights for stretch in stretches]).astype(float)
+    days = pd.DatetimeIndex(
+        np.concatenate([stretch.days[stretch.counted] for stretch in stretches])
+    )
+    weights = np.concatenate([stretch.weights[stretch.counted] for stretch in stretches]).astype(
+        float
+    )
     ledgers, hourly = study.ledgers(), {}
     with progress_bar(f"Cases of {counted(len(days), 'day')}", len(ledgers), quiet) as advance:
         for name, outcome in study.each_case("replay", by_case, record):

@@ -18,7 +18,7 @@ from cosim.inputs.feeders import compile_cases, find_feeder
 from cosim.inputs.histories import HistoryOptions, load_cases
 from cosim.network.layout import lay_out
 from cosim.opendss.circuit import ASSESSMENT_TOLERANCE
-from cosim.opendss.ratings import default_rating_notes
+from cosim.opendss.ratings import rating_notes
 from cosim.operation.indicators import Indicators
 from cosim.operation.ledger import Ledger
 from cosim.operation.outcome import Outcome
@@ -175,7 +175,7 @@ class AnnualStudy:
         by_case = {name: ledger.tables(with_margins) for name, ledger in ledgers.items()}
         for name, circuit in self.circuits.items():
             overloaded = by_case[name]["branches"].query("overload_hours > 0")["element"]
-            self.run.note(*default_rating_notes(circuit.engine, overloaded))
+            self.run.note(*rating_notes(circuit.script, circuit.network, overloaded))
             by_case[name]["layout"] = lay_out(circuit.network, circuit.coordinates)
         tables: dict[str, Any] = {
             table: stack("case", {name: found[table] for name, found in by_case.items()})
@@ -222,8 +222,9 @@ class AnnualStudy:
             if len(causes):
                 self.run.note(
                     f"{counted(len(causes), 'hour')} of the case {name} failed even on retrying "
-                    f"({'; '.join(causes.unique())}). They are listed in failures.csv, and add "
-                    f"nothing to any total, so its losses and violations are understated."
+                    f"({'; '.join(causes.unique())}). They are listed in failures.csv. A step "
+                    f"that failed adds nothing to any total, so losses and violations are "
+                    f"understated."
                 )
 
 

@@ -42,16 +42,24 @@ class Stretch:
     """
     calendar: Ints
     """Each day's place in the year, for the engine's clock."""
-    lead_in_clock: Ints | None = None
-    """Where the lead-in is not the hours just before the first day."""
+    skipped_days: int = 0
+    """How many of the first days only lead up to the rest, and are not counted."""
 
     def one_day(self, day: int) -> "Stretch":
-        """After the hours that lead up to it."""
-        kept, lead_in = slice(day, day + 1), np.concatenate([self.lead_in, *self.series[:day]])
-        before = np.append(_clock_before(self.calendar, len(self.lead_in)), self.clock[:day])
+        """After the days that lead up to it."""
+        kept = slice(day + 1)
         return Stretch(
-            self.days[kept], self.series[kept], np.ones(1), lead_in, self.calendar[kept], before
+            self.days[kept],
+            self.series[kept],
+            np.ones(day + 1),
+            self.lead_in,
+            self.calendar[kept],
+            day,
         )
+
+    @property
+    def counted(self) -> slice:
+        return slice(self.skipped_days, None)
 
     @property
     def clock(self) -> Ints:
@@ -122,7 +130,7 @@ def operate(unit: Unit) -> dict[str, Array]:
     def weeks(stretch: Stretch, sample: int) -> Iterator[Outcome]:
         before, count = lead_in(stepper, case.assignment, stretch), len(stretch.days)
         may_repeat, repeats = stepper.repeats_weekly and before is None and not recorder, False
-        for first in range(0, count, 7):
+        for first in range(stretch.skipped_days, count, 7):
             end, began = min(first + 7, count), before
             if not repeats or end - first < 7:
                 parts = []
@@ -147,17 +155,13 @@ def operate(unit: Unit) -> dict[str, Array]:
 
 def lead_in(stepper: Stepper, assignment: Assignment, stretch: Stretch) -> Floats | None:
     """Start a stretch. Returns the device settings that its lead-in leaves, if it has one."""
-    hours, clock = len(stretch.lead_in), stretch.lead_in_clock
-    if not hours:
+    if not len(stretch.lead_in):
         return None
-    clock = _clock_before(stretch.calendar, hours) if clock is None else clock
+    values = assignment.feed_values(stretch.lead_in)
+    clock = (stretch.clock[0, 0] - np.arange(len(values), 0, -1)) % (365 * HOURS)
     stepper.restart()
-    for first in range(0, hours, HOURS):
-        part = slice(first, first + HOURS)
-        stepper.advance(assignment.feed_values(stretch.lead_in[part]), clock[part])
+    stepper.settle(values[:-1], clock[:-1])
+    stepper.advance(values[-1:], clock[-1:])
+    for day in range(stretch.skipped_days):
+        stepper.advance(assignment.feed_values(stretch.series[day]), stretch.clock[day])
     return stepper.settings
-
-
-def _clock_before(calendar: Ints, hours: int) -> Ints:
-    clock: Ints = (HOURS * calendar[0] - np.arange(hours, 0, -1)) % (365 * HOURS)
-    return clock
