@@ -6,13 +6,8 @@ WEEKS = 1500
 
 
 def run() -> None:
-    for correlation in ("space", "space-time-normal", "space-time"):
-        compare(correlation)
-
-
-def compare(correlation: str) -> None:
     cases = ["base", "all"]
-    options = {"case": cases, "samples": WEEKS, "correlation": correlation, "engine": "batch"}
+    options = {"case": cases, "samples": WEEKS, "correlation": "space", "engine": "batch"}
     plain, stratified = (
         cosim.assess("bus23", stratified=choice, **options).summary["cases"]
         for choice in (False, True)
@@ -23,6 +18,6 @@ def compare(correlation: str) -> None:
             for name in ("loss_mwh", "violation_pu_h")
         )
         print(
-            f"  {correlation:18}bus23 {case:5} variance of mean loss cut {loss:.1f}×; "
+            f"  bus23 {case:5} variance of mean loss cut {loss:.1f}×; "
             f"of mean violation {violation:.1f}×"
         )

@@ -36,6 +36,8 @@ def test_sampled_weeks_give_the_replayed_year_in_every_case():
         assert_near_the_replay(figures, real[case])
     peak = sampled.summary["cases"]["base"]["peak_demand_kw"]
     assert peak["mean"] < 0.95 * peak["expected_extreme"] < peak["extreme"]
+    worst = sampled.worst_days.query("case == 'base'")["loss_kwh"]
+    assert np.diff(np.sort(worst)).min() > 5  # no historical day is listed twice
     assert f"{peak['expected_extreme']:,.0f}" in repr(sampled)
 
 
@@ -75,7 +77,9 @@ def test_large_public_feeders(public, master, tmp_path):
     assert (tmp_path / "report.html").stat().st_size < 3_000_000
 
 
-@pytest.mark.parametrize("options", [{"samples": 25}, {"cv": 0.1, "stratified": True}])
+@pytest.mark.parametrize(
+    "options", [{"samples": 25}, {"cv": 0.1, "stratified": True, "correlation": "space"}]
+)
 def test_one_worker_and_two_give_the_same_result(options):
     one, two = (cosim.assess("bus23", case=["base", "all"], jobs=n, **options) for n in (1, 2))
     assert one.summary | {"options": None} == two.summary | {"options": None}
@@ -180,7 +184,7 @@ def seasonal():
         (16, {}, 0.98),
         (62, {}, 1),  # with unequal turns, or every week dealt, the interval is on the safe side
         (16, {"correlation": "space-time-normal"}, 0.98),
-        (50, {"stratified": True}, 0.98),
+        (50, {"stratified": True, "correlation": "space"}, 0.98),
     ],
 )
 def test_the_coverage_is_95_percent_closely(seasonal, count, options, most):

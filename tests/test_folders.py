@@ -74,7 +74,9 @@ def test_names_that_look_like_numbers_stay_text(small, tmp_path):
     assert list(cosim.load(tmp_path / "o").buses["bus"]) == ["src", "a", "b", "007", "nan"]
 
 
-@pytest.mark.parametrize("options", [{}, {"record": True}, {"compare": True, "stratified": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"record": True}, {"compare": True, "stratified": True, "correlation": "space"}]
+)
 def test_resume_runs_only_what_is_left_and_equals_an_unbroken_run(
     assess, interrupt, tmp_path, options
 ):

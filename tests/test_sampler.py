@@ -137,7 +137,7 @@ def test_a_short_history_falls_back_on_workdays_and_weekends():
 
 @pytest.mark.parametrize("stratified", [False, True])
 def test_a_sample_depends_only_on_its_seed_and_number(year, stratified):
-    sampler = Sampler(year, stratified=stratified)
+    sampler = Sampler(year, "space" if stratified else "space-time", stratified=stratified)
     drawn = draw(sampler, 14, seed=3)
     assert np.array_equal(next(sampler.samples(3, first=13)), drawn[13])
     assert not np.array_equal(next(sampler.samples(4)), drawn[0])

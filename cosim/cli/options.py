@@ -101,7 +101,12 @@ Correlation = Annotated[
 ]
 Stratified = Annotated[
     bool,
-    _option("Draw Latin hypercubes of 10: losses settle sooner.", None, _SAMPLING, "--stratified"),
+    _option(
+        "Latin hypercubes of 10, for years or --correlation space or none.",
+        None,
+        _SAMPLING,
+        "--stratified",
+    ),
 ]
 Compare = Annotated[
     bool,

@@ -15,7 +15,8 @@ from cosim.opendss.script import Script
 from cosim.opendss.solving import OPENDSS_TOLERANCE, solve
 
 _NEWTON = 1
-_HOURS_WORTH_A_CHECK = 24
+_HOURS_BETWEEN_CHECKS = (24, 4 * 168)
+"""From the first step to the second check, and from then on."""
 
 
 class Stepper:
@@ -39,7 +40,7 @@ class Stepper:
         )
         """Whether two weeks that begin with the same settings are the same throughout."""
         self._settings_met: set[tuple[float, ...]] = set()
-        self._is_fresh = True
+        self._is_fresh, self._hours_to_check = True, 0
         self._enter_time_mode()
         self._last_good = self._start_volts, circuit.settings.tolist()
 
@@ -99,7 +100,10 @@ class Stepper:
         )
         may_have_moved = self._is_fresh  # entering a time mode resets the banks
         self._is_fresh = False
-        checked = count - 1 if len(values) >= _HOURS_WORTH_A_CHECK else None
+        self._hours_to_check -= len(values)
+        checked = {count - 1} if self._hours_to_check <= 0 else set()
+        if not self._check.count:
+            checked.add(0)
         for step in range(count):
             if step in jumps:
                 solution.DblHour(jumps[step])
@@ -108,6 +112,7 @@ class Stepper:
             may_have_moved = may_have_moved or bool(failure) or solution.ControlIterations() > 1
             if failure and (failure := self._retry(good_volts, good_settings)):
                 failures[step] = failure
+                checked.add(step + 1)
                 continue
             if may_have_moved:
                 good_settings, may_have_moved = self._read_settings(good_settings), False
@@ -119,8 +124,9 @@ class Stepper:
                 ders[step] = [self._read_der(name) for name in self._ders]
             if port_currents is not None:
                 port_currents[step] = circuit.read_port_currents()
-            if step == checked or step - 1 in failures or not self._check.count:
+            if step in checked:
                 self._check(circuit.per_unit(good_volts), settings[step])
+                self._hours_to_check = _HOURS_BETWEEN_CHECKS[self._check.count > 1]
         self._last_good = good_volts.copy(), good_settings
         return Operation(
             voltages=circuit.per_unit(volts),

@@ -42,6 +42,7 @@ class Ledger:
         self._regulators = [device for device in devices if device.kind == "tap"]
         self._banks = [device.branch for device in devices if device.kind == "steps"]
         self._ders = ders
+        self._weeks = schedule.weeks if schedule else None
         self._histograms: dict[str, Floats] = {}
         self._worst_days: dict[str, Array] = {}
         self._failures: list[tuple[int, int, int, str]] = []
@@ -169,5 +170,8 @@ class Ledger:
             days = {key: np.append(self._worst_days[key], new) for key, new in days.items()}
         overload = np.fmax(days["peak_loading_pct"], 100)
         severity = (days["loss_kwh"], overload, days["violation_pu_h"], days["failed_hours"])
-        worst = np.lexsort(-np.array(severity))[:WORST_DAYS]
-        self._worst_days = {key: values[worst] for key, values in days.items()}
+        worst = np.lexsort(-np.array(severity))
+        if self._weeks is not None:  # each historical day once
+            sources = 7 * self._weeks[days["sample"][worst] - 1] + days["day"][worst]
+            worst = worst[np.sort(np.unique(sources, return_index=True)[1])]
+        self._worst_days = {key: values[worst[:WORST_DAYS]] for key, values in days.items()}

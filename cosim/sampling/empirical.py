@@ -1,7 +1,5 @@
 """The empirical copula: a synthetic day has a historical day's ranks, in every series and hour."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
@@ -25,7 +23,7 @@ class EmpiricalDays:
     """
 
     def __init__(self, history: History, seasons: Seasons, strata: Strata) -> None:
-        self._history, self._seasons, self._strata = history, seasons, strata
+        self._seasons, self._strata = seasons, strata
         self.week_dimension = 1 + len(history.names)
         """How many normal numbers a week takes."""
 
@@ -39,11 +37,6 @@ class EmpiricalDays:
                 alike = self._strata.members[self._strata.labels[season, weekday]]
             days[weekday] = alike[_place(filler, len(alike))]
         return days
-
-    def week_by_load(self, season: int, position: float) -> int:
-        """Along the season's weeks from the lightest to the heaviest, for a Latin hypercube."""
-        order = self._by_load[season]
-        return int(order[_place(position, len(order))])
 
     def week(self, season: int, week: int, normals: Floats) -> tuple[Complexes, Ints]:
         """The days, and the historical days whose ranks they have."""
@@ -82,19 +75,6 @@ class EmpiricalDays:
         """Each date's season and calendar week."""
         weeks = (np.arange(len(dates)) + dates[0].day_of_week) // 7
         return list(zip(season_of(dates).tolist(), weeks.tolist(), strict=True))
-
-    @cached_property
-    def _by_load(self) -> list[Ints]:
-        daily = self._history.power.real.mean(axis=1)
-        orders: list[Ints] = []
-        for season, weeks in enumerate(self._seasons.weeks):
-            means = np.array(
-                [daily[self.days_of(season, w)].mean(axis=0) for w in range(len(weeks))]
-            )
-            # Their first principal axis, since load and generation pull opposite ways.
-            axis = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)[0][:, 0]
-            orders.append(np.argsort(axis * np.sign(axis[np.abs(axis).argmax()]), kind="stable"))
-        return orders
 
 
 def _place(position: float, count: int) -> int:

@@ -7,7 +7,7 @@ from itertools import count, islice
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import counted, require_choice
@@ -50,7 +50,6 @@ class Sampler:
         require_choice("period", period, PERIODS)
         spare_days = len(history.days) - len(history.whole_years().days)
         self.history = history = history.whole_years()
-        self.replicate_size = REPLICATE_SIZE if stratified else 1
         self._is_year, year = period == "year", history.year
         if self._is_year:
             self.days, self.weights = year, np.ones(len(year))
@@ -60,6 +59,7 @@ class Sampler:
 
         self._seasons = seasons = Seasons(history, joins_pieces=not self._is_year)
         self._by_season = not self._is_year and correlation in (EMPIRICAL, WHOLE_DAY)
+        self.replicate_size = REPLICATE_SIZE if stratified and not self._by_season else 1
         if self._is_year:
             self._strata = Strata(history, season_of(history.days), len(SEASONS))
         elif self._by_season:
@@ -74,6 +74,10 @@ class Sampler:
             else NormalDays(history, self._strata, correlation, persists)
         )
         self.notes = list(self._strata.notes)
+        if stratified and self._by_season:
+            self.notes.append(
+                "Weeks are stratified by season already, so --stratified adds nothing."
+            )
         if spare_days:
             self.notes.append(
                 f"Days are drawn from whole years, so that no season counts twice: the first "
@@ -96,12 +100,8 @@ class Sampler:
                 assert self._normal
                 series = self._normal.days(self._strata.labels[0], normals)
                 sample = Sample(series, days_into_year(self.days))
-            elif self.replicate_size == 1:
-                sample = self._week(*next(dealt), normals[1:])
             else:
-                season, position = self._seasons.at(ndtr(normals[0]))
-                week = self._empirical.week_by_load(season, position)
-                sample = self._week(season, week, normals[1:])
+                sample = self._week(*next(dealt), normals)
             # A history of part of a year stands for all of it, but OpenDSS's shapes know the rest.
             keeps_dates = self._by_season and len(self._seasons.names) == len(SEASONS)
             yield sample if keeps_dates else replace(sample, calendar=self._any_week(seed, number))
@@ -113,12 +113,13 @@ class Sampler:
     def schedule(self, seed: int, count: int) -> Schedule:
         """Of the first samples."""
         seasons = self._seasons
-        if not self._by_season or self.replicate_size > 1:
+        if not self._by_season:
             return Schedule.plain(count)
         sizes = np.array([len(weeks) for weeks in seasons.weeks], dtype=float)
         decks = np.where((sizes >= _FEWEST_WEEKS_A_DECK) & (self._normal is None), sizes, np.inf)
-        labels = np.array([season for season, _ in islice(seasons.deal(seed), count)])
-        return Schedule(seasons.names, seasons.shares, decks, labels)
+        labels, weeks = np.transpose(list(islice(seasons.deal(seed), count)))
+        alike = None if self._normal else weeks * len(SEASONS) + labels
+        return Schedule(seasons.names, seasons.shares, decks, labels, alike)
 
     def _normals(self, seed: int, first: int) -> Iterator[Floats]:
         start, skipped = divmod(first, self.replicate_size)
@@ -134,8 +135,8 @@ class Sampler:
         if self._is_year:
             return self._empirical.year_dimension(self.days)
         if self._normal:
-            return max(map(self._normal.dimension, self._strata.labels)) + self._by_season
-        return self._empirical.week_dimension + 1
+            return max(map(self._normal.dimension, self._strata.labels))
+        return self._empirical.week_dimension
 
     @cached_property
     def _labels_of_the_year(self) -> Ints:

@@ -33,6 +33,8 @@ class Schedule:
     """How many weeks each deals before any comes again. Infinite if its draws are independent."""
     labels: Ints
     """By sample."""
+    weeks: Ints | None = None
+    """By sample: a number for its historical week, where samples of one week are much alike."""
 
     @classmethod
     def plain(cls, count: int) -> "Schedule":
@@ -88,12 +90,6 @@ class Seasons:
             )
         )
         return ((season, week) for _, season, week in heapq.merge(*turns))
-
-    def at(self, position: float) -> tuple[int, float]:
-        """From 0 to 1 along the seasons laid end to end: the season there, and the place in it."""
-        ends = np.cumsum(self.shares)
-        season = min(int(np.searchsorted(ends, position, side="right")), len(ends) - 1)
-        return season, float(1 - (ends[season] - position) / self.shares[season])
 
 
 def _shuffled(size: int, rng: np.random.Generator) -> Iterator[int]:
