@@ -71,7 +71,8 @@ def time_steps(circuit: Circuit, assignment: Assignment) -> Iterator[str]:
     if averaged := [each.name for each in fine if each.name in feeds.shapes]:
         yield (
             f"Days are drawn by the hour, so these shapes are averaged to hours: "
-            f"{some(averaged, 3)}. A replay of the whole history follows every point."
+            f"{some(averaged, 3)}. That understates losses and extremes; a replay follows every "
+            f"point."
         )
     if feeds.shapes and (undrawn := sorted(shapes.undrawn)):
         yield f"These shapes are not drawn, but read by OpenDSS on the clock: {some(undrawn, 3)}."
