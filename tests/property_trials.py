@@ -309,7 +309,7 @@ SUBJECTS = {
         f"npts=24 mult={points(OTHER)}",
         f"""
         npts=8
-        interval=2
+        interval=2 npts=12
         interval=1.5 npts=16
         interval=0.5 | steps 2
         minterval=15 | steps 4

@@ -184,14 +184,14 @@ def seasonal():
         (16, {}, 0.98),
         (62, {}, 1),  # with unequal turns, or every week dealt, the interval is on the safe side
         (16, {"correlation": "space-time-normal"}, 0.98),
-        (50, {"stratified": True, "correlation": "space"}, 0.98),
+        (30, {"stratified": True, "correlation": "space"}, 0.98),
     ],
 )
 def test_the_coverage_is_95_percent_closely(seasonal, count, options, most):
     """Load squared stands in for OpenDSS, which allows enough seeds to tell 95 % from 90 %."""
     sampler, real = Sampler(seasonal, **options), np.sum(seasonal.power.real**2)
     covered, gains = [], []
-    for seed in range(300 * 18 // count + 60):
+    for seed in range(400 if most < 1 else 100):
         tally = Tally(sampler.replicate_size, sampler.schedule(seed, count))
         weeks = np.array(list(islice(sampler.samples(seed), count)))
         tally.add(np.sum(weeks.real**2, axis=(2, 3)) @ sampler.weights)

@@ -22,7 +22,7 @@ _A_DAY_H, _A_WEEK_H = 24, 168
 @dataclass(frozen=True, eq=False)
 class OwnShapes:
     mode: str
-    """`YEARLY`, unless duty shapes are the only ones that vary."""
+    """`YEARLY`, unless the feeder has duty shapes and no yearly ones."""
     followed: dict[str, Shape]
     """By element: the shape of its power, or of a source's voltage."""
     daily: set[str]

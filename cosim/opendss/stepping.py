@@ -90,14 +90,7 @@ class Stepper:
         port_currents = np.full((count, ports), np.nan, complex) if with_port_currents else None
         failures = {}
         good_volts, good_settings = self._last_good
-        jumps = (
-            {}
-            if clock is None
-            else {
-                steps * hour: clock[hour]
-                for hour in np.flatnonzero(np.diff(clock, prepend=-2) != 1).tolist()
-            }
-        )
+        jumps = {} if clock is None else _jumps(clock, steps)
         may_have_moved = self._is_fresh  # entering a time mode resets the banks
         self._is_fresh = False
         self._hours_to_check -= len(values)
@@ -214,3 +207,9 @@ class Stepper:
         engine.Solution.ControlMode(control_mode)
         # Starting afresh, beside a generator that holds its voltage, would leave a stale matrix.
         engine.YMatrix.SolutionInitialized(True)
+
+
+def _jumps(clock: Ints, steps_an_hour: int) -> dict[int, int]:
+    """By step: the hour to set, wherever it is not the one that comes next anyway."""
+    hours = np.flatnonzero(np.diff(clock, prepend=-2) != 1)
+    return dict(zip((steps_an_hour * hours).tolist(), clock[hours].tolist(), strict=True))
