@@ -35,7 +35,7 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
     ignored = {name: kind for name, kind in circuit.shapes.ignored.items() if name not in driven}
     on_duty = circuit.shapes.followed.keys() - circuit.shapes.daily - driven.keys()
     findings = {
-        "With no yearly shape, OpenDSS's duty mode is run, with the controls settling in each step. "
+        "With no yearly shape, OpenDSS's duty mode is run, with controls settling in each step. "
         "It repeats the duty shape of": (sorted(on_duty) if circuit.shapes.mode == DUTY else []),
         "A series is the inverter's output, so cut-in powers and efficiency and temperature curves "
         "are not applied to": [name for name, (each, *_) in driven.items() if each.has_conversion],
