@@ -1,6 +1,6 @@
 """The errors that cosim raises, and the wording they share."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
@@ -36,6 +36,11 @@ def some(names: Collection[str], limit: int = 6) -> str:
     """The first few names, and how many more there are."""
     listed = ", ".join(list(names)[:limit])
     return listed if len(names) <= limit else f"{listed} and {len(names) - limit:,} more"
+
+
+def notes_on(findings: Mapping[str, Collection[str]]) -> list[str]:
+    """A note for each finding that has any names to list."""
+    return [f"{finding}: {some(names)}." for finding, names in findings.items() if names]
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,9 +1,11 @@
 """Checks that every run makes, so that a circuit other than the one written is never a result."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.errors import StudyError, some
+from cosim.errors import StudyError, notes_on
 from cosim.opendss import switches
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.compiler import run_commands
@@ -27,12 +29,12 @@ def check_as_written(circuit: Circuit) -> list[str]:
         found = np.array([unedited.volts.get(n, 0) for n in nodes.names]) / (1000 * nodes.base_kv)
         found = np.where(np.isin(nodes.names, compiled.floating), circuit.voltages, found)
         _require_snapshot(circuit, found)
-    findings = {
+    findings: dict[str, Collection[str]] = {
         "In OpenDSS these operate at the rated load, but here they do not": unedited.tripped,
         "These switches stay as the files leave them, though OpenDSS's own time modes would throw "
         "them to their normal state": unedited.thrown_by_a_time_mode(),
     }
-    return [f"{finding}: {some(names)}." for finding, names in findings.items() if names]
+    return notes_on(findings)
 
 
 class _Unedited:

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory, gettempdir
 
 import numpy as np
 
-from cosim.errors import ConvergenceError, InputError, some, writing
+from cosim.errors import ConvergenceError, InputError, notes_on, some, writing
 from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED
 from cosim.opendss import switches
 from cosim.opendss.engine import Engine, EngineError, directory_kept, voltage_vector
@@ -199,7 +199,7 @@ def _describe(compiled: Compiled) -> list[str]:
             compiled.floating
         ),
     }
-    return [f"{finding}: {some(names)}." for finding, names in findings.items() if names]
+    return notes_on(findings)
 
 
 def _explain(error: Exception) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.errors import some
+from cosim.errors import notes_on
 from cosim.network.model import Network
 from cosim.opendss.connectivity import Primitive
 from cosim.opendss.engine import Engine
@@ -41,7 +41,7 @@ def rating_notes(script: Script, network: Network, overloaded: Iterable[str]) ->
             name for name, amps in lines.items() if not amps > 0
         ],
     }
-    return [f"{finding}: {some(names)}." for finding, names in findings.items() if names]
+    return notes_on(findings)
 
 
 def _rated_in_the_files(script: Script) -> set[str]:

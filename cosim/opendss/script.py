@@ -15,7 +15,7 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from cosim import limits
-from cosim.errors import InputError, nearest, some
+from cosim.errors import InputError, nearest, notes_on
 from cosim.opendss import vocabulary
 from cosim.opendss.paths import find_file, find_folder, find_moved
 from cosim.opendss.screening import (
@@ -118,10 +118,7 @@ class _Reader:
             ),
             "Edited but never defined, which OpenDSS ignores": dict.fromkeys(self.screen.missed),
         }
-        return (
-            *self._notes,
-            *(f"{what}: {some(names)}." for what, names in lists.items() if names),
-        )
+        return (*self._notes, *notes_on(lists))
 
     def _words(self, line: str, place: str) -> list[Argument]:
         words = list(arguments(line))

@@ -18,7 +18,7 @@ class Summaries:
         self._schedule = sampler.schedule(seed, count)
         self._hours = 24 * len(sampler.history.year)
         is_weekly = len(sampler.days) == 7
-        self._years = self._schedule.years(count) if is_weekly else list(np.arange(count)[:, None])
+        self._years = self._schedule.years() if is_weekly else list(np.arange(count)[:, None])
         self.seasons = np.array(self._schedule.names)[self._schedule.labels]
         """By sample."""
 

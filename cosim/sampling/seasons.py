@@ -40,14 +40,14 @@ class Schedule:
     def plain(cls, count: int) -> "Schedule":
         return cls(("all",), np.ones(1), np.full(1, np.inf), np.zeros(count, dtype=int))
 
-    def years(self, count: int) -> list[Ints]:
-        """The first samples, taken as weeks and put together into as many years as they fill."""
-        sizes = np.rint(WEEKS_A_YEAR * self.shares)
+    def years(self) -> list[Ints]:
+        """The samples, taken as weeks and put together into as many years as they fill."""
+        count, sizes = len(self.labels), np.rint(WEEKS_A_YEAR * self.shares)
         is_dealt = np.isfinite(self.decks)
         # A deck holds the season's weeks of each of the history's years, part weeks included.
         years = np.fmax(np.rint(self.decks[is_dealt] / (sizes[is_dealt] + 1)), 1)
         sizes[is_dealt] = self.decks[is_dealt] // years
-        members = [np.flatnonzero(self.labels[:count] == each) for each in range(len(sizes))]
+        members = [np.flatnonzero(self.labels == each) for each in range(len(sizes))]
         parts = list(zip(members, sizes.astype(int).tolist(), strict=True))
         years_made = [
             np.concatenate([samples[year * size : (year + 1) * size] for samples, size in parts])
