@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.errors import StudyError, notes_on
+from cosim.network.model import BASE_KVA
 from cosim.opendss import switches
 from cosim.opendss.circuit import Circuit
 from cosim.opendss.compiler import run_commands
@@ -92,11 +93,12 @@ class HourCheck:
             circuit.solved_loss_kw(),
         )
         self.count += 1
+        floor_pu = 10 * circuit.rounding_kw / BASE_KVA  # an hour may have next to no load
         if not gaps.max() < 1e-9:
             finding = f"the voltage of node {nodes.names[int(gaps.argmax())]} is not OpenDSS's"
         elif not abs(ours_kw - theirs_kw) <= 1e-6 * abs(theirs_kw) + circuit.rounding_kw:
             finding = f"cosim finds {ours_kw:.6g} kW of loss, and OpenDSS {theirs_kw:.6g} kW"
-        elif not (finding := circuit.imbalance(currents, circuit.read_port_currents())):
+        elif not (finding := circuit.imbalance(currents, circuit.read_port_currents(), floor_pu)):
             return
         raise StudyError(
             f"{circuit.script.name}: in hour {circuit.engine.Solution.DblHour():g} of the year, "

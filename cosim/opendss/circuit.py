@@ -139,11 +139,11 @@ class Circuit:
         branches = self.network.branches
         return branches.items[branches.index[name]].per_unit(read_matrix(self.engine)[1])
 
-    def imbalance(self, currents: Complexes, ports: Complexes) -> str:
+    def imbalance(self, currents: Complexes, ports: Complexes, floor_pu: float) -> str:
         """Says where, if anywhere, the currents of branch rows and of ports do not add up."""
         network = self.network
         mismatch = np.abs(self._kirchhoff @ np.append(currents, ports))
-        if mismatch.max() <= 1e-3 * np.abs(ports).sum() + 10 * self.rounding_kw / BASE_KVA:
+        if mismatch.max() <= 1e-3 * np.abs(ports).sum() + floor_pu:
             return ""
         node = int(mismatch.argmax())
         there = some([each.name for each in network.injectors if node in each.ports])
@@ -159,10 +159,11 @@ class Circuit:
     def _check_against_the_engine(self) -> None:
         """An element that we read wrongly must not pass as a result."""
         currents, loss_kw = self.flows_at(self.voltages, self.settings)
-        finding = self.imbalance(currents, self.state[len(self.voltages) :])
+        floor_pu = 1e-13 * abs(self.network.y).max() + 1e-6
+        finding = self.imbalance(currents, self.state[len(self.voltages) :], floor_pu)
         if (
             not finding
-            and abs(loss_kw - self.loss_kw) > 1e-3 * abs(loss_kw) + 10 * self.rounding_kw
+            and abs(loss_kw - self.loss_kw) > 1e-3 * abs(self.loss_kw) + BASE_KVA * floor_pu
         ):
             there = some(self._extraction.dead_injectors)
             finding = f"OpenDSS finds losses in a part that no Vsource reaches ({there})"
