@@ -9,15 +9,15 @@ import numpy as np
 import cosim
 from benchmarks.common import Study, fastest, public_feeder, verdict
 from cosim.bundled import FEEDERS
-from cosim.opendss.stepping import Stepper
-from cosim.work.batch_days import LANES, batch_flow
+from cosim.engines.opendss.stepping import Stepper
+from cosim.simulation.batch_units import BATCH_SIZE, batch_flow
 
 
 def run() -> None:
-    feeders = [(f"bus23 {case}", "bus23", case, LANES) for case in FEEDERS["bus23"].cases]
+    feeders = [(f"bus23 {case}", "bus23", case, BATCH_SIZE) for case in FEEDERS["bus23"].cases]
     runs = [("bus23, five cases", "bus23", 640)]
     for label, master, weeks, samples in (
-        ("IEEE 123", "ieee123/IEEE123Master.dss", LANES, 640),
+        ("IEEE 123", "ieee123/IEEE123Master.dss", BATCH_SIZE, 640),
         ("IEEE 8500", "ieee8500/Master.dss", 4, 96),
     ):
         if path := public_feeder(master):
@@ -32,14 +32,14 @@ def run() -> None:
 def steps(label: str, feeder: str | Path, case: str | None, compared: int) -> None:
     """OpenDSS solves the first `compared` of the batch engine's weeks."""
     study = Study(feeder, case)
-    weeks, assignment, switched = study.weeks(LANES), study.assignment, study.circuit.switched
+    weeks, assignment, switched = study.weeks(BATCH_SIZE), study.assignment, study.circuit.switched
     flow = batch_flow(study.circuit, assignment, weeks.shape[2])
     stepper = Stepper(study.circuit.script, assignment.feeds)
-    flow.advance(flow.start(LANES), weeks[:, :1])
+    flow.advance(flow.start(BATCH_SIZE), weeks[:, :1])
     hours = {}
 
     def ours() -> None:
-        hours["ours"] = [flow.advance(flow.start(LANES), weeks).during(0, 168 * compared)]
+        hours["ours"] = [flow.advance(flow.start(BATCH_SIZE), weeks).during(0, 168 * compared)]
 
     def theirs() -> None:
         hours["theirs"] = []
@@ -48,7 +48,7 @@ def steps(label: str, feeder: str | Path, case: str | None, compared: int) -> No
             hours["theirs"].append(stepper.advance(assignment.feed_values(week)))
 
     times = np.divide(
-        fastest(ours, theirs, rounds=3 if compared == LANES else 1), (LANES, compared)
+        fastest(ours, theirs, rounds=3 if compared == BATCH_SIZE else 1), (BATCH_SIZE, compared)
     )
     losses = [
         sum(

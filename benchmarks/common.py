@@ -9,10 +9,10 @@ from time import perf_counter
 import numpy as np
 
 from cosim.arrays import Complexes
-from cosim.inputs.feeders import compile_one, find_feeder
-from cosim.inputs.histories import HistoryOptions, load_cases
-from cosim.running.run import Run
-from cosim.sampling.sampler import Sampler
+from cosim.feeder.finding import compile_one, find_feeder
+from cosim.sampling.assigning import HistoryOptions, load_cases
+from cosim.sampling.series import SeriesSampler
+from cosim.studies.run import Run
 
 
 class Study:
@@ -27,7 +27,7 @@ class Study:
 
     def weeks(self, count: int) -> Complexes:
         """Weeks by hours by series."""
-        weeks = list(islice(Sampler(self.history).samples(0), count))
+        weeks = list(islice(SeriesSampler(self.history).samples(0), count))
         return np.reshape(weeks, (count, 168, -1))
 
 

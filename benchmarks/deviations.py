@@ -6,13 +6,13 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.common import fastest, public_feeder
+from cosim.engines.opendss.circuit import Circuit
+from cosim.engines.opendss.script import read_script
+from cosim.estimation.posing import Assumptions, ProblemBuilder
 from cosim.estimation.problem import Problem
-from cosim.estimation.snapshots import Assumptions, Snapshots
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
 from cosim.metering.places import Channel, Places
-from cosim.opendss.circuit import Circuit
-from cosim.opendss.script import read_script
 
 
 def run() -> None:
@@ -38,6 +38,6 @@ def rated_problem(master: Path) -> Problem:
     """The source's voltage, and a pseudo-reading on every load."""
     circuit = Circuit(read_script(master))
     voltage = Channel("v", circuit.network.source.bus, 0, "1")
-    snapshots = Snapshots(Places(circuit.network), circuit.state, [voltage], Assumptions())
-    values, sigmas = snapshots.guesses(None)
+    snapshots = ProblemBuilder(Places(circuit.network), circuit.state, [voltage], Assumptions())
+    values, sigmas = snapshots.pseudo_readings(None)
     return snapshots.pose(circuit.network, np.append(1.05, values), np.append(0.003, sigmas))

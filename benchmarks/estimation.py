@@ -1,4 +1,4 @@
-"""Snapshots solved abreast, against power-grid-model on the same networks and readings."""
+"""ProblemBuilder solved abreast, against power-grid-model on the same networks and readings."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,12 +16,12 @@ from benchmarks import generated
 from benchmarks.common import Study, fastest, public_feeder, verdict
 from benchmarks.generated import Tree
 from cosim.arrays import Complexes, Floats
+from cosim.engines.opendss.stepping import Stepper
 from cosim.estimation import methods
-from cosim.estimation.abreast import wls_abreast
-from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.estimation.batched import batched_wls
+from cosim.estimation.posing import Assumptions, ProblemBuilder
 from cosim.estimation.wls import wls
 from cosim.metering.places import VOLTAGE_KINDS, Channel, Places
-from cosim.opendss.stepping import Stepper
 
 METERED_EVERY = 20
 V_SIGMA_PU, FLOW_SIGMA, LOAD_SIGMA = 0.003, 0.01, 0.1
@@ -66,7 +66,7 @@ def against_power_grid_model(tree: Tree, study: Study, weeks: int) -> None:
         channels += [
             Channel(kind, f"b{bus + 1}", 0, phase) for bus in range(count) for phase in "123"
         ]
-    snapshots = Snapshots(
+    snapshots = ProblemBuilder(
         Places(circuit.network), circuit.state, channels, Assumptions(pseudo=False)
     )
     true_values, real = snapshots.model.values(truth), slice(len(channels))
@@ -83,7 +83,7 @@ def against_power_grid_model(tree: Tree, study: Study, weeks: int) -> None:
 
     units = np.where(snapshots.model.kinds == "v_angle", 1, 1000 * snapshots.model.units)[real]
     theirs = their_estimator(tree, metered, values[:, real] * units, sigmas[real] * units)
-    tasks = (lambda: wls_abreast(replace(problem), values), partial(theirs, "iterative_linear"))
+    tasks = (lambda: batched_wls(replace(problem), values), partial(theirs, "iterative_linear"))
     found, nodes = tasks[0](), len(circuit.network.nodes)
     alone = wls(snapshots.pose(circuit.network, values[-1], sigmas))
     assert found.converged.all()
@@ -176,7 +176,7 @@ def end_to_end(label: str, feeder: str | Path, **options: Any) -> None:
     validate = partial(cosim.validate, feeder, jobs=1, **options)
 
     def one_by_one() -> None:
-        with patch.object(methods, "_FEWEST_ABREAST", np.inf):
+        with patch.object(methods, "_FEWEST_BATCHED", np.inf):
             validate()
 
     abreast, alone = fastest(validate, one_by_one, rounds=1 if "8500" in label else 2)

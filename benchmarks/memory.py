@@ -13,7 +13,7 @@ import pandas as pd
 import cosim
 from benchmarks.common import fastest, public_feeder, verdict
 from cosim.sampling.history import History
-from cosim.sampling.sampler import Sampler
+from cosim.sampling.series import SeriesSampler
 
 SERIES = 10_000
 
@@ -40,7 +40,7 @@ def fit_and_draw(correlation: str) -> None:
         day[:] = rng.gamma(4, size=day.shape) * (rng.uniform(1, 2) + 0.3j)
     names = tuple(map(str, range(SERIES)))
     history = History(pd.date_range("2018", periods=365), names, power, np.ones(SERIES, dtype=bool))
-    next(Sampler(history, correlation).samples(0))
+    next(SeriesSampler(history, correlation).samples(0))
 
 
 def estimate(master: Path, readings: pd.DataFrame) -> None:

@@ -8,15 +8,15 @@ import cosim
 from benchmarks.common import fastest, public_feeder, verdict
 from benchmarks.deviations import rated_problem
 from benchmarks.memory import peak_gb
-from cosim.estimation.snapshots import Assumptions
+from cosim.estimation.posing import Assumptions
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
-from cosim.inputs.feeders import compile_one, find_feeder
-from cosim.inputs.plans import read_installed
-from cosim.inputs.view import View
+from cosim.feeder.finding import compile_one, find_feeder
+from cosim.metering.installed import read_installed
+from cosim.metering.network import MeteredNetwork
 from cosim.placement.accuracy import Accuracy
-from cosim.running.run import Run
-from cosim.work.plan_verdicts import Judge
+from cosim.placement.evaluator import Evaluator
+from cosim.studies.run import Run
 
 METERS = 20
 
@@ -38,13 +38,13 @@ def run() -> None:
 def compare_risk_methods() -> None:
     study = Run("benchmark", {"seed": 0, "jobs": 1, "quiet": True})
     feeder = find_feeder(study, "uk95")
-    view = View(compile_one(study, feeder, None)[1], balanced=True)
+    metered = MeteredNetwork(compile_one(study, feeder, None)[1], balanced=True)
     accuracy = Accuracy(1, 5, 0, 0.95)
-    judge = Judge(study, view, Assumptions(rho=0.8), accuracy)
-    plan, draws = read_installed(study, feeder, view, None)[0], accuracy.draws_needed(0.05)
+    evaluator = Evaluator(study, metered, Assumptions(rho=0.8), accuracy)
+    plan, draws = read_installed(study, feeder, metered, None)[0], accuracy.draws_needed(0.05)
     risks = ("analytic", "linear-mc", "nonlinear-mc")
     analytic, linear, full = fastest(
-        *(partial(judge.verdict, plan, r, draws) for r in risks), rounds=3
+        *(partial(evaluator.verdict, plan, r, draws) for r in risks), rounds=3
     )
     print(
         f"  uk95: analytic risk takes {1000 * analytic:.0f} ms; {draws:,} nonlinear draws "

@@ -6,10 +6,10 @@ import numpy as np
 
 from benchmarks.common import Study, fastest, public_feeder, verdict
 from cosim.arrays import Complexes
-from cosim.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
-from cosim.opendss.stepping import Stepper
-from cosim.operation.indicators import Indicators
+from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
+from cosim.engines.opendss.stepping import Stepper
 from cosim.sampling.assignment import Assignment
+from cosim.simulation.indicators import Indicators
 
 WEEKS = 20
 

@@ -1,6 +1,6 @@
 """Inner loops that numba compiles, once, into its cache. This module loads numba: import it late.
 
-Work that runs abreast is laid out in *lanes*: the last axis of each array is one scenario, so
+Work that runs abreast is laid out in *batch*: the last axis of each array is one scenario, so
 every loop over it is a run of vector instructions.
 """
 

@@ -5,8 +5,8 @@ import opendssdirect
 import pandas as pd
 
 from cosim.bundled import FEEDERS
-from cosim.opendss.circuit import Circuit
-from cosim.opendss.script import read_script
+from cosim.engines.opendss.circuit import Circuit
+from cosim.engines.opendss.script import read_script
 
 PUBLIC_FEEDERS = [
     *(f"ieee4/4Bus-{name}-Bal.DSS" for name in ("DY", "GrdYD", "OYOD", "YD", "YY")),

@@ -88,7 +88,7 @@ class Factorization:
         return solution[: self.row_count] * (scale / VARIANCE_UNIT), solution[self.row_count :]
 
     def substitutions(self) -> tuple[Substitutions, Ints, Ints]:
-        """For solving in lanes: the factors, and the places of the matrix's rows and columns."""
+        """For solving in batches: the factors, and the places of the matrix's rows and columns."""
         lu = self._lu
         inverse, order = 1 / lu.U.diagonal(), np.arange(lu.shape[0])
         lower, upper = lu.L.tocsr(), lu.U.tocsr()

@@ -12,10 +12,10 @@ from cosim.estimation.bad_data import wls_lnr
 from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.correntropy import mcc
 from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
-from cosim.estimation.guesses import at_measured_load_level
 from cosim.estimation.phase import phase
+from cosim.estimation.posing import Assumptions, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.snapshots import Assumptions, Snapshots
+from cosim.estimation.pseudo_flow import at_measured_load_level
 from cosim.estimation.source import with_source_checked
 from cosim.estimation.steps import LINEAR_STEPS
 from cosim.estimation.wls import wls
@@ -31,7 +31,7 @@ _DECOUPLED: dict[str, _Estimator] = {
 }
 _METHODS: dict[str, _Estimator] = {"wls": wls, **_ROBUST, **_DECOUPLED}
 _LOW_X_OVER_R = 2.5
-_FEWEST_ABREAST = 3
+_FEWEST_BATCHED = 3
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ class Method:
         return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
 
     def head_starts(
-        self, snapshots: Snapshots, problems: Sequence[Problem]
+        self, snapshots: ProblemBuilder, problems: Sequence[Problem]
     ) -> list[Estimate | None]:
-        """For problems on one network: the estimates of those that can be solved abreast."""
+        """For problems on one network: the estimates of those that can be solved batched."""
         found: list[Estimate | None] = [None] * len(problems)
         first = problems[0]
         if (
@@ -85,17 +85,17 @@ class Method:
         ):
             return found
         for group in alike(np.isnan([problem.values for problem in problems])):
-            if len(group) >= _FEWEST_ABREAST and snapshots.is_observable(problems[group[0]]):
-                from cosim.estimation.abreast import estimates_abreast
+            if len(group) >= _FEWEST_BATCHED and snapshots.is_observable(problems[group[0]]):
+                from cosim.estimation.batched import batched_estimates
 
                 for index, estimate in zip(
-                    group, estimates_abreast([problems[i] for i in group]), strict=True
+                    group, batched_estimates([problems[i] for i in group]), strict=True
                 ):
                     found[index] = estimate
         return found
 
     def __call__(
-        self, snapshots: Snapshots, problem: Problem, head_start: Estimate | None = None
+        self, snapshots: ProblemBuilder, problem: Problem, head_start: Estimate | None = None
     ) -> Estimate:
         """Raises UnobservableError rather than give a number for a blind node."""
         if self.name == "dc":

@@ -10,7 +10,7 @@ from scipy import sparse
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
 from cosim.estimation.source_rows import source_rows
-from cosim.metering.laws import Laws
+from cosim.metering.constraints import Constraints
 from cosim.metering.model import MeasurementModel
 from cosim.metering.noise import correlated_partners
 from cosim.metering.places import PHASOR_KINDS
@@ -23,7 +23,7 @@ _UNSEEN_SPREAD = 100
 class Problem:
     """Values and sigmas are per unit, one for each channel. A value of NaN is no reading.
 
-    Its rows are the readings, then any further laws, what is assumed of the sources, and
+    Its rows are the readings, then any further constraints, what is assumed of the sources, and
     Kirchhoff's law.
     """
 
@@ -41,7 +41,7 @@ class Problem:
     """False when the pseudo-readings may all be off together, as ratings are at night."""
     is_banded: bool = False
     """Whether each pseudo-reading is a band, of which its sigma is the equivalent."""
-    laws: tuple[Laws, ...] = ()
+    constraints: tuple[Constraints, ...] = ()
     linear_step: str = "hachtel"
     free_source: bool = False
     """Whether the source may be unbalanced, and turned to follow the phasor readings."""
@@ -75,14 +75,14 @@ class Problem:
         rows, targets, _ = self._assumptions
         of_readings = self.model.residuals(self.values, state)[..., self.used]
         parts = np.concatenate([state.real, state.imag], axis=-1)
-        of_laws = [laws.residuals(state) for laws in self.laws]
-        return np.concatenate([of_readings, *of_laws, targets - (rows @ parts.T).T], axis=-1)
+        of_constraints = [constraints.residuals(state) for constraints in self.constraints]
+        return np.concatenate([of_readings, *of_constraints, targets - (rows @ parts.T).T], axis=-1)
 
     def rows(self, state: Complexes, jacobian: Sparse | None = None) -> Sparse:
         """`jacobian` is the model's at that state, for a caller who has it already."""
         jacobian = self.model.jacobian(state) if jacobian is None else jacobian
-        of_laws = [laws.jacobian(state) for laws in self.laws]
-        return sparse.vstack([jacobian[self.used], *of_laws, self.linear_rows])
+        of_constraints = [constraints.jacobian(state) for constraints in self.constraints]
+        return sparse.vstack([jacobian[self.used], *of_constraints, self.linear_rows])
 
     @property
     def linear_rows(self) -> Sparse:
@@ -100,7 +100,7 @@ class Problem:
 
     @cached_property
     def row_sigmas(self) -> Floats:
-        exact = np.zeros(sum(len(laws.targets) for laws in self.laws))
+        exact = np.zeros(sum(len(constraints.targets) for constraints in self.constraints))
         return np.concatenate([self.sigmas[self.used], exact, self._assumptions[2]])
 
     @cached_property

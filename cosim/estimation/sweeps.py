@@ -1,4 +1,4 @@
-"""One sweep of `wls_abreast`, for every lane. This module loads numba: import it late.
+"""One sweep of `batched_wls`, for every scenario. This module loads numba: import it late.
 
 The unknowns are those of the linear core, the multipliers and the state's shift from the start,
 in the order of its factors. The frozen matrix holds each reading's slope at the start; a sweep
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.compiled import compiled, inner
 from cosim.estimation.linear import Substitutions
-from cosim.estimation.vectors import LANES, Vector, filled, load, store
+from cosim.estimation.vectors import BATCH_SIZE, Vector, filled, load, store
 
 POWER, MAGNITUDE, ANGLE = range(3)
 
@@ -52,7 +52,7 @@ def sweep(
 ) -> None:
     """From the old unknowns to the new. `work` has two rows.
 
-    `readings` holds three values for each one and lane: its residual at the start, and by how
+    `readings` holds three values for each one and scenario: its residual at the start, and by how
     much its variance, and its covariance with its partner, exceed the frozen ones.
     """
     _known_part(system, readings, old, new)
@@ -66,23 +66,25 @@ def sweep(
 
 @compiled
 def largest_moves(system: System, old: Floats, new: Floats, found: Floats) -> None:
-    """Each lane's largest change in the real or imaginary part of a voltage."""
-    for lane in range(len(found)):
-        found[lane] = 0
+    """Each scenario's largest change in the real or imaginary part of a voltage."""
+    for scenario in range(len(found)):
+        found[scenario] = 0
     for row in system.voltages:
-        for lane in range(len(found)):
-            move = abs(new[row, lane] - old[row, lane])
-            found[lane] = found[lane] if move <= found[lane] else move
+        for scenario in range(len(found)):
+            move = abs(new[row, scenario] - old[row, scenario])
+            found[scenario] = found[scenario] if move <= found[scenario] else move
 
 
 @compiled
 def read_states(system: System, unknowns: Floats, start: Complexes, states: Complexes) -> None:
-    """Fill a row of `states` from each of the first lanes."""
+    """Fill a row of `states` from each of the first scenarios."""
     places = system.unknown[len(system.scale) :]
     for state in range(len(start)):
         real, imag = places[state], places[state + len(start)]
-        for lane in range(len(states)):
-            states[lane, state] = start[state] + complex(unknowns[real, lane], unknowns[imag, lane])
+        for scenario in range(len(states)):
+            states[scenario, state] = start[state] + complex(
+                unknowns[real, scenario], unknowns[imag, scenario]
+            )
 
 
 @inner
@@ -137,8 +139,8 @@ def _add_polar(system: System, term: int, old: Floats, new: Floats, work: Floats
     real, imag = _gather(system, system.u, term, inverse, old)
     store(work, 0, real)
     store(work, 1, imag)
-    for lane in range(LANES):
-        ratio = complex(1 + work[0, lane], work[1, lane])
+    for scenario in range(BATCH_SIZE):
+        ratio = complex(1 + work[0, scenario], work[1, scenario])
         square = ratio.real**2 + ratio.imag**2
         if system.kinds[term] == MAGNITUDE:
             beyond, turn = (
@@ -147,8 +149,8 @@ def _add_polar(system: System, term: int, old: Floats, new: Floats, work: Floats
             )
         else:
             beyond, turn = atan2(ratio.imag, ratio.real) - ratio.imag, ratio * (1 / square) - 1
-        new[system.equation[row], lane] -= scale * beyond
-        work[0, lane], work[1, lane] = turn.real, turn.imag
+        new[system.equation[row], scenario] -= scale * beyond
+        work[0, scenario], work[1, scenario] = turn.real, turn.imag
     multiplier, factor = load(old, system.unknown[row]), system.parts[term] * inverse * scale
     _scatter(
         system, system.u, term, factor, multiplier * load(work, 0), multiplier * load(work, 1), new

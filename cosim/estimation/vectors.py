@@ -1,6 +1,6 @@
-"""A number in every lane, as a value that compiled code keeps in the processor's registers.
+"""A number in every scenario, as a value that compiled code keeps in the processor's registers.
 
-A loop over lanes goes through memory at each operation. A sum of vectors does not, and is about
+A loop over scenarios goes through memory at each operation. A sum of vectors does not, and is about
 four times as fast. They take + and − with each other, and × with each other or with a float.
 """
 
@@ -14,15 +14,15 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from cosim.arrays import Floats
 
-LANES = 16
+BATCH_SIZE = 16
 Vector: TypeAlias = Any
 
-_IN_LLVM = ir.VectorType(ir.DoubleType(), LANES)
+_IN_LLVM = ir.VectorType(ir.DoubleType(), BATCH_SIZE)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
     def __init__(self) -> None:
-        super().__init__(name=f"cosim_vector_{LANES}")
+        super().__init__(name=f"cosim_vector_{BATCH_SIZE}")
 
 
 _VECTOR = _VectorType()
@@ -54,25 +54,27 @@ def _filled(_: Any, number: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty, index = _IN_LLVM(ir.Undefined), ir.IntType(32)
         first = builder.insert_element(empty, arguments[0], index(0))
-        return builder.shuffle_vector(first, empty, ir.VectorType(index, LANES)([0] * LANES))
+        return builder.shuffle_vector(
+            first, empty, ir.VectorType(index, BATCH_SIZE)([0] * BATCH_SIZE)
+        )
 
     return _VECTOR(types.float64), emit
 
 
-# The array must be contiguous, and rows by `LANES`.
+# The array must be contiguous, and rows by `BATCH_SIZE`.
 load: Callable[[Floats, int], Vector] = intrinsic(_load)
 store: Callable[[Floats, int, Vector], None] = intrinsic(_store)
 filled: Callable[[float], Vector] = intrinsic(_filled)
 
 
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
-    def lane_by_lane(_: Any, first: Any, second: Any) -> Any:
+    def elementwise(_: Any, first: Any, second: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=["contract"])
 
         return _VECTOR(first, second), emit
 
-    operation = intrinsic(lane_by_lane)
+    operation = intrinsic(elementwise)
 
     def choose(first: Any, second: Any) -> Any:
         if second != _VECTOR:

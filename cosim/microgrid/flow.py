@@ -1,4 +1,4 @@
-"""The droop power flow: a state estimate with exact laws and no readings."""
+"""The droop power flow: a state estimate with exact constraints and no readings."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from scipy import sparse
 from cosim.arrays import Complexes
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.wls import wls
-from cosim.metering.laws import Laws
+from cosim.metering.constraints import Constraints
 from cosim.metering.model import MeasurementModel
 from cosim.metering.places import Channel, Places
 from cosim.metering.pseudo import PseudoReadings
@@ -27,7 +27,7 @@ class DroopFlow:
         self._ports = MeasurementModel.of(places, (*powers, *voltages))
         self._no_readings = MeasurementModel.of(places, ())
 
-    def demand(self, solved: Complexes, nudged: Complexes | None = None) -> Laws:
+    def demand(self, solved: Complexes, nudged: Complexes | None = None) -> Constraints:
         """Each port's P and Q in a solved state; given a second, with their slopes by voltage."""
         powers, voltages = np.split(self._ports.values(solved), 2)
         slopes = np.zeros(len(powers))
@@ -35,15 +35,19 @@ class DroopFlow:
             other_powers, other_voltages = np.split(self._ports.values(nudged), 2)
             slopes = (other_powers - powers) / (other_voltages - voltages)
         weights = sparse.hstack([sparse.eye_array(len(powers)), sparse.diags_array(-slopes)])
-        return Laws(self._ports, weights.tocsr(), powers - slopes * voltages)
+        return Constraints(self._ports, weights.tocsr(), powers - slopes * voltages)
 
-    def problem(self, start: Complexes, *laws: Laws) -> Problem:
+    def problem(self, start: Complexes, *constraints: Constraints) -> Problem:
         nothing = np.empty(0)
-        return Problem(self._no_readings, nothing, nothing, nothing > 0, start, laws=laws)
+        return Problem(
+            self._no_readings, nothing, nothing, nothing > 0, start, constraints=constraints
+        )
 
-    def solve(self, start: Complexes, demand: Laws) -> Estimate:
+    def solve(self, start: Complexes, demand: Constraints) -> Estimate:
         problem = self.problem(start)
-        return self.generators.obeyed(lambda laws: wls(replace(problem, laws=(laws, demand))))
+        return self.generators.obeyed(
+            lambda constraints: wls(replace(problem, constraints=(constraints, demand)))
+        )
 
     def emfs(self, state: Complexes) -> Complexes:
         """Phase 1 of each generator's EMF."""

@@ -1,4 +1,4 @@
-"""Droop generators as exact laws on the state, switching to a limit where they reach one."""
+"""Droop generators as exact constraints on the state, switching to a limit where they reach one."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +10,7 @@ from scipy import sparse
 from cosim.arrays import Complexes, Floats, Sparse
 from cosim.errors import StudyError
 from cosim.estimation.problem import Estimate
-from cosim.metering.laws import Laws
+from cosim.metering.constraints import Constraints
 from cosim.metering.model import MeasurementModel
 from cosim.metering.places import Channel, Places
 from cosim.microgrid.droop import Droop
@@ -51,11 +51,11 @@ class Generators:
         """Of the outputs, one after another."""
         return self._signs @ self._model.jacobian(state)
 
-    def laws(self, of_power: Floats, of_level: Floats, targets: Floats) -> Laws:
+    def constraints(self, of_power: Floats, of_level: Floats, targets: Floats) -> Constraints:
         """a·P + b·f = target for each generator, then a·Q + b·V = target: a row for each."""
         p, q, f, v = (sparse.diags_array(each) for each in (*of_power, *of_level))
         weights = sparse.block_array([[p, None, None, f], [None, q, v, None]])
-        return Laws(self._model, (weights @ self._signs).tocsr(), targets.ravel())
+        return Constraints(self._model, (weights @ self._signs).tocsr(), targets.ravel())
 
     def limits(self, p: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest P and Q. At its rating, a generator gives P first."""
@@ -64,17 +64,17 @@ class Generators:
         low = np.array([np.zeros(len(p)), np.maximum(droop.q_min, -room)])
         return low, np.array([droop.s_max, np.minimum(droop.q_max, room)])
 
-    def obeyed(self, solve: Callable[[Laws], Estimate]) -> Estimate:
+    def obeyed(self, solve: Callable[[Constraints], Estimate]) -> Estimate:
         """Solve under the droop laws, holding each P or Q that would pass a limit at that limit."""
         droop = self.droop
         slopes, settings = np.array([droop.p_slope, droop.q_slope]), np.array([droop.f0, droop.v0])
         sides, held_at = np.zeros(slopes.shape), np.zeros(slopes.shape)
         for _ in range(_MAX_SWITCHES):
             is_free = sides == 0
-            laws = self.laws(
+            constraints = self.constraints(
                 np.where(is_free, slopes, 1), 1.0 * is_free, np.where(is_free, settings, held_at)
             )
-            estimate = solve(laws)
+            estimate = solve(constraints)
             if not estimate.converged:
                 return estimate
             p, q, v, f = self.outputs(estimate.state)

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from cosim.arrays import Complexes, Floats
 from cosim.errors import StudyError
 from cosim.estimation.wls import as_state, wls
-from cosim.metering.laws import Laws
+from cosim.metering.constraints import Constraints
 from cosim.microgrid.droop import Droop
 from cosim.microgrid.flow import DroopFlow
 from cosim.network.model import BASE_KVA
@@ -44,7 +44,7 @@ class Dispatch:
     def __init__(
         self,
         flow: DroopFlow,
-        demand: Laws,
+        demand: Constraints,
         start: Complexes,
         service: ServiceVoltages,
         limits_pu: tuple[float, float],
@@ -91,8 +91,10 @@ class Dispatch:
         count, generators = self._count, self._flow.generators
         # The first generator holds the frequency and its voltage; the others hold P and Q.
         is_first = np.tile(1.0 * (np.arange(count) == 0), (2, 1))
-        laws = generators.laws(1 - is_first, is_first, np.append(1, unknowns * self._scales))
-        problem = self._flow.problem(self._start, laws, self._demand)
+        constraints = generators.constraints(
+            1 - is_first, is_first, np.append(1, unknowns * self._scales)
+        )
+        problem = self._flow.problem(self._start, constraints, self._demand)
         solved = wls(problem)
         if not solved.converged:
             raise StudyError("The search for droop settings left the island without a power flow.")

@@ -6,24 +6,26 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.placement.points import Evaluation, OperatingPoint
-from cosim.placement.search import Offer, Plan
+from cosim.placement.search import Candidates, Plan
 
 
 def ellipse_search(
-    points: Sequence[OperatingPoint], offer: Offer, judge: Callable[[Plan], tuple[bool, bool]]
+    points: Sequence[OperatingPoint],
+    candidates: Candidates,
+    evaluator: Callable[[Plan], tuple[bool, bool]],
 ) -> Plan:
     """Voltage meters while magnitudes fail, then flow meters.
 
-    `judge` says whether a plan's magnitudes pass, and whether it passes altogether.
+    `evaluator` says whether a plan's magnitudes pass, and whether it passes altogether.
     """
     plan: Plan = ()
     while True:
-        magnitudes_pass, passes = judge(plan)
-        meters = offer.open_to(plan)
-        wanted = meters[offer.types[meters] == ("flow" if magnitudes_pass else "voltage")]
+        magnitudes_pass, passes = evaluator(plan)
+        meters = candidates.open_to(plan)
+        wanted = meters[candidates.types[meters] == ("flow" if magnitudes_pass else "voltage")]
         if passes or not len(wanted):
             return plan
-        evaluations = [point.estimated_by(offer.with_installed(plan)) for point in points]
+        evaluations = [point.estimated_by(candidates.with_installed(plan)) for point in points]
         areas = np.max([_areas(each, wanted, magnitudes_pass) for each in evaluations], axis=0)
         plan = (*plan, int(wanted[np.argmax(areas)]))
 

@@ -1,4 +1,4 @@
-"""Each node's chance of being accurate enough, by drawing the meters' errors."""
+"""Each node's chance of being accurate enough, by monte_carlo the meters' errors."""
 
 from dataclasses import dataclass, replace
 
@@ -53,11 +53,11 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
 
 def _estimates(problem: Problem, errors: Floats) -> Complexes:
     """For each row of errors in the readings, the estimate if it converges."""
-    from cosim.estimation.abreast import wls_abreast
+    from cosim.estimation.batched import batched_wls
 
     values = np.tile(problem.values, (len(errors), 1))
     values[:, problem.used] += errors
-    states, converged, _ = wls_abreast(problem, values, tolerance=_TOLERANCE_PU)
+    states, converged, _ = batched_wls(problem, values, tolerance=_TOLERANCE_PU)
     for row in np.flatnonzero(~converged):
         alone = wls(replace(problem, values=values[row]))
         states[row], converged[row] = alone.state, alone.converged

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
+from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
-from cosim.estimation.snapshots import Snapshots
 from cosim.estimation.uncertainty import polar_rows
 from cosim.metering.noise import correlated_partners, meter_sigmas
 from cosim.metering.plan import MeterPlan
@@ -29,7 +29,7 @@ class OperatingPoint:
 
     def __init__(
         self,
-        snapshots: Snapshots,
+        snapshots: ProblemBuilder,
         plan: MeterPlan,
         network: Network,
         state: Complexes,

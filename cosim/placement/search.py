@@ -15,7 +15,7 @@ Plan: TypeAlias = tuple[int, ...]
 """The new meters, by their numbers."""
 
 _MOST_SCORED_IN_FULL = 3_000_000
-"""Channels on offer times nodes. Beyond this, only a shortlist is scored."""
+"""Channels on candidates times nodes. Beyond this, only a shortlist is scored."""
 _SHORTLIST_A_TYPE = 6
 _SWAP_EFFORT = 200_000
 """Plans tried in swapping, times nodes and points."""
@@ -26,7 +26,7 @@ _NO_PROGRESS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
+class Candidates:
     """Every meter of the points' plan. The installed ones come first."""
 
     installed: int
@@ -49,8 +49,10 @@ class Offer:
 
 
 class Search:
-    def __init__(self, points: Sequence[OperatingPoint], offer: Offer, target: float) -> None:
-        self._points, self._offer, self._target = points, offer, target
+    def __init__(
+        self, points: Sequence[OperatingPoint], candidates: Candidates, target: float
+    ) -> None:
+        self._points, self._candidates, self._target = points, candidates, target
         self._evaluations = lru_cache(maxsize=2)(self._evaluate)
         self._chances: dict[frozenset[int], Floats] = {}
         self._scores: dict[tuple[frozenset[int], int], tuple[Ints, Floats]] = {}
@@ -80,26 +82,28 @@ class Search:
 
     def grown(self, plan: Plan, budget: float, first_by_gain: bool = False) -> Plan:
         """Add meters until the target is met, or nothing affordable helps."""
-        while (before := self.risk(plan)) > 0 and len(meters := self._offer.open_to(plan, budget)):
+        while (before := self.risk(plan)) > 0 and len(
+            meters := self._candidates.open_to(plan, budget)
+        ):
             meters, risks = self._risks_with(plan, meters)
             gains = before - risks
-            worth = gains if first_by_gain else gains / self._offer.costs[meters]
+            worth = gains if first_by_gain else gains / self._candidates.costs[meters]
             # Among meters that do equally well, the cheapest.
-            pick = np.lexsort((self._offer.costs[meters], -worth))[0]
+            pick = np.lexsort((self._candidates.costs[meters], -worth))[0]
             if gains[pick] < _NO_PROGRESS * before:
                 break
             plan, first_by_gain = (*plan, int(meters[pick])), False
         return plan
 
     def _pruned(self, plan: Plan) -> Plan:
-        for meter in sorted(plan, key=lambda meter: -self._offer.costs[meter]):
+        for meter in sorted(plan, key=lambda meter: -self._candidates.costs[meter]):
             if self.risk(_without(plan, meter)) <= self.risk(plan):
                 plan = _without(plan, meter)
         return plan
 
     def _cheaper(self, plan: Plan) -> Plan | None:
         """Give up one meter, and swap the rest about until they meet the target for less."""
-        budget = self._offer.cost(plan) * (1 - 1e-6)
+        budget = self._candidates.cost(plan) * (1 - 1e-6)
         for rest in sorted((_without(plan, meter) for meter in plan), key=self.risk):
             if self._swaps_left <= 0:
                 break
@@ -117,19 +121,21 @@ class Search:
         """
         if self._is_large:
             return plan
-        offer, budget = self._offer, self._offer.cost(plan) * (1 - 1e-6)
+        candidates, budget = self._candidates, self._candidates.cost(plan) * (1 - 1e-6)
         most = _LISTING_EFFORT // (self._size + _SIZE_OF_OVERHEAD)
         stems: list[Plan] = [()]
         for stem in stems:
-            meters = offer.open_to(stem, budget)
+            meters = candidates.open_to(stem, budget)
             longer = ((*stem, meter) for meter in meters[meters > max(stem, default=-1)].tolist())
-            stems += [each for each in longer if len(offer.open_to(each, budget))]
+            stems += [each for each in longer if len(candidates.open_to(each, budget))]
             if len(stems) > most:
                 return plan
         for stem in stems:
-            if len(meters := offer.open_to(stem, offer.cost(plan) * (1 - 1e-6))):
+            if len(meters := candidates.open_to(stem, candidates.cost(plan) * (1 - 1e-6))):
                 meters, risks = self._risks_with(stem, meters)
-                enough = sorted(((*stem, m) for m in meters[risks == 0].tolist()), key=offer.cost)
+                enough = sorted(
+                    ((*stem, m) for m in meters[risks == 0].tolist()), key=candidates.cost
+                )
                 plan = next((each for each in enough if self.risk(each) == 0), plan)
         return plan
 
@@ -157,15 +163,18 @@ class Search:
 
     def _shortlist(self, evaluations: list[Evaluation], meters: Ints) -> Ints:
         promise = np.sum([each.promise(self._target) for each in evaluations], axis=0)
-        ranked = meters[np.argsort(-promise[meters] / self._offer.costs[meters], kind="stable")]
-        types = self._offer.types[ranked]
+        ranked = meters[
+            np.argsort(-promise[meters] / self._candidates.costs[meters], kind="stable")
+        ]
+        types = self._candidates.types[ranked]
         return np.concatenate(
             [ranked[types == each][:_SHORTLIST_A_TYPE] for each in np.unique(types)]
         )
 
     def _evaluate(self, plan: frozenset[int]) -> list[Evaluation]:
         return [
-            point.estimated_by(self._offer.with_installed(tuple(plan))) for point in self._points
+            point.estimated_by(self._candidates.with_installed(tuple(plan)))
+            for point in self._points
         ]
 
     @cached_property

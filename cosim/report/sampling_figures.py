@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from cosim.operation.statistics import Tally
 from cosim.report.style import LIMIT, colour, grid, label, legend_above, panels
 from cosim.report.words import INDICATORS, Summary, central
 from cosim.sampling.seasons import Schedule
+from cosim.simulation.statistics import RunningStatistics
 
 _WATCHED = ("loss_mwh", "violation_pu_h")
 _MOST_POINTS = 100
@@ -52,13 +52,13 @@ def _running(summary: Summary, rows: pd.DataFrame, indicator: str) -> list[pd.Se
         shares, decks = np.transpose([(s["share"], s["weeks"] or np.inf) for s in seasons.values()])
         labels = pd.Index(seasons).get_indexer(rows["season"])
         schedule = Schedule(tuple(seasons), shares, decks, labels)
-    tally, values, points = Tally(size, schedule), rows[indicator].to_numpy(), []
+    running, values, points = RunningStatistics(size, schedule), rows[indicator].to_numpy(), []
     stride = size * ceil(summary["replicates"] / _MOST_POINTS)
     for first in range(0, len(values), stride):
-        tally.add(values[first : first + stride])
+        running.add(values[first : first + stride])
         count = min(first + stride, len(values))
-        margin = tally.margin if count >= min(5 * size, len(values)) else np.nan
-        points.append((count, tally.mean, margin, tally.standard_error))
+        margin = running.margin if count >= min(5 * size, len(values)) else np.nan
+        points.append((count, running.mean, margin, running.standard_error))
     return [pd.Series(column) for column in np.array(points, dtype=float).T]
 
 

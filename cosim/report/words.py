@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from cosim.operation.bounds import bounds
+from cosim.simulation.bounds import bounds
 
 Summary: TypeAlias = Mapping[str, Any]
 Tables: TypeAlias = Mapping[str, pd.DataFrame]

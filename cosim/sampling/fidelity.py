@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.sampling.sampler import Sampler
+from cosim.sampling.series import SeriesSampler
 
 _MOST_SERIES = 30
 _SAMPLED_DAYS = 350
 
 
-def rank_correlations(sampler: Sampler, seed: int, importance: Floats) -> pd.DataFrame:
+def rank_correlations(sampler: SeriesSampler, seed: int, importance: Floats) -> pd.DataFrame:
     """Spearman's correlation of active power between the most important series, over all hours."""
     history = sampler.history
     chosen = np.sort(np.argsort(-importance, kind="stable")[:_MOST_SERIES])

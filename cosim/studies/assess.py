@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import require, require_choice
-from cosim.inputs.histories import HistoryOptions
-from cosim.operation.summaries import Summaries
 from cosim.results.result import Result
-from cosim.running.progress import progress_bar
-from cosim.running.run import PathLike, Run, stack
+from cosim.runtime.progress import progress_bar
+from cosim.sampling.assigning import HistoryOptions
 from cosim.sampling.fidelity import rank_correlations
-from cosim.sampling.sampler import Sampler
+from cosim.sampling.series import SeriesSampler
+from cosim.simulation.audit import audit_results
+from cosim.simulation.monte_carlo import ENGINES, MonteCarloRun, Target
+from cosim.simulation.summaries import Summaries
+from cosim.simulation.units import Segment
+from cosim.studies.annual import AnnualStudy
+from cosim.studies.run import PathLike, Run, stack
 from cosim.tables.table import TableSource, TableSources
-from cosim.work.annual import AnnualStudy
-from cosim.work.audit import audit_results
-from cosim.work.drawing import ENGINES, Drawing, Target
-from cosim.work.opendss_days import Stretch
 
 _FEWEST_SAMPLES = {"week": 30, "year": 10}
 _MOST_SAMPLES = {"week": 300, "year": 30}
@@ -75,7 +75,7 @@ def assess(
     require(not (samples and max_samples), "Give --samples or --max-samples, not both.")
     options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
-    sampler = Sampler(study.history, correlation, period, stratified)
+    sampler = SeriesSampler(study.history, correlation, period, stratified)
     study.history = sampler.history
     run.note(*sampler.notes)
     if period == "week" or compare:
@@ -95,51 +95,51 @@ def assess(
         )
     fewest = max(_FEWEST_SAMPLES[period], _FEWEST_REPLICATES * size)
     target = Target(cv, violation_tolerance, np.inf if samples else fewest)
-    drawing = Drawing(study, engine)
-    ledgers = drawing.draw("samples", sampler, cap, target, record)
+    monte_carlo = MonteCarloRun(study, engine)
+    accumulators = monte_carlo.draw("samples", sampler, cap, target, record)
 
-    count = next(iter(ledgers.values())).count
+    count = next(iter(accumulators.values())).count
     summaries = Summaries(sampler, seed, count)
-    shortfalls = target.shortfalls(ledgers)
+    shortfalls = target.shortfalls(accumulators)
     figures = study.figures() | {
-        "engine": drawing.engine,
+        "engine": monte_carlo.engine,
         "samples": count,
         "replicates": count // size,
         "converged": not shortfalls,
         "stopped_by": "samples" if samples else "max_samples" if shortfalls else "cv",
         "short_of_target": shortfalls,
-        "cases": summaries.cases(ledgers),
-        "differences": summaries.differences(ledgers),
+        "cases": summaries.cases(accumulators),
+        "differences": summaries.differences(accumulators),
         **summaries.sampling(),
     }
     run.note(*summaries.notes())
     audit = {}
-    if drawing.engine == "batch":
-        figures["audit"], audit["audit"] = audit_results(ledgers)
+    if monte_carlo.engine == "batch":
+        figures["audit"], audit["audit"] = audit_results(accumulators)
     if compare:
-        figures["comparison"] = _shortcuts(study, drawing, count, typical)
+        figures["comparison"] = _shortcuts(study, monte_carlo, count, typical)
     totals = {
         name: pd.DataFrame(
-            {"sample": np.arange(1, count + 1), **ledger.totals, "season": summaries.seasons}
+            {"sample": np.arange(1, count + 1), **accumulator.totals, "season": summaries.seasons}
         )
-        for name, ledger in ledgers.items()
+        for name, accumulator in accumulators.items()
     }
-    tables = {"samples": stack("case", totals), **study.tables(ledgers, with_margins=True)}
+    tables = {"samples": stack("case", totals), **study.tables(accumulators, with_margins=True)}
     tables["correlations"] = rank_correlations(sampler, seed, study.loading.importance().real)
     return run.finish(figures, tables | audit)
 
 
 def _shortcuts(
-    study: AnnualStudy, drawing: Drawing, count: int, typical: list[Stretch]
+    study: AnnualStudy, monte_carlo: MonteCarloRun, count: int, typical: list[Segment]
 ) -> dict[str, Any]:
     """The replayed history and two shortcuts, each scaled to a year."""
     options, history = study.run.options, study.history
     to_a_year = len(history.year) / len(history.days)
     found: dict[str, Any] = {}
     with progress_bar("Replayed history", 2 * len(study.cases), options["quiet"]) as advance:
-        for stage, stretches in (("replay", study.whole_history()), ("typical_days", typical)):
+        for stage, segments in (("replay", study.whole_history()), ("typical_days", typical)):
             found[stage] = {}
-            for name, outcome in study.each_case(stage, dict.fromkeys(study.circuits, stretches)):
+            for name, outcome in study.each_case(stage, dict.fromkeys(study.circuits, segments)):
                 scale = dict.fromkeys(outcome.sums, to_a_year)
                 found[stage][name] = {
                     key.removeprefix("total."): {"total": values[0] * scale.get(key, 1)}
@@ -147,11 +147,11 @@ def _shortcuts(
                     if key.startswith("total.")
                 }
                 advance(1)
-    alone = Sampler(history, "none", options["period"], options["stratified"])
-    ledgers = drawing.draw(
+    alone = SeriesSampler(history, "none", options["period"], options["stratified"])
+    accumulators = monte_carlo.draw(
         "uncorrelated", alone, count, Target(0, options["violation_tolerance"], np.inf)
     )
-    found["uncorrelated"] = Summaries(alone, options["seed"], count).cases(ledgers)
+    found["uncorrelated"] = Summaries(alone, options["seed"], count).cases(accumulators)
     for stage, cases in found.items():
         if any(
             max(case["failed_hours"].get(key, 0) for key in ("total", "mean"))

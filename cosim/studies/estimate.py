@@ -8,19 +8,19 @@ import pandas as pd
 from cosim import limits
 from cosim.errors import counted, require, some
 from cosim.estimation.methods import Method
-from cosim.estimation.snapshots import Assumptions
-from cosim.inputs.feeders import find_feeder
-from cosim.inputs.histories import HistoryOptions, load_cases
-from cosim.inputs.view import View, open_view
+from cosim.estimation.posing import Assumptions
+from cosim.estimation.tables import ReadingsUnit, error_for, estimate_snapshots
+from cosim.feeder.finding import find_feeder
 from cosim.metering import readings as reader
+from cosim.metering.network import MeteredNetwork, open_view
 from cosim.metering.places import KINDS
 from cosim.metering.readings import SETTING_KINDS, Readings
 from cosim.network.equipment import Device
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
+from cosim.sampling.assigning import HistoryOptions, load_cases
+from cosim.studies.run import PathLike, Run
 from cosim.tables.table import Table, TableSource, TableSources
-from cosim.work.snapshots import ReadingsUnit, error_for, estimate_snapshots
 
 _MOST_SNAPSHOTS_A_UNIT = 96
 _NODE_SNAPSHOTS_A_UNIT = 110_000
@@ -69,16 +69,16 @@ def estimate(
     assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, source, pseudo_band)
     estimator = Method(method, linear_step, kernel)
     found = find_feeder(run, feeder)
-    name, view = open_view(run, found, case, balanced, droop)
-    circuit = view.circuit
-    run.note(*estimator.remarks(view.network, assumptions))
+    name, metered = open_view(run, found, case, balanced, droop)
+    circuit = metered.circuit
+    run.note(*estimator.remarks(metered.network, assumptions))
     table = run.read(readings, "readings", reader.REQUIRED, reader.OPTIONAL)
-    everything = reader.read_readings(table, view.places)
-    measured = everything.of_kinds((*KINDS, "f") if view.islanding else KINDS)
+    everything = reader.read_readings(table, metered.places)
+    measured = everything.of_kinds((*KINDS, "f") if metered.islanding else KINDS)
     settings = everything.of_kinds(SETTING_KINDS)
-    reader.check_units(table, measured, view.places, view.solved)
-    devices, refusals = _devices(table, settings, view)
-    if not view.islanding and everything.of_kinds(["f"]).channels:
+    reader.check_units(table, measured, metered.places, metered.solved)
+    devices, refusals = _devices(table, settings, metered)
+    if not metered.islanding and everything.of_kinds(["f"]).channels:
         run.note("Frequency readings are not used: on the grid, frequency is no part of the state.")
 
     expectation = None
@@ -92,17 +92,17 @@ def estimate(
         if measured.is_zoned:
             run.note(f"{table.name}: its hours are matched to the history's as they are written.")
 
-    rows = len(measured.times) * len(view.network.branches.row_node)
+    rows = len(measured.times) * len(metered.network.branches.row_node)
     limits.RESULT_CELLS.check(10 * rows, f"{table.name}, with so many snapshots of this feeder,")
     size = int(
-        np.clip(_NODE_SNAPSHOTS_A_UNIT // len(view.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
+        np.clip(_NODE_SNAPSHOTS_A_UNIT // len(metered.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
     )
     count = ceil(len(measured.times) / size)
     units = (
         ReadingsUnit(
             circuit.script,
             balanced,
-            view.islanding,
+            metered.islanding,
             measured.during(snapshots),
             devices,
             settings.values[snapshots],
@@ -119,18 +119,20 @@ def estimate(
         for key, first in max(parts, key=len).items()
     }
     figures = _review(run, tables, source if pseudo else None)
-    tables["layout"] = lay_out(view.network, circuit.coordinates)
-    is_neutral = np.flatnonzero(view.service.is_neutral)
-    figures |= {"case": name, "neutrals": [view.network.nodes.names[n] for n in is_neutral]}
+    tables["layout"] = lay_out(metered.network, circuit.coordinates)
+    is_neutral = np.flatnonzero(metered.service.is_neutral)
+    figures |= {"case": name, "neutrals": [metered.network.nodes.names[n] for n in is_neutral]}
     return run.finish(figures, tables)
 
 
-def _devices(table: Table, settings: Readings, view: View) -> tuple[list[Device], list[str]]:
+def _devices(
+    table: Table, settings: Readings, metered: MeteredNetwork
+) -> tuple[list[Device], list[str]]:
     """The device behind each channel of settings, and for each snapshot any impossible setting."""
-    banks = {device.branch: device for device in view.circuit.devices if device.kind == "steps"}
+    banks = {device.branch: device for device in metered.circuit.devices if device.kind == "steps"}
     devices, refusals = [], [""] * len(settings.times)
     for column, (kind, name, winding, _) in enumerate(settings.channels):
-        device = view.circuit.tap(name, winding) if kind == "tap" else banks[name]
+        device = metered.circuit.tap(name, winding) if kind == "tap" else banks[name]
         values = settings.values[:, column]
         if kind == "tap":
             wrong = (values < min(device.low, 0.8)) | (values > max(device.high, 1.2))

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from cosim.engines.opendss.circuit import Circuit
+from cosim.engines.opendss.ratings import rating_notes
 from cosim.errors import some
-from cosim.inputs.feeders import compile_one, find_feeder
+from cosim.feeder.finding import compile_one, find_feeder
+from cosim.metering.tables import voltage_table
 from cosim.network.layout import lay_out
 from cosim.network.ratings import Ratings
 from cosim.network.service import service_voltages
-from cosim.opendss.circuit import Circuit
-from cosim.opendss.ratings import rating_notes
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
-from cosim.work.state_tables import voltage_table
+from cosim.studies.run import PathLike, Run
 
 
 def inspect(

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Complexes
+from cosim.engines.opendss.circuit import Circuit
 from cosim.errors import StudyError, require
-from cosim.inputs.feeders import compile_one, find_feeder
-from cosim.inputs.islanding import Islanding, IslandSolver, cut_off
+from cosim.feeder.finding import compile_one, find_feeder
+from cosim.metering.tables import voltage_table
+from cosim.microgrid.islanding import Islanding, IslandSolver, cut_off
 from cosim.microgrid.optimum import Dispatch, settings_for
+from cosim.microgrid.scripts import with_generation
 from cosim.network.layout import lay_out
 from cosim.network.model import BASE_KVA
 from cosim.network.service import service_voltages
-from cosim.opendss.circuit import Circuit
-from cosim.opendss.island import with_generation
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
-from cosim.running.workers import one_thread
+from cosim.runtime.workers import one_thread
+from cosim.studies.run import PathLike, Run
 from cosim.tables.table import TableSource
-from cosim.work.state_tables import voltage_table
 
 _AGREEMENT_PU = 1e-6
 _AT_LIMIT_PU = 1e-5

@@ -3,15 +3,15 @@
 import pandas as pd
 
 from cosim import limits
-from cosim.estimation.snapshots import Assumptions
-from cosim.inputs.histories import HistoryOptions
+from cosim.estimation.posing import Assumptions
 from cosim.metering.faults import Faults
+from cosim.metering.metered_day import DayUnit, MeteredDay, MeteredStudy
+from cosim.metering.tables import reading_table, voltage_table
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
+from cosim.sampling.assigning import HistoryOptions
+from cosim.studies.run import PathLike, Run
 from cosim.tables.table import TableSource, TableSources
-from cosim.work.metered_days import DayUnit, MeteredDay, MeteredStudy
-from cosim.work.state_tables import reading_table, voltage_table
 
 
 def measure(
@@ -52,18 +52,18 @@ def measure(
     assumptions = Assumptions(pseudo=False, rho=rho)
     options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
-    rows = 24 * days * (len(study.view.network.nodes) + len(study.plan.channels))
+    rows = 24 * days * (len(study.metered.network.nodes) + len(study.plan.channels))
     limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
     units = study.units(days, assumptions, faults)
     parts = list(run.workers.map_with_progress(_measure_day, units, days, "Metered days"))
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
     snapshots = tables["truth"]["time"].nunique()
     study.note_failures([time for _, failed in parts for time in failed], snapshots)
-    view = study.view
+    metered = study.metered
     tables |= {
         "meters": study.meters,
         "assignment": study.loading.table,
-        "layout": lay_out(view.network, view.circuit.coordinates),
+        "layout": lay_out(metered.network, metered.circuit.coordinates),
     }
     figures = {
         "case": study.case,
@@ -84,7 +84,7 @@ def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], list[str]]:
     errors = reading_table(day.times, model.channels[real], **columns)
     tables = {
         "readings": day.readings(),
-        "truth": voltage_table(day.view.network, day.truth, day.times),
+        "truth": voltage_table(day.metered.network, day.truth, day.times),
         "gross_errors": errors[day.is_corrupted[:, real].ravel()],
     }
     if unit.islanding:

@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 
 from cosim.estimation.observability import blind_nodes, critical_readings, islands
+from cosim.estimation.posing import Assumptions, ProblemBuilder
 from cosim.estimation.problem import Problem
-from cosim.estimation.snapshots import Assumptions, Snapshots
-from cosim.inputs.feeders import find_feeder
-from cosim.inputs.plans import read_meters
-from cosim.inputs.view import open_view
+from cosim.feeder.finding import find_feeder
+from cosim.metering.installed import read_meters
+from cosim.metering.network import open_view
+from cosim.metering.tables import channel_labels, node_labels
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
+from cosim.studies.run import PathLike, Run
 from cosim.tables.table import TableSource
-from cosim.work.state_tables import channel_labels, node_labels
 
 
 def observe(
@@ -34,18 +34,18 @@ def observe(
     """
     run = Run("observe", locals())
     found = find_feeder(run, feeder)
-    name, view = open_view(run, found, case, balanced)
-    plan, listed = read_meters(run, found, view, meters)
+    name, metered = open_view(run, found, case, balanced)
+    plan, listed = read_meters(run, found, metered, meters)
     assumptions = Assumptions(known_source=known_source)
-    snapshots = Snapshots(view.places, view.solved, plan.channels, assumptions)
-    values = snapshots.model.values(view.solved)
-    aided = snapshots.pose(view.network, values, np.ones(len(values)))
+    snapshots = ProblemBuilder(metered.places, metered.solved, plan.channels, assumptions)
+    values = snapshots.model.values(metered.solved)
+    aided = snapshots.pose(metered.network, values, np.ones(len(values)))
     problem = aided if pseudo else aided.without(aided.is_pseudo)
 
     if not problem.has_voltage_level:
         run.note("No voltage is read, so an estimate needs --known-source whatever the rank says.")
     is_blind = blind_nodes(problem)
-    nodes = pd.DataFrame(node_labels(view.network) | {"observable": ~is_blind})
+    nodes = pd.DataFrame(node_labels(metered.network) | {"observable": ~is_blind})
     nodes["island"] = _numbered_islands(problem)
     is_critical, sets = critical_readings(problem)
     verdicts = {"is_pseudo": problem.is_pseudo, "critical": is_critical, "critical_set": sets}
@@ -65,7 +65,7 @@ def observe(
         "observable": not is_blind.any(),
         "nodes": len(nodes),
         "blind_nodes": [
-            view.network.node_names[node] for node in np.flatnonzero(is_blind).tolist()
+            metered.network.node_names[node] for node in np.flatnonzero(is_blind).tolist()
         ],
         "blind_with_pseudo": int(blind_nodes(aided).sum()),
         "islands": len(summary),
@@ -77,7 +77,7 @@ def observe(
         "islands": summary.reset_index(),
         "readings": readings,
         "meters": listed,
-        "layout": lay_out(view.network, view.circuit.coordinates),
+        "layout": lay_out(metered.network, metered.circuit.coordinates),
     }
     return run.finish(figures, tables)
 
@@ -88,6 +88,6 @@ def _numbered_islands(problem: Problem) -> pd.Series:
     labels = pd.Series(islands(problem))
     reaches = pd.Series(network.nodes.bus).groupby(labels).transform("nunique") > 1
     reaches |= labels == labels[network.source.ports[0, 0]]
-    # The phases of one stretch of feeder are one island, though each is known by itself.
-    stretches = pd.Series(network.nodes.bus).groupby(labels).transform("min").where(reaches)
-    return pd.Series(pd.factorize(stretches)[0] + 1)
+    # The phases of one segment of feeder are one island, though each is known by itself.
+    segments = pd.Series(network.nodes.bus).groupby(labels).transform("min").where(reaches)
+    return pd.Series(pd.factorize(segments)[0] + 1)

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import counted, require, require_choice
-from cosim.estimation.snapshots import Assumptions
-from cosim.inputs.candidates import DEFAULT_TYPES, named_sites, offer_meters
-from cosim.inputs.feeders import find_feeder
-from cosim.inputs.histories import HistoryOptions, load_cases
-from cosim.inputs.plans import old_and_new, read_installed
-from cosim.inputs.view import View, open_view
+from cosim.estimation.posing import Assumptions
+from cosim.feeder.finding import find_feeder
+from cosim.metering.installed import old_and_new, read_installed
+from cosim.metering.network import MeteredNetwork, open_view
+from cosim.metering.tables import node_labels
 from cosim.network.layout import lay_out
 from cosim.placement.accuracy import Accuracy
+from cosim.placement.candidates import DEFAULT_TYPES, named_sites, offer_meters
 from cosim.placement.ellipse import ellipse_search
-from cosim.placement.search import Offer, Plan, Search
+from cosim.placement.evaluator import RISKS, Evaluator, PlanEvaluation
+from cosim.placement.search import Candidates, Plan, Search
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run, as_list
-from cosim.running.workers import one_thread, working
+from cosim.runtime.workers import one_thread, working
+from cosim.sampling.assigning import HistoryOptions, load_cases
+from cosim.studies.run import PathLike, Run, as_list
 from cosim.tables.table import TableSource, TableSources
-from cosim.work.plan_verdicts import RISKS, Judge, Verdict
-from cosim.work.state_tables import node_labels
 
 _POINTS_OF_A_HISTORY = 5
 _CHECK_SIGMAS = 4
@@ -83,24 +83,26 @@ def place_meters(
     require(budget is None or budget >= 0, "--budget must not be negative.")
     accuracy = Accuracy(v_error, angle_error, angle_floor, probability, product)
     found = find_feeder(run, feeder)
-    name, view = open_view(run, found, case, balanced)
-    judge = Judge(run, view, Assumptions(pseudo, pseudo_error, rho, known_source), accuracy)
+    name, metered = open_view(run, found, case, balanced)
+    evaluator = Evaluator(
+        run, metered, Assumptions(pseudo, pseudo_error, rho, known_source), accuracy
+    )
     if points or (points is None and history is not None):
         options = HistoryOptions(history, reactive, start, step, timezone, assign)
-        loading = load_cases(run, found, {name: view.circuit}, options)
-        judge.add_sampled_points(
+        loading = load_cases(run, found, {name: metered.circuit}, options)
+        evaluator.add_sampled_points(
             loading.history, loading.assignments[name], points or _POINTS_OF_A_HISTORY
         )
 
-    old_plan, old = read_installed(run, found, view, meters)
+    old_plan, old = read_installed(run, found, metered, meters)
     types = as_list(meter_type) or (DEFAULT_TYPES if search == "best" else ("voltage", "flow"))
-    sites = named_sites("--allow", allow, view), named_sites("--bar", bar, view)
+    sites = named_sites("--allow", allow, metered), named_sites("--bar", bar, metered)
     new_plan, new = offer_meters(
-        run, view, old, candidates, types if max_meters else (), meter_error, cost, *sites
+        run, metered, old, candidates, types if max_meters else (), meter_error, cost, *sites
     )
     everything, listed = old_plan.then(new_plan), old_and_new(old, new)
     costs = np.append(np.ones(len(old)), new["cost"].to_numpy(dtype=float))
-    offer = Offer(
+    offer = Candidates(
         len(old), listed["type"].to_numpy(), costs, np.inf if budget is None else budget, max_meters
     )
 
@@ -112,15 +114,15 @@ def place_meters(
         )
 
     @cache
-    def verdict(plan: Plan) -> Verdict:
-        return judge.verdict(everything.only(offer.with_installed(plan)), risk, draws or needed)
+    def verdict(plan: Plan) -> PlanEvaluation:
+        return evaluator.verdict(everything.only(offer.with_installed(plan)), risk, draws or needed)
 
     def passes(plan: Plan) -> tuple[bool, bool]:
         return verdict(plan).magnitude_chances.min() >= probability, verdict(
             plan
         ).chances.min() >= probability
 
-    on_offer = judge.points(everything)
+    on_offer = evaluator.points(everything)
     searcher = Search(on_offer, offer, probability)
     if search == "ellipse":
         with one_thread():
@@ -136,16 +138,16 @@ def place_meters(
             plan = grown
 
     final = verdict(plan)
-    nodes = _node_table(view, final, probability)
+    nodes = _node_table(metered, final, probability)
     check = None
     if check_draws != 0 and nodes["v_std_pu"].notna().all():
         chosen = everything.only(offer.with_installed(plan))
-        checked = judge.verdict(chosen, "nonlinear-mc", check_draws or needed, stream=1)
+        checked = evaluator.verdict(chosen, "nonlinear-mc", check_draws or needed, stream=1)
         nodes["probability_checked"] = checked.chances.min(axis=0)
         check = _review_check(run, final, checked, check_draws or needed, probability)
     with one_thread():
         steps = [searcher.chances(plan[:count]) for count in range(len(plan) + 1)]
-    before = judge.verdict(everything.only(offer.with_installed(())), "analytic", 0)
+    before = evaluator.verdict(everything.only(offer.with_installed(())), "analytic", 0)
     figures = {
         "case": name,
         "reached": passes(plan)[1],
@@ -172,16 +174,16 @@ def place_meters(
                 "failing_nodes": [int((each.min(axis=0) < probability).sum()) for each in steps],
             }
         ),
-        "layout": lay_out(view.network, view.circuit.coordinates),
+        "layout": lay_out(metered.network, metered.circuit.coordinates),
     }
     return run.finish(figures, tables)
 
 
-def _node_table(view: View, verdict: Verdict, target: float) -> pd.DataFrame:
+def _node_table(metered: MeteredNetwork, verdict: PlanEvaluation, target: float) -> pd.DataFrame:
     """Each node at the point where it fares worst. Point 0 is the rated load."""
     point = verdict.chances.argmin(axis=0)
     worst = point, np.arange(len(point))
-    return pd.DataFrame(node_labels(view.network))[~view.service.is_neutral].assign(
+    return pd.DataFrame(node_labels(metered.network))[~metered.service.is_neutral].assign(
         v_std_pu=verdict.v_std_pu[worst],
         angle_std_deg=np.degrees(verdict.angle_std_rad[worst]),
         probability=verdict.chances[worst],
@@ -191,7 +193,7 @@ def _node_table(view: View, verdict: Verdict, target: float) -> pd.DataFrame:
 
 
 def _review_check(
-    run: Run, final: Verdict, checked: Verdict, draws: int, target: float
+    run: Run, final: PlanEvaluation, checked: PlanEvaluation, draws: int, target: float
 ) -> dict[str, Any]:
     """The worst of many nodes is low by chance alone, so only a clear shortfall contradicts."""
     allowance = _CHECK_SIGMAS * np.sqrt(target * (1 - target) / draws)

@@ -8,19 +8,19 @@ import pandas as pd
 
 from cosim.arrays import Bools
 from cosim.errors import StudyError, counted, require, require_choice, some
-from cosim.inputs.candidates import named_sites
-from cosim.inputs.feeders import find_feeder
-from cosim.inputs.plans import old_and_new, plan_of, read_installed
-from cosim.inputs.view import View, open_view
+from cosim.feeder.finding import find_feeder
+from cosim.metering.installed import old_and_new, plan_of, read_installed
+from cosim.metering.network import MeteredNetwork, open_view
+from cosim.metering.tables import channel_labels, node_labels
 from cosim.network.layout import lay_out
+from cosim.placement.candidates import named_sites
 from cosim.placement.coverage import Coverage
 from cosim.placement.exact import Sites, fewest, most_covered
 from cosim.placement.genetic import evolve
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
-from cosim.running.workers import working
+from cosim.runtime.workers import working
+from cosim.studies.run import PathLike, Run
 from cosim.tables.table import TableSource
-from cosim.work.state_tables import channel_labels, node_labels
 
 
 def place_pmus(
@@ -57,24 +57,24 @@ def place_pmus(
     require(0 < meter_error <= 100, "--meter-error must be above 0 and at most 100.")
     require(time_limit > 0, "--time-limit must be above 0.")
     found = find_feeder(run, feeder)
-    name, view = open_view(run, found, case, balanced)
-    plan, installed = read_installed(run, found, view, meters)
+    name, metered = open_view(run, found, case, balanced)
+    plan, installed = read_installed(run, found, metered, meters)
     is_pmu = (installed["type"] == "pmu").to_numpy()
     scada = plan.only(np.flatnonzero(~is_pmu).tolist()).channels
-    coverage = Coverage.of(view.places, view.service.is_neutral, scada)
+    coverage = Coverage.of(metered.places, metered.service.is_neutral, scada)
 
-    buses = np.array(view.network.nodes.buses)
+    buses = np.array(metered.network.nodes.buses)
     listed = set(installed.loc[is_pmu, "bus"])
-    unlisted = named_sites("--existing", existing, view, buses_only=True) - listed
-    barred = named_sites("--bar", bar, view, buses_only=True)
+    unlisted = named_sites("--existing", existing, metered, buses_only=True) - listed
+    barred = named_sites("--bar", bar, metered, buses_only=True)
     is_there = np.isin(buses, list(listed | unlisted))
     sites = Sites(
-        is_there, np.isin(buses, view.service.buses) & ~np.isin(buses, list(barred)) & ~is_there
+        is_there, np.isin(buses, metered.service.buses) & ~np.isin(buses, list(barred)) & ~is_there
     )
 
     genetic, gap = None, None
     if count is None:
-        _require_sight(view, coverage, sites, 1 + survive_loss)
+        _require_sight(metered, coverage, sites, 1 + survive_loss)
         with working("Solving", quiet):
             has_pmu, gap = fewest(coverage, sites, 1 + survive_loss, time_limit)
     else:
@@ -99,16 +99,16 @@ def place_pmus(
             }
 
     order, steps = _in_order_of_gain(coverage, sites, has_pmu)
-    _, there = plan_of([("pmu", bus, meter_error) for bus in sorted(unlisted)], view)
-    _, added = plan_of([("pmu", str(buses[bus]), meter_error) for bus in order], view)
+    _, there = plan_of([("pmu", bus, meter_error) for bus in sorted(unlisted)], metered)
+    _, added = plan_of([("pmu", str(buses[bus]), meter_error) for bus in order], metered)
     sightings = coverage.sightings(has_pmu).astype(int)
-    nodes = pd.DataFrame(node_labels(view.network)).iloc[coverage.nodes]
+    nodes = pd.DataFrame(node_labels(metered.network)).iloc[coverage.nodes]
     tables = {
         "meters": old_and_new(old_and_new(installed, there), added),
         "nodes": nodes.assign(sightings=sightings),
         "readings": pd.DataFrame(channel_labels(scada) | {"covered": coverage.covered(has_pmu)}),
         "steps": steps,
-        "layout": lay_out(view.network, view.circuit.coordinates),
+        "layout": lay_out(metered.network, metered.circuit.coordinates),
     }
     figures = {
         "case": name,
@@ -129,9 +129,11 @@ def _genetic_run(coverage: Coverage, sites: Sites, count: int, seed: int, number
     return evolve(coverage, sites, count, np.random.default_rng(stream))
 
 
-def _require_sight(view: View, coverage: Coverage, sites: Sites, sightings: int) -> None:
+def _require_sight(
+    metered: MeteredNetwork, coverage: Coverage, sites: Sites, sightings: int
+) -> None:
     short = coverage.nodes[coverage.sightings(sites.existing | sites.allowed) < sightings]
-    if names := dict.fromkeys(view.network.nodes.bus_names[node] for node in short.tolist()):
+    if names := dict.fromkeys(metered.network.nodes.bus_names[node] for node in short.tolist()):
         raise StudyError(
             f"Even with a PMU at every free bus, fewer than {counted(sightings, 'PMU')} would see "
             f"the buses {some(names)}. Bar fewer sites."

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError, counted, require
-from cosim.inputs.histories import HistoryOptions
 from cosim.results.result import Result
-from cosim.running.progress import progress_bar
-from cosim.running.run import PathLike, Run, stack
+from cosim.runtime.progress import progress_bar
+from cosim.sampling.assigning import HistoryOptions
 from cosim.sampling.history import time_stamps
-from cosim.sampling.sampler import Sampler
+from cosim.sampling.series import SeriesSampler
+from cosim.simulation.units import SampledSegments, Segment
+from cosim.studies.annual import AnnualStudy
+from cosim.studies.run import PathLike, Run, stack
 from cosim.tables.table import TableSource, TableSources
-from cosim.work.annual import AnnualStudy
-from cosim.work.opendss_days import SampledStretches, Stretch
 
 
 def replay(
@@ -54,7 +54,7 @@ def replay(
     options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
     if sampled_day is not None:
-        sampler = Sampler(study.history, correlation, period, stratified)
+        sampler = SeriesSampler(study.history, correlation, period, stratified)
         by_case = _sampled_day(study, sampler, seed, sampled_day)
     elif typical_days is not None:
         by_case = dict.fromkeys(study.circuits, study.typical_days(typical_days, seed))
@@ -64,38 +64,36 @@ def replay(
     if finished := study.finished_already():
         return finished
 
-    stretches = next(iter(by_case.values()))
-    days = pd.DatetimeIndex(
-        np.concatenate([stretch.days[stretch.counted] for stretch in stretches])
-    )
-    weights = np.concatenate([stretch.weights[stretch.counted] for stretch in stretches]).astype(
+    segments = next(iter(by_case.values()))
+    days = pd.DatetimeIndex(np.concatenate([segment.days[segment.counted] for segment in segments]))
+    weights = np.concatenate([segment.weights[segment.counted] for segment in segments]).astype(
         float
     )
-    ledgers, hourly = study.ledgers(), {}
-    with progress_bar(f"Cases of {counted(len(days), 'day')}", len(ledgers), quiet) as advance:
+    accumulators, hourly = study.accumulators(), {}
+    with progress_bar(f"Cases of {counted(len(days), 'day')}", len(accumulators), quiet) as advance:
         for name, outcome in study.each_case("replay", by_case, record):
-            ledgers[name].add(outcome)
+            accumulators[name].add(outcome)
             columns = {key: values[0] for key, values in outcome.hourly.items() if key != "failure"}
             when = {"time": time_stamps(days), "weight": np.repeat(weights, 24)}
             hourly[name] = pd.DataFrame(when | columns)
             advance(1)
 
-    tables = {"hourly": stack("case", hourly), **study.tables(ledgers, with_margins=False)}
+    tables = {"hourly": stack("case", hourly), **study.tables(accumulators, with_margins=False)}
     for name in ("worst_days", "failures"):
         table = tables[name].drop(columns="sample")
         table.insert(1, "date", days[table.pop("day") - 1])
         tables[name] = table
     cases = {
-        name: {indicator: {"total": values[0]} for indicator, values in ledger.totals.items()}
-        for name, ledger in ledgers.items()
+        name: {indicator: {"total": values[0]} for indicator, values in accumulator.totals.items()}
+        for name, accumulator in accumulators.items()
     }
     figures = {"days_solved": len(days), "days_counted": int(weights.sum()), "cases": cases}
     return run.finish(study.figures() | figures, tables)
 
 
 def _sampled_day(
-    study: AnnualStudy, sampler: Sampler, seed: int, written: str
-) -> dict[str, list[Stretch]]:
+    study: AnnualStudy, sampler: SeriesSampler, seed: int, written: str
+) -> dict[str, list[Segment]]:
     """One day of a sample, after the hours that led up to it there."""
     match = re.fullmatch(r"(\d+):(\d+)", str(written).strip())
     if match is None or int(match[1]) < 1 or not 1 <= int(match[2]) <= len(sampler.days):
@@ -106,6 +104,6 @@ def _sampled_day(
     number, day = int(match[1]) - 1, int(match[2]) - 1
     sample = next(sampler.draw(seed, number))
     return {
-        case.name: [SampledStretches(sampler, case.assignment)(sample).one_day(day)]
+        case.name: [SampledSegments(sampler, case.assignment)(sample).one_day(day)]
         for case in study.cases
     }

@@ -7,14 +7,14 @@ import pandas as pd
 
 from cosim import limits
 from cosim.errors import require
-from cosim.inputs.histories import HistoryOptions, bundled_year, read_history
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run
+from cosim.sampling.assigning import HistoryOptions, bundled_year, read_history
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.history import time_stamps
-from cosim.sampling.sampler import Sampler
+from cosim.sampling.series import SeriesSampler
+from cosim.studies.annual import describe_history
+from cosim.studies.run import PathLike, Run
 from cosim.tables.table import TableSources
-from cosim.work.annual import describe_history
 
 
 def sample(
@@ -43,7 +43,7 @@ def sample(
         run, HistoryOptions(history, reactive, start, step, timezone)
     ) or bundled_year(run)
     period, count = ("year", years) if years else ("week", weeks or 10)
-    sampler = Sampler(known, correlation, period, stratified)
+    sampler = SeriesSampler(known, correlation, period, stratified)
     known = sampler.history
     run.note(*sampler.notes)
     limits.RESULT_CELLS.check(

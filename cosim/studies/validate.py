@@ -8,18 +8,18 @@ import pandas as pd
 
 from cosim.errors import counted, require
 from cosim.estimation.methods import Method
+from cosim.estimation.posing import Assumptions
 from cosim.estimation.scores import Errors, Scores
-from cosim.estimation.snapshots import Assumptions
-from cosim.inputs.histories import HistoryOptions
+from cosim.estimation.scoring import Estimator, score_day
+from cosim.estimation.tables import error_for
 from cosim.metering.faults import Faults
+from cosim.metering.metered_day import MeteredStudy
+from cosim.metering.tables import node_labels
 from cosim.network.layout import lay_out
 from cosim.results.result import Result
-from cosim.running.run import PathLike, Run, as_list, stack
+from cosim.sampling.assigning import HistoryOptions
+from cosim.studies.run import PathLike, Run, as_list, stack
 from cosim.tables.table import TableSource, TableSources
-from cosim.work.metered_days import MeteredStudy
-from cosim.work.scored_days import Estimator, score_day
-from cosim.work.snapshots import error_for
-from cosim.work.state_tables import node_labels
 
 
 def validate(
@@ -75,9 +75,9 @@ def validate(
         methods[name] = each if callable(each) else Method(each, linear_step, kernel)
     options = HistoryOptions(history, reactive, start, step, timezone, assign)
     study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
-    view, judged = study.view, ~study.view.service.is_neutral
+    metered, judged = study.metered, ~study.metered.service.is_neutral
     for each in methods.values():
-        run.note(*each.remarks(view.network, assumptions) if isinstance(each, Method) else ())
+        run.note(*each.remarks(metered.network, assumptions) if isinstance(each, Method) else ())
 
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in methods}
     statuses, unsolved = [], []
@@ -99,7 +99,7 @@ def validate(
         for name, errors in snapshots.groupby("method")["frequency_error_hz"]:
             extras[name]["frequency_rmse_hz"] = np.sqrt((errors**2).mean())
 
-    nodes = pd.DataFrame(node_labels(view.network))[judged]
+    nodes = pd.DataFrame(node_labels(metered.network))[judged]
     tables = {
         "nodes": stack(
             "method", {n: nodes.assign(**s.by_node.figures()) for n, s in scores.items()}
@@ -114,7 +114,7 @@ def validate(
         "snapshots": snapshots,
         "meters": study.meters,
         "assignment": study.loading.table,
-        "layout": lay_out(view.network, view.circuit.coordinates),
+        "layout": lay_out(metered.network, metered.circuit.coordinates),
     }
     figures = {
         "case": study.case,

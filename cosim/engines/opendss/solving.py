@@ -1,0 +1,37 @@
+"""One solve of the engine, and why it failed."""
+
+from collections.abc import Callable
+
+from cosim.engines.opendss.engine import Engine, EngineError
+from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED
+
+MAX_ITERATIONS = 200
+MAX_CONTROL_ITERATIONS = 100
+OPENDSS_TOLERANCE = 1e-4
+
+_CONTROL_ITERATIONS_EXCEEDED = 485
+_CONTROLS_OFF, _STATIC_CONTROL = -1, 0
+
+
+def solve(engine: Engine, method: Callable[[], None]) -> str | None:
+    """Call one of the engine's solve methods. Returns why it failed, if it did."""
+    try:
+        method()
+    except EngineError as error:
+        if error.args[0] != _CONTROL_ITERATIONS_EXCEEDED:
+            raise
+        engine.Text.Command("get mode")  # any text command lifts the engine's abort flag
+        engine.CtrlQueue.ClearQueue()
+        return NOT_SETTLED if engine.Solution.Converged() else NOT_CONVERGED
+    return None if engine.Solution.Converged() else NOT_CONVERGED
+
+
+def prepare_to_solve(engine: Engine) -> list[str]:
+    """Allow enough iterations, and let the controls settle. Returns a note if they would not."""
+    solution = engine.Solution
+    solution.MaxIterations(max(solution.MaxIterations(), MAX_ITERATIONS))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), MAX_CONTROL_ITERATIONS))
+    if solution.ControlMode() in (_CONTROLS_OFF, _STATIC_CONTROL):
+        return []
+    engine.Text.Command("set controlmode=static")
+    return ["Controls settle within each step: the control mode is set to static."]

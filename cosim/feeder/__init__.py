@@ -1,0 +1,1 @@
+"""A feeder and its cases: found, compiled and described."""

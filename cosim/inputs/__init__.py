@@ -1,1 +1,0 @@
-"""Open what a call names: the feeder and its cases, histories, meter plans and droop tables."""

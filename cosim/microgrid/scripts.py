@@ -1,0 +1,68 @@
+"""An island in an engine that has no frequency: each generator is a source that we set."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.engines.opendss.circuit import Circuit
+from cosim.engines.opendss.engine import voltage_vector
+from cosim.engines.opendss.script import SOLVE, Command, Script
+from cosim.engines.opendss.solving import solve
+from cosim.engines.opendss.syntax import quote
+from cosim.network.model import BASE_KVA
+
+_SOURCE_IMPEDANCE_PU = 1e-6
+
+
+def islanded(grid: Circuit, sources: Mapping[str, str]) -> Script:
+    """The feeder cut off from the grid, with a source of each name at its bus.
+
+    Taps and banks stay where the grid-connected solve leaves them.
+    """
+    nodes = grid.network.nodes
+    lines = [SOLVE, "set controlmode=off", "batchedit vsource..* enabled=no"]
+    for name, bus in sources.items():
+        node = nodes.at[bus][1]
+        kv, angle = float(nodes.base_kv[node]), float(np.angle(grid.voltages[node], deg=True))
+        ohms = _SOURCE_IMPEDANCE_PU * kv**2 * 1000 / BASE_KVA
+        lines.append(
+            f"new {quote(name)} bus1={quote(bus)} basekv={kv * 3**0.5!r} angle={angle!r} "
+            f"r1=0 x1={ohms!r} r0=0 x0={ohms!r}"
+        )
+    return _extended(grid.script, lines)
+
+
+def hold(circuit: Circuit, emfs: Complexes) -> Complexes | None:
+    """The engine's state with each source at this EMF, or None if it does not converge."""
+    engine = circuit.engine
+    for source, emf in zip(circuit.network.sources, emfs, strict=True):
+        engine.Vsources.Name(source.name.partition(".")[2])
+        engine.Vsources.PU(abs(emf))
+        engine.Vsources.AngleDeg(np.angle(emf, deg=True))
+    if solve(engine, engine.Solution.SolveSnap):
+        return None
+    return np.append(circuit.per_unit(voltage_vector(engine)), circuit.read_port_currents())
+
+
+def with_generation(island: Circuit, emf: complex, powers: Sequence[Complexes]) -> Script:
+    """The island with every source but the first as generators of these per-unit phase powers."""
+    nodes, (first, *others) = island.network.nodes, island.network.sources
+    lines = [f"edit {quote(first.name)} pu={abs(emf)!r} angle={float(np.angle(emf, deg=True))!r}"]
+    for source, by_phase in zip(others, powers[1:], strict=True):
+        lines.append(f"edit {quote(source.name)} enabled=no")
+        for node, kva in zip(
+            source.ports[:, 0].tolist(), (BASE_KVA * by_phase).tolist(), strict=True
+        ):
+            lines.append(
+                f"new generator.cosim_{node} phases=1 bus1={quote(nodes.names[node])} "
+                f"kv={float(nodes.base_kv[node])!r} kw={kva.real or 1e-9!r} kvar={kva.imag!r} "
+                f"status=fixed vminpu=0.3 vmaxpu=2"
+            )
+    return _extended(island.script, [*lines, "set maxiterations=2000"])
+
+
+def _extended(script: Script, lines: Iterable[str]) -> Script:
+    added = (Command(line, "the droop table", 1) for line in lines)
+    return replace(script, commands=(*script.commands, *added))

@@ -1,1 +1,0 @@
-"""What operators ask of solved hours, and the statistics of the answers."""

@@ -1,0 +1,1 @@
+"""Workers, here or on a cluster; progress; saved work."""

@@ -1,0 +1,86 @@
+"""Say wherever a run of a feeder with its series departs from OpenDSS's own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.engines.opendss.circuit import Circuit
+from cosim.engines.opendss.shapes import DUTY
+from cosim.errors import InputError, some
+from cosim.sampling.assignment import Assignment
+from cosim.sampling.history import History
+
+
+def departures(circuit: Circuit, assignment: Assignment, history: History) -> Iterator[str]:
+    elements = {element.name: element for element in circuit.elements}
+    peaks = np.abs(history.power.real).max(axis=(0, 1))
+    driven = {
+        link.element: (elements[link.element], abs(link.scale) * peaks[column], link.scale)
+        for link, column in zip(assignment.links, assignment.columns, strict=True)
+        if not link.is_own
+    }
+    if driven and circuit.is_frozen:
+        raise InputError(
+            f"{circuit.script.name} sets LoadModel=Admittance, so no series can drive "
+            f"{some(driven, 3)}. Set LoadModel=PowerFlow; for constant impedances, give the loads "
+            f"model=2."
+        )
+    if dispatched := [name for name, (each, *_) in driven.items() if each.is_dispatched]:
+        raise InputError(
+            f"{circuit.script.name}: a GenDispatcher and a series would both set the power of "
+            f"{some(dispatched, 3)}. Give it an empty series with --assign, or disable the "
+            f"dispatcher in a case."
+        )
+    beyond = [each for each, peak, _ in driven.values() if peak > 1.001 * each.panel_limit_kw]
+    ignored = {name: kind for name, kind in circuit.shapes.ignored.items() if name not in driven}
+    on_duty = circuit.shapes.followed.keys() - circuit.shapes.daily - driven.keys()
+    findings = {
+        "With no yearly shape, OpenDSS's duty mode is run, with controls settling in each step. "
+        "It repeats the duty shape of": (sorted(on_duty) if circuit.shapes.mode == DUTY else []),
+        "A series is the inverter's output, so cut-in powers and efficiency and temperature curves "
+        "are not applied to": [name for name, (each, *_) in driven.items() if each.has_conversion],
+        "The series exceeds Pmpp, and is limited by the inverter's kVA alone, for": [
+            each.name for each in beyond if not each.keeps_panel_limit
+        ],
+        "The series exceeds %Pmpp of Pmpp, and the excess counts as curtailed, for": [
+            each.name for each in beyond if each.keeps_panel_limit
+        ],
+        "The OpenDSS model sets the kvar, whatever the series, of": [
+            name
+            for name, (each, *_) in driven.items()
+            if each.sets_own_kvar and each.kind != "pvsystem"
+        ],
+        "A series scaled to a rating of 0 kW gives nothing, unless --assign has a scale, for": [
+            name for name, (each, _, scale) in driven.items() if not (scale or each.kw)
+        ],
+        **{
+            f"OpenDSS's {circuit.shapes.mode} mode does not follow the {kind} shape of": [
+                name for name in ignored if ignored[name] == kind
+            ]
+            for kind in ("duty", "daily")
+        },
+    }
+    yield from (f"{finding} {some(names, 3)}." for finding, names in findings.items() if names)
+
+
+def time_steps(circuit: Circuit, assignment: Assignment) -> Iterator[str]:
+    """How shapes that are finer than an hour are followed."""
+    feeds, shapes = assignment.feeds, circuit.shapes
+    fine = [each for each in shapes.on_the_clock(set(feeds.elements), ()) if each.step_h < 0.99]
+    if averaged := [each.name for each in fine if each.name in feeds.shapes]:
+        yield (
+            f"Days are drawn by the hour, so these shapes are averaged to hours: "
+            f"{some(averaged, 3)}. That understates losses and extremes; a replay follows every "
+            f"point."
+        )
+    if feeds.shapes and (undrawn := sorted(shapes.undrawn)):
+        yield f"These shapes are not drawn, but read by OpenDSS on the clock: {some(undrawn, 3)}."
+    followed = [each for each in fine if each.name not in feeds.shapes]
+    steps = shapes.steps_an_hour(set(feeds.elements), feeds.shapes)
+    if followed:
+        yield (
+            f"Each hour is solved in {steps} steps, to follow these shapes: "
+            f"{some([each.name for each in followed], 3)}."
+        )
+    if skipped := [each.name for each in followed if each.step_h * steps < 0.99]:
+        yield f"These shapes have finer steps, but are read once a minute: {some(skipped, 3)}."

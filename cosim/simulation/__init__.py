@@ -1,0 +1,1 @@
+"""The time-step loop, controllers, indicators, Monte Carlo runs and records."""

@@ -1,0 +1,249 @@
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import cosim
+from cosim.estimation.batched import batched_wls
+from cosim.estimation.posing import Assumptions
+from cosim.estimation.wls import wls
+from cosim.feeder.finding import compile_one, find_feeder
+from cosim.metering.installed import plan_of
+from cosim.metering.network import MeteredNetwork
+from cosim.placement.accuracy import Accuracy, rectangle
+from cosim.placement.evaluator import Evaluator
+from cosim.studies.run import Run
+from reference import bundled
+
+PAPER = {"balanced": True, "angle_floor": 0, "product": True, "check_draws": 0, "jobs": 1}
+
+
+def installed(error_pct):
+    plan = pd.read_csv(bundled("uk95")[0].with_name("meters.csv"), dtype={"location": str})
+    return plan.assign(error_pct=error_pct)
+
+
+def added(result):
+    new = result.meters.query("new")
+    return (new["type"] + " " + new["location"]).tolist()
+
+
+def rated_point(feeder, meters, accuracy, balanced, rho=0.8):
+    run = Run("test", {})
+    metered = MeteredNetwork(compile_one(run, find_feeder(run, feeder), None)[1], balanced)
+    [point] = Evaluator(run, metered, Assumptions(rho=rho), accuracy).points(
+        plan_of(meters, metered)[0]
+    )
+    return point
+
+
+def test_uk95_gives_the_reference_power_flow_deviations_and_probabilities():
+    flow = cosim.inspect("uk95")
+    assert flow.summary["loss_kw"] == pytest.approx(21.98, abs=0.005)
+    assert flow.buses.set_index("bus")["v_min_pu"]["76"] == pytest.approx(0.97983, abs=1e-5)
+    nodes = cosim.place_meters("uk95", rho=0.8, max_meters=0, **PAPER).nodes.set_index("bus")
+    reference = {
+        "3": (5.754e-3, 1.166e-2, 0.2106),
+        "28": (5.896e-3, 3.677e-2, 0.3500),
+        "54": (5.912e-3, 2.242e-2, 0.8077),
+        "95": (5.892e-3, 3.500e-2, 0.6379),
+    }
+    for bus, expected in reference.items():
+        found = nodes.loc[bus, ["v_std_pu", "angle_std_deg", "probability"]].tolist()
+        assert found == pytest.approx(expected, rel=0.01)
+
+
+@given(st.floats(0.01, 5), st.floats(0.01, 5), st.floats(-0.99, 0.99))
+def test_the_rectangle_equals_scipys_bivariate_normal(a, b, rho):
+    expected = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).cdf([a, b], lower_limit=[-a, -b])
+    assert rectangle(*map(np.array, (a, b, rho))) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("feeder", "options"), [("uk95", {"balanced": True}), ("ieee13", {"v_error": 0.1})]
+)
+def test_the_three_risk_methods_agree_within_monte_carlo_error(feeder, options):
+    options |= {"rho": 0.8, "angle_floor": 0, "max_meters": 0, "check_draws": 0, "jobs": 1}
+    exact = cosim.place_meters(feeder, **options).nodes["probability"]
+    assert 0.1 < exact.min() < 0.95
+    for risk in ("linear-mc", "nonlinear-mc"):
+        result = cosim.place_meters(feeder, risk=risk, **options)
+        assert (result.summary["draws"], result.notes) == (7600, [])
+        error = np.sqrt(exact * (1 - exact) / 7600)
+        assert (np.abs(result.nodes["probability"] - exact) <= 4 * error + 1e-3).all()
+
+
+def test_estimates_abreast_are_those_of_wls_one_by_one():
+    meters = [("voltage", "650", 1), ("flow", "line.650632", 2), ("current", "line.692675", 2)]
+    problem = rated_point("ieee13", meters, Accuracy(1, 5, 0, 0.95), False).problem(range(3))
+    shifts = (
+        np.random.default_rng(0).normal(size=(5, len(problem.used))) * problem.sigmas[problem.used]
+    )
+    values = np.tile(problem.values, (5, 1))
+    values[:, problem.used] += shifts
+    states, converged, _ = batched_wls(problem, values)
+    assert converged.all()
+    for state, shift in zip(states, shifts, strict=True):
+        alone = problem.without([])
+        alone.values[problem.used] += shift
+        assert np.abs(wls(alone).voltages - state[:38]).max() < 1e-6
+
+
+def test_a_hundred_draws_can_pass_a_bad_plan():
+    plan = cosim.place_meters(
+        "uk95", meters=installed(1), probability=0.9, search="ellipse", rho=0.8, **PAPER
+    )
+    target = plan.summary["probability_min"] + 0.02
+    options = PAPER | {"meters": plan.meters, "max_meters": 0, "risk": "linear-mc", "rho": 0.8}
+    few, many = (
+        [
+            cosim.place_meters("uk95", draws=draws, seed=seed, probability=target, **options)
+            for seed in range(seeds)
+        ]
+        for draws, seeds in ((100, 20), (None, 3))
+    )
+    assert not any(result.summary["reached"] for result in many)
+    masked = next(seed for seed, result in enumerate(few) if result.summary["reached"])
+    assert "100 draws can mask a bad plan" in few[masked].notes[0]
+    options |= {"draws": 100, "seed": masked, "probability": target, "check_draws": None}
+    assert not cosim.place_meters("uk95", **options).summary["check"]["agrees"]
+
+
+@pytest.mark.parametrize(
+    ("rho", "error", "pseudo"), list(product((0.8, 0.9, 0.95), (1, 3), (20, 50)))
+)
+def test_the_search_never_needs_more_than_the_ellipse_rule(rho, error, pseudo):
+    options = PAPER | {
+        "meters": installed(error),
+        "meter_error": error,
+        "pseudo_error": pseudo,
+        "rho": rho,
+    }
+    best, ellipse = (cosim.place_meters("uk95", search=s, **options) for s in ("best", "ellipse"))
+    assert best.summary["reached"]
+    assert ellipse.summary["reached"]
+    assert best.summary["added"] <= ellipse.summary["added"]
+    if (error, pseudo) == (1, 50):
+        assert added(ellipse) == ["flow line.l1_2", "flow line.l25_27", "flow line.l77_78"]
+        assert added(best) == ["flow line.l15_17", "flow line.l1_2"]
+
+
+@pytest.mark.parametrize("balanced", [True, False])
+@pytest.mark.parametrize(("v_error", "angle_error"), [(0.7, 12), (0.5, 6), (0.35, 4), (0.45, 2.5)])
+def test_on_a_small_feeder_it_matches_exhaustive_search(small, balanced, v_error, angle_error):
+    feeder = small(
+        """
+        New Line.three bus1=a bus2=c linecode=wire length=7 units=km
+        New Line.four bus1=c bus2=d linecode=wire length=3 units=km
+        New Load.c bus1=c kv=11 kw=250 kvar=60
+        New Load.d bus1=d kv=11 kw=500 kvar=220
+        """
+    )
+    meters = [("voltage", bus, 1.0) for bus in ("src", "b", "d")] + [("pmu", "c", 1.0)]
+    meters += [("flow", f"line.{name}", 1.0) for name in ("one", "two", "three", "four")]
+    costs = np.array([1, 1.2, 1.1, 3.5, 1.5, 1, 2, 1.3])
+    point = rated_point(feeder, meters, Accuracy(v_error, angle_error, 0, 0.95), balanced)
+    plans = [list(plan) for size in range(9) for plan in combinations(range(8), size)]
+    plans.sort(key=lambda plan: costs[plan].sum())
+    cheapest = next(plan for plan in plans if point.estimated_by(plan).chances.min() >= 0.95)
+    offered = pd.DataFrame(meters, columns=["type", "location", "error_pct"]).assign(cost=costs)
+    options = {"v_error": v_error, "angle_error": angle_error, "angle_floor": 0, "rho": 0.8}
+    result = cosim.place_meters(
+        feeder, candidates=offered, balanced=balanced, check_draws=0, **options
+    )
+    assert result.summary["reached"]
+    assert result.summary["cost"] == pytest.approx(costs[cheapest].sum())
+
+
+def test_a_low_rank_update_equals_a_rebuilt_estimator():
+    meters = [
+        ("voltage", "650", 1),
+        ("flow", "line.632670", 2),
+        ("pmu", "671", 0.5),
+        ("voltage", "611", 1),
+    ]
+    point = rated_point("ieee13", meters, Accuracy(0.5, 5, 0.01, 0.95), False)
+    updated = point.estimated_by([0]).chances_with(np.array([1, 2, 3]))
+    rebuilt = np.array([point.estimated_by([0, meter]).chances for meter in (1, 2, 3)])
+    assert np.ptp(rebuilt, axis=0).max() > 0.05
+    assert updated == pytest.approx(rebuilt, abs=1e-6)
+
+
+def test_a_shortlist_does_about_as_well_as_scoring_every_meter(monkeypatch):
+    options = PAPER | {"rho": 0.8, "meter_error": 3}
+    in_full = cosim.place_meters("uk95", **options).summary
+    monkeypatch.setattr("cosim.placement.search._MOST_SCORED_IN_FULL", 0)
+    shortlisted = cosim.place_meters("uk95", **options).summary
+    assert shortlisted["reached"]
+    assert shortlisted["cost"] <= in_full["cost"] + 1
+
+
+def test_costs_budget_and_sites_are_respected():
+    options = PAPER | {"meters": installed(1), "rho": 0.8}
+    dear = cosim.place_meters("uk95", cost=["flow=10", "injection=10", "pmu=2"], **options)
+    assert dear.summary["reached"]
+    assert set(dear.meters.query("new")["type"]) <= {"pmu", "voltage"}
+    barred = cosim.place_meters("uk95", bar=["1,15", "Line.l11_12"], **options).meters.query("new")
+    assert not {"1", "15", "line.l11_12"} & {*barred["bus"], *barred["location"]}
+    allowed = cosim.place_meters(
+        "uk95", allow="2,25,77", meter_type="flow", **options
+    ).meters.query("new")
+    assert len(allowed) > 0
+    assert set(allowed["bus"]) <= {"2", "25", "77"}
+    assert set(allowed["type"]) == {"flow"}
+    short = cosim.place_meters("uk95", budget=1.5, **options)
+    assert (short.summary["reached"], short.summary["cost"]) == (False, 1)
+    worst = short.nodes.nsmallest(1, "probability")["bus"].item()
+    assert f"out of reach within the budget. The best plan found is held back by {worst}" in repr(
+        short
+    )
+    with pytest.raises(
+        cosim.InputError, match="--bar: the feeder has no energised bus or element '96'"
+    ):
+        cosim.place_meters("uk95", bar="96")
+
+
+def test_a_three_phase_plan_from_nothing_holds_at_sampled_points_and_validates(
+    small, history, tmp_path
+):
+    feeder, options = small(), {"v_error": 0.3, "angle_floor": 0.01, "jobs": 1}
+    result = cosim.place_meters(
+        feeder, history=history, check_draws=2000, out=tmp_path / "p", **options
+    )
+    summary = result.summary
+    assert (summary["reached"], summary["points"], summary["check"]["agrees"]) == (True, 6, True)
+    assert set(result.figures()) == {"map", "steps"}
+    plan = tmp_path / "p/meters.csv"
+    at_rating = cosim.place_meters(feeder, meters=plan, max_meters=0, check_draws=0, **options)
+    assert (at_rating.nodes["probability"] >= result.nodes["probability"] - 1e-9).all()
+    assert (result.nodes["point"] > 0).any()
+    validated = cosim.validate(feeder, meters=plan, history=history, jobs=1)
+    assert not any("not used" in note for note in validated.notes)
+    assert (validated.snapshots["v_max_error_pu"] <= 0.003).mean() > 0.9
+
+
+def test_without_pseudo_readings_it_places_enough_to_see_every_node(small):
+    scored = cosim.place_meters(small(), pseudo=False, max_meters=0)
+    assert (scored.summary["probability_min"], scored.summary["check"]) == (0, None)
+    assert scored.nodes["v_std_pu"].isna().all()
+    result = cosim.place_meters(small(), pseudo=False, check_draws=500, jobs=1)
+    assert (result.summary["reached"], result.summary["check"]["agrees"]) == (True, True)
+    assert cosim.observe(small(), meters=result.meters).summary["observable"]
+
+
+def test_one_worker_and_two_draw_alike():
+    options = {"risk": "linear-mc", "draws": 1200, "check_draws": 700, "balanced": True}
+    one, two = (cosim.place_meters("uk95", jobs=jobs, **options) for jobs in (1, 2))
+    assert one.summary["reached"]
+    for name, table in one.tables.items():
+        pd.testing.assert_frame_equal(table, two.tables[name], check_exact=True)
+
+
+def test_a_capacitors_kvar_does_not_stand_in_for_a_voltage_meter(small):
+    feeder = small("New Line.stub bus1=b bus2=c length=0.1\nNew Capacitor.c bus1=c kv=11 kvar=300")
+    result = cosim.place_meters(feeder, cost="voltage=2", angle_floor=1, check_draws=0)
+    assert result.meters["type"].tolist() == ["voltage"]
