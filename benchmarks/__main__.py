@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import (
     batch,
+    controllers,
     deviations,
     estimation,
     island,
@@ -19,6 +20,7 @@ from benchmarks import (
 
 BENCHMARKS = {
     "stepping": stepping.run,
+    "controllers": controllers.run,
     "batch": batch.run,
     "estimation": estimation.run,
     "workers": workers.run,

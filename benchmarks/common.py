@@ -8,22 +8,18 @@ from time import perf_counter
 
 import numpy as np
 
+import cosim
 from cosim.arrays import Complexes
-from cosim.feeder.finding import compile_one, find_feeder
-from cosim.sampling.assigning import HistoryOptions, load_cases
 from cosim.sampling.series import SeriesSampler
-from cosim.studies.run import Run
 
 
 class Study:
     """One case of a feeder, driven by the bundled year."""
 
     def __init__(self, feeder: str | Path, case: str | Path | None = None) -> None:
-        run = Run("benchmark", {})
-        found = find_feeder(run, feeder)
-        name, self.circuit = compile_one(run, found, case)
-        loading = load_cases(run, found, {name: self.circuit}, HistoryOptions())
-        self.history, self.assignment = loading.history, loading.assignments[name]
+        self.feeder = cosim.Feeder(feeder, case=case)
+        sampler, self.circuit = cosim.Sampler(self.feeder), self.feeder._circuit
+        self.history, self.assignment = sampler._assigned.history, sampler._assignment
 
     def weeks(self, count: int) -> Complexes:
         """Weeks by hours by series."""

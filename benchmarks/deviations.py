@@ -8,11 +8,12 @@ import numpy as np
 from benchmarks.common import fastest, public_feeder
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.script import read_script
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
 from cosim.metering.places import Channel, Places
+from cosim.options.estimation import Assumptions
 
 
 def run() -> None:

@@ -1,4 +1,4 @@
-"""ProblemBuilder solved abreast, against power-grid-model on the same networks and readings."""
+"""Snapshots solved in batches, against power-grid-model on the same networks and readings."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,10 +18,11 @@ from benchmarks.generated import Tree
 from cosim.arrays import Complexes, Floats
 from cosim.engines.opendss.stepping import Stepper
 from cosim.estimation import methods
-from cosim.estimation.batched import batched_wls
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.batched import BatchedWls
+from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.wls import wls
 from cosim.metering.places import VOLTAGE_KINDS, Channel, Places
+from cosim.options.estimation import Assumptions
 
 METERED_EVERY = 20
 V_SIGMA_PU, FLOW_SIGMA, LOAD_SIGMA = 0.003, 0.01, 0.1
@@ -83,7 +84,10 @@ def against_power_grid_model(tree: Tree, study: Study, weeks: int) -> None:
 
     units = np.where(snapshots.model.kinds == "v_angle", 1, 1000 * snapshots.model.units)[real]
     theirs = their_estimator(tree, metered, values[:, real] * units, sigmas[real] * units)
-    tasks = (lambda: batched_wls(replace(problem), values), partial(theirs, "iterative_linear"))
+    tasks = (
+        lambda: BatchedWls(replace(problem), values).solve(values),
+        partial(theirs, "iterative_linear"),
+    )
     found, nodes = tasks[0](), len(circuit.network.nodes)
     alone = wls(snapshots.pose(circuit.network, values[-1], sigmas))
     assert found.converged.all()
@@ -179,8 +183,8 @@ def end_to_end(label: str, feeder: str | Path, **options: Any) -> None:
         with patch.object(methods, "_FEWEST_BATCHED", np.inf):
             validate()
 
-    abreast, alone = fastest(validate, one_by_one, rounds=1 if "8500" in label else 2)
+    batched, alone = fastest(validate, one_by_one, rounds=1 if "8500" in label else 2)
     print(
-        f"  validate {label}: {1000 * abreast / (24 * options['days']):.0f} ms a snapshot, "
-        f"{alone / abreast:.2f}× as fast as one by one"
+        f"  validate {label}: {1000 * batched / (24 * options['days']):.0f} ms a snapshot, "
+        f"{alone / batched:.2f}× as fast as one by one"
     )

@@ -8,15 +8,12 @@ import cosim
 from benchmarks.common import fastest, public_feeder, verdict
 from benchmarks.deviations import rated_problem
 from benchmarks.memory import peak_gb
-from cosim.estimation.posing import Assumptions
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
-from cosim.feeder.finding import compile_one, find_feeder
-from cosim.metering.installed import read_installed
-from cosim.metering.network import MeteredNetwork
+from cosim.options.estimation import Assumptions
 from cosim.placement.accuracy import Accuracy
 from cosim.placement.evaluator import Evaluator
-from cosim.studies.run import Run
+from cosim.runtime.workers import Workers
 
 METERS = 20
 
@@ -36,15 +33,13 @@ def run() -> None:
 
 
 def compare_risk_methods() -> None:
-    study = Run("benchmark", {"seed": 0, "jobs": 1, "quiet": True})
-    feeder = find_feeder(study, "uk95")
-    metered = MeteredNetwork(compile_one(study, feeder, None)[1], balanced=True)
-    accuracy = Accuracy(1, 5, 0, 0.95)
-    evaluator = Evaluator(study, metered, Assumptions(rho=0.8), accuracy)
-    plan, draws = read_installed(study, feeder, metered, None)[0], accuracy.draws_needed(0.05)
+    meters, accuracy = cosim.Meters("uk95", balanced=True), Accuracy(angle_floor=0)
+    mapper = Workers(jobs=1).map_with_progress
+    evaluator = Evaluator(meters._metered, Assumptions(rho=0.8), accuracy, 0, mapper)
+    plan, draws = meters._plan, accuracy.draws_needed(0.05)
     risks = ("analytic", "linear-mc", "nonlinear-mc")
     analytic, linear, full = fastest(
-        *(partial(evaluator.verdict, plan, r, draws) for r in risks), rounds=3
+        *(partial(evaluator.evaluate, plan, r, draws) for r in risks), rounds=3
     )
     print(
         f"  uk95: analytic risk takes {1000 * analytic:.0f} ms; {draws:,} nonlinear draws "

@@ -1,6 +1,8 @@
 """Annual assessment and state estimation for OpenDSS feeders.
 
-Each command of the `cosim` program is a function here, and returns a `Result`.
+Each command of the `cosim` program is a function here, and returns a `Result`. The studies are
+built from a few objects that you can use yourself: `Feeder`, `Sampler`, `Simulation`, `Meters` and
+`Estimator`.
 """
 
 from importlib import import_module
@@ -9,7 +11,15 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import ConvergenceError, CosimError, InputError, StudyError, UnobservableError
 
 if TYPE_CHECKING:
+    from cosim.estimation.estimator import Estimator
+    from cosim.estimation.model import EstimationModel
+    from cosim.estimation.state import State
+    from cosim.feeder.feeder import Feeder
+    from cosim.metering.meters import Meters
     from cosim.results.result import Result, load
+    from cosim.sampling.sampler import Sampler
+    from cosim.simulation.simulation import Simulation
+    from cosim.simulation.step import Step
     from cosim.studies.assess import assess
     from cosim.studies.estimate import estimate
     from cosim.studies.example import example
@@ -23,11 +33,33 @@ if TYPE_CHECKING:
     from cosim.studies.sample import sample
     from cosim.studies.validate import validate
 
+_HOMES = {
+    "Feeder": "feeder.feeder",
+    "Sampler": "sampling.sampler",
+    "Simulation": "simulation.simulation",
+    "Step": "simulation.step",
+    "Meters": "metering.meters",
+    "Estimator": "estimation.estimator",
+    "State": "estimation.state",
+    "EstimationModel": "estimation.model",
+    "Result": "results.result",
+    "load": "results.result",
+}
+"""Each other public name is a study, in the module of its name."""
+
 __all__ = [
     "ConvergenceError",
     "CosimError",
+    "EstimationModel",
+    "Estimator",
+    "Feeder",
     "InputError",
+    "Meters",
     "Result",
+    "Sampler",
+    "Simulation",
+    "State",
+    "Step",
     "StudyError",
     "UnobservableError",
     "assess",
@@ -52,7 +84,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("dss-cosim")
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute '{name}'")
-    module = "results.result" if name in ("Result", "load") else f"studies.{name}"
+    module = _HOMES.get(name, f"studies.{name}")
     return getattr(import_module(f"cosim.{module}"), name)
 
 

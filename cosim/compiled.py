@@ -1,7 +1,7 @@
 """Inner loops that numba compiles, once, into its cache. This module loads numba: import it late.
 
-Work that runs abreast is laid out in *batch*: the last axis of each array is one scenario, so
-every loop over it is a run of vector instructions.
+Batched work has its scenarios on the last axis of each array, so every loop over them is a
+run of vector instructions.
 """
 
 from collections.abc import Callable

@@ -8,16 +8,17 @@ from scipy.optimize import least_squares
 BASE_OHM = 12.66**2
 
 
+def island_lines(master):
+    """Each line's two buses and its ohms, but for the one from the grid."""
+    found = re.findall(r"Line\.l(\d+)_(\d+) .*r1=(\S+) x1=(\S+)", master)
+    return [(a, b, complex(float(r), float(x))) for a, b, r, x in found if a != "33"]
+
+
 class DenseIsland:
     """The state is 32 magnitudes, 31 angles and the frequency; the search is over the loads."""
 
     def __init__(self, master, droop, pmus):
-        pattern = r"Line\.l(\d+)_(\d+) .*r1=(\S+) x1=(\S+)"
-        lines = [
-            (int(a) - 1, int(b) - 1, BASE_OHM / complex(float(r), float(x)))
-            for a, b, r, x in re.findall(pattern, master)
-            if a != "33"
-        ]
+        lines = [(int(a) - 1, int(b) - 1, BASE_OHM / ohms) for a, b, ohms in island_lines(master)]
         self.y = np.zeros((32, 32), complex)
         for a, b, y in lines:
             self.y[np.ix_([a, b], [a, b])] += [[y, -y], [-y, y]]

@@ -3,7 +3,7 @@
 import sys
 
 from cosim.cli.commands import app
-from cosim.errors import CosimError, InputError
+from cosim.errors import CosimError, InputError, with_flags
 
 
 def main() -> None:
@@ -14,5 +14,5 @@ def main() -> None:
     try:
         app(prog_name="cosim")
     except CosimError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {with_flags(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -36,7 +36,7 @@ def wls_lnr(problem: Problem) -> Estimate:
         limit = threshold(int(np.count_nonzero(sizes)), FALSE_ALARMS * (10 if is_misfit else 1))
         if sizes.max() <= limit:
             break
-        # In a critical set any member could be the bad one, and a guess is doubted before a meter.
+        # Any member of a critical set could be the bad one, so a pseudo-reading goes first.
         worst = int(np.argmax(sizes * (1 + _TIE * problem.is_pseudo)))
         estimate = wls(estimate.problem.without(worst), estimate.state)
         iterations, penalty = iterations + estimate.iterations, penalty + limit**2

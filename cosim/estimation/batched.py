@@ -12,6 +12,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation import sweeps
+from cosim.estimation.iteration import anderson_mix
 from cosim.estimation.linear import VARIANCE_UNIT, Factorization, SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.vectors import BATCH_SIZE
@@ -33,7 +34,7 @@ def batched_estimates(problems: Sequence[Problem]) -> list[Estimate | None]:
     """For problems that differ in their values and sigmas alone. None where it did not converge."""
     values, sigmas = np.array([p.values for p in problems]), np.array([p.sigmas for p in problems])
     try:
-        found = batched_wls(problems[0], values, sigmas)
+        found = BatchedWls(problems[0], values, sigmas).solve(values, sigmas)
     except SingularError:
         return [None] * len(problems)
     return [
@@ -44,38 +45,46 @@ def batched_estimates(problems: Sequence[Problem]) -> list[Estimate | None]:
     ]
 
 
-def batched_wls(
-    problem: Problem, values: Floats, sigmas: Floats | None = None, tolerance: float = TOLERANCE_PU
-) -> Solutions:
-    """Each row of values and sigmas is a snapshot that lacks the same readings as the problem.
+class BatchedWls:
+    """Each row of values is a snapshot that lacks the same readings as the problem.
 
-    Without `sigmas`, all have the problem's. One that the frozen matrix does not bring to its
-    optimum is marked as not converged, and is best solved by itself.
+    One that the frozen matrix does not bring to its optimum is marked as not converged, and is
+    best solved by itself.
     """
-    used, count = problem.used, len(values)
-    if sigmas is not None:
-        sigmas = _alike_in_size(sigmas[:, used])
-        # Halfway between the extremes of the variance, every snapshot's iteration contracts.
-        frozen = problem.sigmas.copy()
-        frozen[used] = np.hypot(sigmas.min(axis=0), sigmas.max(axis=0)) / np.sqrt(2)
-        problem = replace(problem, sigmas=frozen)
-    if count >= _WORTH_CENTRING:
-        problem = _centred(problem, values)
-    system = _system(problem, problem.factorize(problem.start))
-    found = Solutions(
-        np.empty((count, len(problem.start)), complex), np.empty(count, bool), np.empty(count, int)
-    )
-    room = _aligned(2, len(system.unknown))
-    for first in range(0, count, BATCH_SIZE):
-        taken = slice(first, first + BATCH_SIZE)
-        readings = _readings(problem, values[taken], None if sigmas is None else sigmas[taken])
-        unknowns, converged, counts = _iterate(system, readings, room, tolerance)
-        sweeps.read_states(system, unknowns, problem.start, found.states[taken])
-        found.converged[taken], found.sweeps[taken] = (
-            converged[: count - first],
-            counts[: count - first],
+
+    def __init__(self, problem: Problem, values: Floats, sigmas: Floats | None = None) -> None:
+        """The matrix is frozen for these snapshots, and serves others like them."""
+        if sigmas is not None:
+            sigmas = _alike_in_size(sigmas[:, problem.used])
+            # Halfway between the extremes of the variance, every snapshot's iteration contracts.
+            frozen = problem.sigmas.copy()
+            frozen[problem.used] = np.hypot(sigmas.min(axis=0), sigmas.max(axis=0)) / np.sqrt(2)
+            problem = replace(problem, sigmas=frozen)
+        self._problem = _centred(problem, values) if len(values) >= _WORTH_CENTRING else problem
+        self._system = _system(self._problem, self._problem.factorize(self._problem.start))
+
+    def solve(
+        self, values: Floats, sigmas: Floats | None = None, tolerance: float = TOLERANCE_PU
+    ) -> Solutions:
+        """Without `sigmas`, all have the problem's."""
+        problem, system, count = self._problem, self._system, len(values)
+        sigmas = None if sigmas is None else _alike_in_size(sigmas[:, problem.used])
+        found = Solutions(
+            np.empty((count, len(problem.start)), complex),
+            np.empty(count, bool),
+            np.empty(count, int),
         )
-    return found
+        room = _aligned(2, len(system.unknown))
+        for first in range(0, count, BATCH_SIZE):
+            taken = slice(first, first + BATCH_SIZE)
+            readings = _readings(problem, values[taken], None if sigmas is None else sigmas[taken])
+            unknowns, converged, counts = _iterate(system, readings, room, tolerance)
+            sweeps.read_states(system, unknowns, problem.start, found.states[taken])
+            found.converged[taken], found.sweeps[taken] = (
+                converged[: count - first],
+                counts[: count - first],
+            )
+        return found
 
 
 def _centred(problem: Problem, values: Floats) -> Problem:
@@ -104,10 +113,10 @@ def _alike_in_size(sigmas: Floats) -> Floats:
 def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats:
     count = len(problem.used)
     readings = _aligned(1 if sigmas is None else 3 if problem.rho else 2, count)
-    batch = np.arange(BATCH_SIZE) % len(values)  # spare ones repeat the first
-    readings[0] = problem.model.residuals(values, problem.start).T[problem.used].take(batch, 1)
+    scenarios = np.arange(BATCH_SIZE) % len(values)  # spare ones repeat the first
+    readings[0] = problem.model.residuals(values, problem.start).T[problem.used].take(scenarios, 1)
     if sigmas is not None:
-        frozen, sigmas = problem.row_sigmas[:count], sigmas[batch]
+        frozen, sigmas = problem.row_sigmas[:count], sigmas[scenarios]
         partner, rho = problem.pairs[0][:count], problem.pairs[1][:count]
         readings[1] = (sigmas**2 - frozen**2).T / VARIANCE_UNIT
         readings[2:] = (
@@ -144,23 +153,11 @@ def _iterate(
                 *past[-_MEMORY:],
                 (new.copy(), (new - old)[system.unknown[len(system.scale) :]]),
             ]
-            _extrapolate(past, new, is_moving & (moves < 10))
+            for scenario in np.flatnonzero(is_moving & (moves < 10)):
+                parts = ([each[:, scenario] for each in part] for part in zip(*past, strict=True))
+                new[:, scenario] = anderson_mix(*map(np.array, parts))
         old, new = new, old
     return new, ~is_moving, counts
-
-
-def _extrapolate(past: list[tuple[Floats, Floats]], new: Floats, batch: Bools) -> None:
-    """Anderson (1965): the mix of the last sweeps whose moves cancel best, in each scenario."""
-    if len(past) < 2:
-        return
-    (_, latest), earlier = past[-1], past[:-1]
-    changes = np.stack([(latest - move).T[batch] for _, move in earlier], axis=1)
-    gram = changes @ changes.swapaxes(1, 2)
-    gram += np.eye(len(earlier)) * (1e-10 * gram + 1e-300)
-    shares = np.zeros((len(batch), len(earlier), 1))
-    shares[batch] = np.linalg.solve(gram, changes @ latest.T[batch, :, None])
-    for (before, _), share in zip(earlier, shares[..., 0].T, strict=True):
-        new -= share * (past[-1][0] - before)
 
 
 def _system(problem: Problem, factorization: Factorization) -> sweeps.System:

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
+from cosim.estimation.iteration import has_settled
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.wls import as_state, has_settled
+from cosim.estimation.wls import as_state
 
 SIGMAS_IN_A_BAND = 3**0.5
 """A band is this many sigmas either way, as for any value equally likely throughout it."""

@@ -5,7 +5,6 @@ block is factorised once, at the flat start, by the same linear core as WLS.
 """
 
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.errors import require
+from cosim.estimation.iteration import anderson_mix
 from cosim.estimation.linear import Factorization
 from cosim.estimation.observability import MOVES_ABOVE, felt_changes, refuse_blind, unseen_changes
 from cosim.estimation.problem import Estimate, Linearized, Problem
@@ -136,19 +136,9 @@ def _iterate(problem: Problem, for_angles: Problem, is_exact: bool) -> Estimate:
         if not np.abs(change).max() < 10:
             break
         recent.append((swept, change))
-        unknowns = _mixed(recent)
+        # Plain sweeps diverge when a Q is known far better than its P, as at a light load.
+        unknowns = anderson_mix(*(np.array(part) for part in zip(*recent, strict=True)))
     return Estimate(problem, state, False, iteration, np.nan)
-
-
-def _mixed(recent: Iterable[tuple[Floats, Floats]]) -> Floats:
-    """The mix of recent sweeps whose changes come nearest to cancelling (Anderson 1965).
-
-    Plain sweeps diverge when a Q is known far better than its P, as at a light load.
-    """
-    results, changes = (np.array(part) for part in zip(*recent, strict=True))
-    shares = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1])[0]
-    mix: Floats = results[-1] - shares @ np.diff(results, axis=0)
-    return mix
 
 
 def _without_losses(problem: Problem) -> Problem:

@@ -122,6 +122,12 @@ class Factorization:
             found.append(np.sum(pull * shifts, axis=0))
         return np.abs(np.concatenate(found))
 
+    def covariance(self, outputs: Sparse) -> Floats:
+        """Of some linear functions of the state, as a dense matrix."""
+        shifts = self.solve(np.zeros((self.row_count, outputs.shape[0])), outputs.toarray().T)[1]
+        covariance: Floats = outputs @ shifts
+        return (covariance + covariance.T) / 2
+
     def many_variances(self, outputs: Sparse, root: Sparse) -> Floats:
         """As `variances`, by the quickest way. What no reading sees has a vast one."""
         if outputs.shape[0] * self._lu.nnz < _WORK_WORTH_COMPILING:

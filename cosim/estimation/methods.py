@@ -1,118 +1,196 @@
-"""The estimators by name."""
+"""The one protocol of estimators, and the table of the built-in ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cosim.arrays import alike
-from cosim.errors import require, require_choice
+from cosim.errors import StudyError, UnobservableError, require, with_flags
+from cosim.estimation.answer import Answer, Posed
 from cosim.estimation.bad_data import wls_lnr
 from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.correntropy import mcc
 from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
+from cosim.estimation.own_method import OwnMethod
 from cosim.estimation.phase import phase
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.pseudo_flow import at_measured_load_level
 from cosim.estimation.source import with_source_checked
-from cosim.estimation.steps import LINEAR_STEPS
 from cosim.estimation.wls import wls
+from cosim.metering.constraints import Constraints
+from cosim.metering.network import MeteredNetwork
 from cosim.network.model import Network
 from cosim.network.reactances import median_x_over_r
+from cosim.options.estimation import Assumptions, Tuning
+from cosim.options.types import Function, MethodName
 
-_Estimator = Callable[[Problem], Estimate]
-_ROBUST: dict[str, _Estimator] = {"wls-lnr": wls_lnr, "mcc": mcc, "phase": phase}
-_DECOUPLED: dict[str, _Estimator] = {
-    "decoupled": decoupled,
-    "fast-decoupled": fast_decoupled,
-    "dc": dc,
-}
-_METHODS: dict[str, _Estimator] = {"wls": wls, **_ROBUST, **_DECOUPLED}
 _LOW_X_OVER_R = 2.5
 _FEWEST_BATCHED = 3
+_LOOK_FOR_ERRORS = "Look for a gross error or a wrong tap"
 
 
-@dataclass(frozen=True)
-class Method:
-    name: str
-    linear_step: str = "hachtel"
-    kernel_pu: float | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("--method", self.name, _METHODS)
-        require_choice("--linear-step", self.linear_step, LINEAR_STEPS)
-        require(self.kernel_pu is None or self.kernel_pu > 0, "--kernel must be above 0.")
-
+class Method(Protocol):
     @property
-    def remedy(self) -> str:
-        """What to try when it does not converge."""
-        if self.name in _DECOUPLED:
-            return "A decoupled method needs a high X/R; try --method wls."
-        if self.linear_step != "hachtel":
-            return "The network may be too ill-conditioned for this --linear-step; leave it out."
-        return "Look for a gross error or a wrong tap" + ", or try mcc" * (self.name != "mcc") + "."
+    def name(self) -> str: ...
 
     def remarks(self, network: Network, assumptions: Assumptions) -> list[str]:
         """How the method suits this network, if badly. One that cannot run on it is refused."""
-        is_special = network.island or assumptions.pseudo_band_pct is not None
-        require(
-            not is_special or self.name in ("wls", "mcc"),
-            "--droop and --pseudo-band take wls or mcc.",
-        )
+
+    def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
+        """One for each snapshot. They are all on the same network."""
+
+
+class Algorithm(NamedTuple):
+    solve: Callable[[Problem, Tuning], Estimate]
+    remedy: str = f"{_LOOK_FOR_ERRORS}, or try mcc."
+    """What to try when it does not converge."""
+    rejects_readings: bool = False
+    takes_constraints: bool = False
+    """Whether it can hold loads within bands, and generators to their droop laws."""
+    is_batched: bool = False
+    at_low_x_over_r: str = ""
+    """What happens there to a decoupled method, which needs a balanced network too."""
+    caveat: str = ""
+    """For one that solves a simpler model, and so judges for itself what it can see."""
+
+
+def _wls(problem: Problem, tuning: Tuning) -> Estimate:
+    return (bounded_wls if problem.is_banded else wls)(
+        replace(problem, linear_step=tuning.linear_step)
+    )
+
+
+def _untuned(solve: Callable[[Problem], Estimate]) -> Callable[[Problem, Tuning], Estimate]:
+    return lambda problem, tuning: solve(problem)
+
+
+_NEEDS_X = "A decoupled method needs a high X/R; try --method=wls."
+ALGORITHMS: dict[MethodName, Algorithm] = {
+    "wls": Algorithm(_wls, takes_constraints=True, is_batched=True),
+    "wls-lnr": Algorithm(_untuned(wls_lnr), rejects_readings=True),
+    "mcc": Algorithm(
+        lambda problem, tuning: mcc(problem, tuning.kernel),
+        f"{_LOOK_FOR_ERRORS}.",
+        rejects_readings=True,
+        takes_constraints=True,
+    ),
+    "phase": Algorithm(_untuned(phase), rejects_readings=True),
+    "decoupled": Algorithm(
+        _untuned(decoupled), _NEEDS_X, at_low_x_over_r="may converge slowly or not at all"
+    ),
+    "fast-decoupled": Algorithm(
+        _untuned(fast_decoupled), _NEEDS_X, at_low_x_over_r="is inaccurate"
+    ),
+    "dc": Algorithm(
+        _untuned(dc),
+        _NEEDS_X,
+        at_low_x_over_r="is inaccurate",
+        caveat="The dc model's own error is not in the stated deviations, and "
+        "swells the objective.",
+    ),
+}
+
+
+class DroopLaws(Protocol):
+    def obeyed(self, solve: Callable[[Constraints], Estimate]) -> Estimate: ...
+
+
+def find_method(method: MethodName | Function, tuning: Tuning, metered: MeteredNetwork) -> Method:
+    if callable(method):
+        return OwnMethod(method, metered)
+    return BuiltInMethod(method, tuning, metered.feeder._droop_laws(metered.places))
+
+
+@dataclass(frozen=True)
+class BuiltInMethod:
+    name: MethodName
+    tuning: Tuning
+    droop_laws: DroopLaws | None = None
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return ALGORITHMS[self.name]
+
+    def remarks(self, network: Network, assumptions: Assumptions) -> list[str]:
+        able = " or ".join(name for name, each in ALGORITHMS.items() if each.takes_constraints)
+        is_constrained = network.island or assumptions.pseudo_band is not None
+        is_able = self.algorithm.takes_constraints or not is_constrained
+        require(is_able, f"--droop and --pseudo-band take {able}.")
         require(
             not (network.island and assumptions.known_source), "An island has no --known-source."
         )
-        if self.name not in _DECOUPLED:
+        if not (risk := self.algorithm.at_low_x_over_r):
             return []
-        require(network.is_balanced, f"--method {self.name} needs --balanced.")
+        require(network.is_balanced, f"--method={self.name} needs --balanced.")
         if (ratio := median_x_over_r(network)) >= _LOW_X_OVER_R:
             return []
-        risk = "may converge slowly or not at all" if self.name == "decoupled" else "is inaccurate"
         return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
 
-    def head_starts(
-        self, snapshots: ProblemBuilder, problems: Sequence[Problem]
+    def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
+        problems = [each.problem for each in snapshots]
+        for problem, head_start in zip(problems, self._head_starts(builder, problems), strict=True):
+            yield self._answer(builder, problem, head_start)
+
+    def _head_starts(
+        self, builder: ProblemBuilder, problems: Sequence[Problem]
     ) -> list[Estimate | None]:
-        """For problems on one network: the estimates of those that can be solved batched."""
+        """The estimates of those that can be solved in a batch."""
         found: list[Estimate | None] = [None] * len(problems)
-        first = problems[0]
-        if (
-            (self.name, self.linear_step) != ("wls", "hachtel")
-            or first.is_banded
-            or first.model.network.island
-        ):
+        is_plain = self.tuning.linear_step == "hachtel" and not (
+            problems[0].is_banded or self.droop_laws
+        )
+        if not (self.algorithm.is_batched and is_plain):
             return found
         for group in alike(np.isnan([problem.values for problem in problems])):
-            if len(group) >= _FEWEST_BATCHED and snapshots.is_observable(problems[group[0]]):
-                from cosim.estimation.batched import batched_estimates
+            if len(group) >= _FEWEST_BATCHED and builder.is_observable(problems[group[0]]):
+                from cosim.estimation import batched  # it loads numba
 
-                for index, estimate in zip(
-                    group, batched_estimates([problems[i] for i in group]), strict=True
-                ):
+                estimates = batched.batched_estimates([problems[index] for index in group])
+                for index, estimate in zip(group, estimates, strict=True):
                     found[index] = estimate
         return found
 
-    def __call__(
-        self, snapshots: ProblemBuilder, problem: Problem, head_start: Estimate | None = None
+    def _answer(
+        self, builder: ProblemBuilder, problem: Problem, head_start: Estimate | None
+    ) -> Answer:
+        try:
+            if self.droop_laws:
+                estimate = self.droop_laws.obeyed(
+                    lambda laws: self._estimate(builder, replace(problem, constraints=(laws,)))
+                )
+            else:
+                estimate = self._estimate(builder, problem, head_start)
+        except StudyError as error:
+            is_observable = not isinstance(error, UnobservableError)
+            return Answer(problem, None, with_flags(error), is_observable=is_observable)
+        if estimate.converged:
+            return Answer(problem, estimate, iterations=estimate.iterations)
+        remedy = self.algorithm.remedy
+        if self.tuning.linear_step != "hachtel" and not self.algorithm.at_low_x_over_r:
+            remedy = "The network may be too ill-conditioned for this --linear-step; leave it out."
+        return Answer(
+            problem, None, f"The estimate did not converge. {remedy}", estimate.iterations
+        )
+
+    def _estimate(
+        self, builder: ProblemBuilder, problem: Problem, head_start: Estimate | None = None
     ) -> Estimate:
         """Raises UnobservableError rather than give a number for a blind node."""
-        if self.name == "dc":
-            return dc(problem)
-        snapshots.require_observable(problem)
-        estimator = (
-            partial(mcc, kernel_pu=self.kernel_pu) if self.name == "mcc" else _METHODS[self.name]
+        algorithm, tuning = self.algorithm, self.tuning
+        if algorithm.caveat:
+            return algorithm.solve(problem, tuning)
+        builder.require_observable(problem)
+        posed = at_measured_load_level(problem) if algorithm.rejects_readings else problem
+        estimate = with_source_checked(
+            lambda each: algorithm.solve(each, tuning), posed, head_start
         )
-        posed = at_measured_load_level(problem) if self.name in _ROBUST else problem
-        if self.name == "wls":
-            posed = replace(posed, linear_step=self.linear_step)
-            estimator = bounded_wls if problem.is_banded else wls
-        estimate = with_source_checked(estimator, posed, head_start)
         rejected = estimate.rejected(problem)
-        if not estimate.converged or snapshots.is_observable(problem.without(rejected)):
+        if not estimate.converged or builder.is_observable(problem.without(rejected)):
             return estimate
         # Two readings that contradict each other can both be rejected, and leave a gap.
-        mended = snapshots.without(estimate.problem, rejected)
-        snapshots.require_observable(mended)
+        mended = builder.without(estimate.problem, rejected)
+        builder.require_observable(mended)
         return wls(mended, estimate.state)

@@ -23,7 +23,7 @@ _VAGUEST_VOLTAGE_PU = 0.1
 
 def phase(problem: Problem) -> Estimate:
     is_pmu = pmu_channels(problem.model)
-    require(bool(is_pmu.any()), "--method phase needs phasor readings, and there are none.")
+    require(bool(is_pmu.any()), "--method=phase needs phasor readings, and there are none.")
     is_scada = ~is_pmu & ~problem.is_pseudo
     rejected = _contradicted(_from_pmus(problem, is_pmu), problem, is_scada)
 

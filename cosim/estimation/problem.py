@@ -14,6 +14,7 @@ from cosim.metering.constraints import Constraints
 from cosim.metering.model import MeasurementModel
 from cosim.metering.noise import correlated_partners
 from cosim.metering.places import PHASOR_KINDS
+from cosim.options.types import LinearStepName
 
 _UNSEEN_SPREAD = 100
 """The spread of a state that nothing reads: this many times the feeder's whole load or voltage."""
@@ -42,7 +43,7 @@ class Problem:
     is_banded: bool = False
     """Whether each pseudo-reading is a band, of which its sigma is the equivalent."""
     constraints: tuple[Constraints, ...] = ()
-    linear_step: str = "hachtel"
+    linear_step: LinearStepName = "hachtel"
     free_source: bool = False
     """Whether the source may be unbalanced, and turned to follow the phasor readings."""
 
@@ -88,6 +89,10 @@ class Problem:
     def linear_rows(self) -> Sparse:
         """The last rows, which do not depend on the state."""
         return self._assumptions[0]
+
+    @property
+    def linear_targets(self) -> Floats:
+        return self._assumptions[1]
 
     def factorize(self, state: Complexes, jacobian: Sparse | None = None) -> Factorization:
         return Factorization(self.rows(state, jacobian), self.covariance, self.damping)

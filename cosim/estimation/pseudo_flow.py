@@ -40,7 +40,7 @@ def at_measured_load_level(problem: Problem) -> Problem:
 
 
 def against_the_flow(problem: Problem) -> Bools:
-    """The meters that read power or current the other way from the guess, as reversed ones do."""
+    """The meters that read power or current against the pseudo-readings, as reversed ones do."""
     kinds, partner = problem.model.kinds, problem.model.partner
     agreement = np.nan_to_num(problem.values * _pseudo_flow_values(problem))
     # Capacitors turn Q round at light load, so a P–Q pair goes by its P.
@@ -52,7 +52,7 @@ def against_the_flow(problem: Problem) -> Bools:
 
 
 def _pseudo_flow_values(problem: Problem) -> Floats:
-    guesses = problem.with_displaced().without(~problem.is_pseudo)
+    alone = problem.with_displaced().without(~problem.is_pseudo)
     return problem.model.values(
-        wls(replace(guesses, known_source=not guesses.model.network.island), limit=2).state
+        wls(replace(alone, known_source=not alone.model.network.island), limit=2).state
     )

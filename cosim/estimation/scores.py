@@ -67,7 +67,7 @@ class Scores:
         self.by_node.add(errors)
         self.by_hour.add(errors.pooled(), at=hour)
 
-    def add_verdicts(self, error_sigmas: Floats, is_corrupted: Bools, rejected: Bools) -> None:
+    def add_rejections(self, error_sigmas: Floats, is_corrupted: Bools, rejected: Bools) -> None:
         """A corrupted reading that is still near the truth counts as neither gross nor good."""
         is_gross = is_corrupted & (np.abs(error_sigmas) >= _GROSS_FROM_SIGMAS)
         is_good = ~is_corrupted & ~np.isnan(error_sigmas)

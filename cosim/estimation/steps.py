@@ -11,6 +11,7 @@ from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.errors import require
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Problem
+from cosim.options.types import LinearStepName
 
 _CONSTRAINT_PASSES = 8
 _MOST_DENSE_STATES = 4000
@@ -81,7 +82,7 @@ class Orthogonal(_Weighted):
     def _solver(self, rows: Sparse, is_close: bool) -> Callable[[Floats], Floats]:
         require(
             rows.shape[1] <= _MOST_DENSE_STATES,
-            "This feeder is too large for --linear-step qr, which is dense. Leave the option out.",
+            "This feeder is too large for --linear-step=qr, which is dense. Leave the option out.",
         )
         stacked = np.vstack([rows.toarray(), np.diag(np.sqrt(self.problem.damping))])
         if not np.isfinite(stacked).all():
@@ -90,7 +91,7 @@ class Orthogonal(_Weighted):
         return lambda whitened: linalg.solve_triangular(r, whitened @ q[: len(whitened)])
 
 
-LINEAR_STEPS: dict[str, type[LinearStep]] = {
+LINEAR_STEPS: dict[LinearStepName, type[LinearStep]] = {
     "hachtel": Hachtel,
     "normal": NormalEquation,
     "qr": Orthogonal,

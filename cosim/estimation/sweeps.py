@@ -1,4 +1,4 @@
-"""One sweep of `batched_wls`, for every scenario. This module loads numba: import it late.
+"""One sweep of `BatchedWls`, for every scenario. This module loads numba: import it late.
 
 The unknowns are those of the linear core, the multipliers and the state's shift from the start,
 in the order of its factors. The frozen matrix holds each reading's slope at the start; a sweep

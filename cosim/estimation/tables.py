@@ -1,152 +1,46 @@
 """The work unit of `estimate`: some snapshots in, the rows of its tables out."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from cosim.arrays import Floats, alike
-from cosim.engines.opendss.circuit import Circuit
-from cosim.engines.opendss.script import Script
-from cosim.errors import ConvergenceError, StudyError, UnobservableError
-from cosim.estimation.methods import Method
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.estimator import Estimator
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.uncertainty import Uncertainty, discrepancies, uncertainty
+from cosim.estimation.uncertainty import Uncertainty, discrepancies
 from cosim.metering.model import MeasurementModel
-from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import Channel, Places
-from cosim.metering.readings import Readings
-from cosim.metering.tables import reading_table, voltage_table
-from cosim.microgrid.generators import Generators, OverloadError
-from cosim.microgrid.islanding import Islanding
-from cosim.network.equipment import Device
-from cosim.network.model import Network
-from cosim.sampling.expectation import Expectation
+from cosim.metering.snapshots import Snapshots
+from cosim.metering.tables import reading_table
+from cosim.network.tables import voltage_table
 
 _FLOW_COLUMNS = {"p": ("p_kw", "p_std_kw"), "q": ("q_kvar", "q_std_kvar"), "i": ("i_a", "i_std_a")}
-NO_ESTIMATE = {
-    "converged": False,
-    "iterations": 0,
-    "objective": np.nan,
-    "freedom": 0,
-    "p_value": np.nan,
-    "rejected": 0,
-    "source_released": False,
-    "observable": True,
-    "problem": "",
-}
 
 
-@dataclass(frozen=True, eq=False)
-class ReadingsUnit:
-    script: Script
-    balanced: bool
-    islanding: Islanding | None
-    readings: Readings
-    devices: list[Device]
-    settings: Floats
-    refusals: list[str]
-    """For each snapshot, why its settings are impossible, if they are."""
-    assumptions: Assumptions
-    expectation: Expectation | None
-    method: Method
-
-
-def estimate_snapshots(unit: ReadingsUnit) -> dict[str, pd.DataFrame]:
-    metered, readings = (
-        MeteredNetwork(Circuit(unit.script), unit.balanced, unit.islanding),
-        unit.readings,
-    )
-    snapshots = ProblemBuilder(metered.places, metered.solved, readings.channels, unit.assumptions)
-    flows = _flow_model(metered.places)
-    units = snapshots.model.units[: snapshots.real_count]
-
-    def pose(network: Network, index: int) -> Problem:
-        expected = unit.expectation.at(readings.clock[index]) if unit.expectation else None
-        guesses = snapshots.pseudo_readings(expected)
-        values = np.append(readings.values[index] / units, guesses[0])
-        return snapshots.pose(
-            network, values, np.append(readings.sigmas[index] / units, guesses[1])
-        )
-
-    statuses = [NO_ESTIMATE | {"problem": refusal} for refusal in unit.refusals]
+def estimate_snapshots(estimator: Estimator, snapshots: Snapshots) -> dict[str, pd.DataFrame]:
+    readings, flows = snapshots.readings, _flow_model(estimator._metered.places)
+    statuses: list[dict[str, Any]] = [{}] * len(snapshots)
     parts: list[dict[str, pd.DataFrame]] = [{} for _ in statuses]
-    for group in alike(unit.settings):
-        if unit.refusals[group[0]]:
-            continue
-        given = zip(unit.devices, unit.settings[group[0]].tolist(), strict=True)
-        network = metered.network_with(
-            {device: value for device, value in given if not np.isnan(value)}
-        )
-        problems = [pose(network, index) for index in group]
-        head_starts = unit.method.head_starts(snapshots, problems)
-        for index, problem, head_start in zip(group, problems, head_starts, strict=True):
-            when = readings.times[index : index + 1]
-            estimate, statuses[index] = attempt(
-                unit.method, snapshots, problem, metered.generators, head_start
-            )
-            spread = None
-            if estimate:
-                flows = flows.on(estimate.problem.model.network)
-                spread = uncertainty(estimate, flows.jacobian(estimate.state))
-                statuses[index] |= goodness_of_fit(estimate, spread)
-                parts[index] = _state_tables(when, estimate, spread, flows)
+    for row, answer in estimator._answers(snapshots):
+        when, problem, estimate = readings.times[row : row + 1], answer.problem, answer.estimate
+        spread = None
+        if estimate:
+            flows = flows.on(estimate.problem.model.network)
+            spread = answer.uncertainty(flows.jacobian(np.nan_to_num(estimate.state)))
+        if estimate and spread:
+            parts[row] = _state_tables(when, estimate, spread, flows)
+        statuses[row] = answer.status(spread)
+        if problem:
             residuals = _residuals(when, problem, estimate, spread)
             is_real = ~problem.is_pseudo[problem.used]
-            in_file_order = np.argsort(readings.rows[index, problem.used[is_real]])
-            parts[index]["residuals"] = residuals[is_real].iloc[in_file_order]
-            parts[index]["pseudo_readings"] = residuals[~is_real]
+            in_file_order = np.argsort(readings.rows[row, problem.used[is_real]])
+            parts[row]["residuals"] = residuals[is_real].iloc[in_file_order]
+            parts[row]["pseudo_readings"] = residuals[~is_real]
     names = dict.fromkeys(name for part in parts for name in part)
     tables = {name: pd.concat([part[name] for part in parts if name in part]) for name in names}
     rows = pd.DataFrame(statuses)
     rows.insert(0, "time", readings.times)
     return tables | {"snapshots": rows}
-
-
-def attempt(
-    method: Method,
-    snapshots: ProblemBuilder,
-    problem: Problem,
-    generators: Generators | None,
-    head_start: Estimate | None = None,
-) -> tuple[Estimate | None, dict[str, Any]]:
-    """An estimate if one can be had, and the snapshot's row of snapshots.csv either way."""
-    try:
-        if generators:
-            estimate = generators.obeyed(
-                lambda constraints: method(snapshots, replace(problem, constraints=(constraints,)))
-            )
-        else:
-            estimate = method(snapshots, problem, head_start)
-    except OverloadError as error:
-        return None, NO_ESTIMATE | {"problem": str(error)}
-    except UnobservableError as error:
-        return None, NO_ESTIMATE | {"observable": False, "problem": str(error)}
-    status = NO_ESTIMATE | {"converged": estimate.converged, "iterations": estimate.iterations}
-    if not estimate.converged:
-        return None, status | {"problem": f"The estimate did not converge. {method.remedy}"}
-    return estimate, status | {
-        "objective": estimate.objective,
-        "rejected": int(estimate.rejected(problem)[~problem.is_pseudo].sum()),
-        "source_released": estimate.problem.free_source,
-    }
-
-
-def error_for(status: pd.Series) -> StudyError:
-    return (ConvergenceError if status["observable"] else UnobservableError)(status["problem"])
-
-
-def goodness_of_fit(estimate: Estimate, spread: Uncertainty) -> dict[str, Any]:
-    """The chance of so large an objective, were every sigma right; and an island's frequency."""
-    p_value = chdtrc(spread.freedom, estimate.objective) if spread.freedom else np.nan
-    fit = {"freedom": spread.freedom, "p_value": p_value}
-    if island := estimate.problem.model.network.island:
-        fit["frequency_hz"] = estimate.state[-1].real * island.nominal_hz
-        fit["frequency_std_hz"] = spread.frequency_std_pu * island.nominal_hz
-    return fit
 
 
 def _flow_model(places: Places) -> MeasurementModel:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
+from cosim.estimation.iteration import has_settled
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.steps import LINEAR_STEPS
@@ -34,11 +35,6 @@ def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERA
     except SingularError:
         pass
     return Estimate(problem, state, False, iteration, np.nan)
-
-
-def has_settled(step: float, before: float, tolerance: float, rounding: float) -> bool:
-    """A step below `rounding` that is no smaller than the one before is rounding error."""
-    return step < tolerance or before <= step < rounding
 
 
 def as_state(parts: Floats) -> Complexes:

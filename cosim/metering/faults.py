@@ -1,35 +1,14 @@
 """What goes wrong with telemetry: gross errors, lost readings and stale device settings."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cosim.arrays import Array, Bools, Floats, Ints
-from cosim.errors import require, require_choice
-
-GROSS_KINDS = ("offset", "reversed", "stuck")
+from cosim.options.metering import FaultOptions
 
 _SIGNED_KINDS = ("p", "q", "i_re", "i_im")
 
 
-@dataclass(frozen=True)
-class Faults:
-    gross_rate: float = 0.0
-    gross_count: int = 0
-    gross_kind: str = "offset"
-    gross_size: float = 20.0
-    dropout: float = 0.0
-    stale_taps: float = 0.0
-
-    def __post_init__(self) -> None:
-        require_choice("--gross-kind", self.gross_kind, GROSS_KINDS)
-        for name in ("gross_rate", "dropout", "stale_taps"):
-            message = f"--{name.replace('_', '-')} is a share from 0 to 1, such as 0.1 for 10 %."
-            require(0 <= getattr(self, name) <= 1, message)
-        require(self.gross_count >= 0, "--gross-count must not be negative.")
-        require(0 < self.gross_size < np.inf, "--gross-size is a number of sigmas above 0.")
-        require(not (self.gross_rate and self.gross_count), "Give --gross-rate or --gross-count.")
-
+class Faults(FaultOptions):
     def corrupt(
         self, values: Floats, sigmas: Floats, kinds: Array, partner: Ints, rng: np.random.Generator
     ) -> tuple[Floats, Bools]:

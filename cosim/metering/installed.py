@@ -3,38 +3,35 @@
 import numpy as np
 import pandas as pd
 
-from cosim.feeder.finding import Feeder
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import NO_METERS, OPTIONAL, REQUIRED, MeterPlan, read_plan
-from cosim.studies.run import Run
-from cosim.tables.table import Table, TableSource, read_table
+from cosim.options.types import TableSource
+from cosim.tables.inputs import Inputs
+from cosim.tables.table import Table, read_table
 
 _COLUMNS = ["type", "location", "terminal", "phase", "error_pct", "angle_error_deg", "cost", "bus"]
 
 
 def read_meters(
-    run: Run, feeder: Feeder, metered: MeteredNetwork, meters: TableSource | None
+    inputs: Inputs, metered: MeteredNetwork, meters: TableSource | None
 ) -> tuple[MeterPlan, pd.DataFrame]:
     """The plan given, else the feeder's own, else meters at the source."""
-    plan, listed = read_installed(run, feeder, metered, meters)
+    plan, listed = read_installed(inputs, metered, meters)
     if len(listed):
         return plan, listed
-    run.note("With no --meters, only the source is metered: voltage at 1 % and flow at 2 %.")
+    inputs.note("With no --meters, only the source is metered: voltage at 1 % and flow at 2 %.")
     source = metered.network.source
     return plan_of([("voltage", source.bus, 1.0), ("flow", source.name, 2.0)], metered)
 
 
 def read_installed(
-    run: Run, feeder: Feeder, metered: MeteredNetwork, meters: TableSource | None
+    inputs: Inputs, metered: MeteredNetwork, meters: TableSource | None
 ) -> tuple[MeterPlan, pd.DataFrame]:
     """The plan given, else the feeder's own, else none."""
-    own = (metered.islanding and feeder.default("island_meters.csv")) or feeder.default(
-        "meters.csv"
-    )
-    source = own if meters is None else meters
+    source = metered.feeder._own_plan() if meters is None else meters
     if source is None:
         return plan_of([], metered)
-    return interpret(run.read(source, "meters", REQUIRED, OPTIONAL), metered)
+    return interpret(inputs.read(source, "meters", REQUIRED, OPTIONAL), metered)
 
 
 def plan_of(

@@ -10,18 +10,11 @@ from cosim.arrays import Floats, Ints
 from cosim.errors import nearest
 from cosim.metering.places import Channel, Places, parse_phase, parse_terminal
 from cosim.network.service import ServiceVoltages
+from cosim.options.meter_types import METER_TYPES, MeterType
 from cosim.tables.table import Table
 
 REQUIRED = ("type", "location", "error_pct")
 OPTIONAL = ("terminal", "phase", "angle_error_deg", "cost", "bus", "new")
-
-_KINDS = {
-    "voltage": ("v",),
-    "injection": ("p", "q"),
-    "flow": ("p", "q"),
-    "current": ("i",),
-    "pmu": ("v", "v_angle"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +56,17 @@ def read_plan(table: Table, places: Places, service: ServiceVoltages) -> MeterPl
     rows = []
     meters = zip(table.text("type"), table.text("location"), table.text("phase"), strict=True)
     for row, (meter, location, phase) in enumerate(meters):
-        if meter not in _KINDS:
-            hint = nearest(meter, _KINDS) or f" Choose from {', '.join(_KINDS)}."
+        if meter not in METER_TYPES:
+            hint = nearest(meter, METER_TYPES) or f" Choose from {', '.join(METER_TYPES)}."
             raise table.error(row, f"there is no meter type '{meter}'.{hint}")
         if not 0 < errors[row] <= 100:
             raise table.error(row, "error_pct must be above 0 and at most 100, such as 1 for 1 %.")
         if angle_errors[row] <= 0:
             raise table.error(row, "angle_error_deg must be above 0, or empty.")
         try:
-            read = list(_channels(meter, location, terminals[row], phase, places, service))
+            read = list(
+                _channels(METER_TYPES[meter], location, terminals[row], phase, places, service)
+            )
             for channel in read:
                 places.terms(channel)
         except ValueError as error:
@@ -86,7 +81,12 @@ def read_plan(table: Table, places: Places, service: ServiceVoltages) -> MeterPl
 
 
 def _channels(
-    meter: str, name: str, terminal: float, phase: str, places: Places, service: ServiceVoltages
+    meter: MeterType,
+    name: str,
+    terminal: float,
+    phase: str,
+    places: Places,
+    service: ServiceVoltages,
 ) -> Iterator[Channel]:
     def phases(location: str, terminal: int) -> list[str]:
         if places.network.is_balanced:
@@ -96,18 +96,18 @@ def _channels(
         conductors = places.conductors(location, terminal).items()
         return [str(n) for n, (voltage, _) in conductors if not service.is_neutral[voltage[0][0]]]
 
-    at_bus = meter not in ("flow", "current")
+    at_bus = meter.site != "branch"
     place = (places.bus(name), 0) if at_bus else (places.element(name), parse_terminal(terminal))
     read = phases(*place)
-    if "v" in _KINDS[meter] and len(read) > 1 and name in service.ungrounded:
+    if "v" in meter.kinds and len(read) > 1 and name in service.ungrounded:
         pairs = pairwise(read + read[:1] if len(read) > 2 else read)
         read = [parse_phase("-".join(pair)) for pair in pairs]
-    yield from (Channel(kind, *place, each) for each in read for kind in _KINDS[meter])
-    if meter == "pmu" and places.network.island:
+    yield from (Channel(kind, *place, each) for each in read for kind in meter.kinds)
+    if meter.reads_frequency and places.network.island:
         yield Channel("f", name, 0, "")
-    if meter == "pmu":
+    if meter.branch_kinds:
         for branch, end in places.branch_ends(name):
             present = places.conductors(branch, end)
             for each in phases(branch, end):
                 if not each or (each.isdigit() and int(each) in present):
-                    yield from (Channel(kind, branch, end, each) for kind in ("i_re", "i_im"))
+                    yield from (Channel(kind, branch, end, each) for kind in meter.branch_kinds)

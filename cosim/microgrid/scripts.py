@@ -7,9 +7,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
-from cosim.engines.opendss.engine import voltage_vector
 from cosim.engines.opendss.script import SOLVE, Command, Script
-from cosim.engines.opendss.solving import solve
 from cosim.engines.opendss.syntax import quote
 from cosim.network.model import BASE_KVA
 
@@ -32,18 +30,6 @@ def islanded(grid: Circuit, sources: Mapping[str, str]) -> Script:
             f"r1=0 x1={ohms!r} r0=0 x0={ohms!r}"
         )
     return _extended(grid.script, lines)
-
-
-def hold(circuit: Circuit, emfs: Complexes) -> Complexes | None:
-    """The engine's state with each source at this EMF, or None if it does not converge."""
-    engine = circuit.engine
-    for source, emf in zip(circuit.network.sources, emfs, strict=True):
-        engine.Vsources.Name(source.name.partition(".")[2])
-        engine.Vsources.PU(abs(emf))
-        engine.Vsources.AngleDeg(np.angle(emf, deg=True))
-    if solve(engine, engine.Solution.SolveSnap):
-        return None
-    return np.append(circuit.per_unit(voltage_vector(engine)), circuit.read_port_currents())
 
 
 def with_generation(island: Circuit, emf: complex, powers: Sequence[Complexes]) -> Script:

@@ -10,17 +10,25 @@ from cosim.network.shapes import Shape
 
 NOT_CONVERGED = "the power flow did not converge"
 NOT_SETTLED = "the controls did not settle"
-FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED)
+CONTROLLERS_NOT_SETTLED = "the controllers kept changing their settings"
+FAILURE_CAUSES = ("", NOT_CONVERGED, NOT_SETTLED, CONTROLLERS_NOT_SETTLED)
 """An array holds an hour's failure as its place here."""
 NEXT_TO_NOTHING = 1e-9
 """In kW or kvar. It stands in for a rating of zero, which no multiplier could move."""
 
 
+def remedy(cause: str) -> str:
+    """What to do when every hour fails for this cause."""
+    if cause == CONTROLLERS_NOT_SETTLED:
+        return "Give each a dead band, or let it act only once for each `step.time`."
+    return "Check that the series are in kW and of a size that the feeder can carry."
+
+
 @dataclass(frozen=True)
 class Device:
-    """A transformer winding whose setting is its tap ratio, or a bank and its closed steps."""
+    """A winding and its tap ratio, a bank and its closed steps, or a line that is closed or not."""
 
-    kind: Literal["tap", "steps"]
+    kind: Literal["tap", "steps", "closed"]
     branch: str
     winding: int = 0
     low: float = 0.0
@@ -28,6 +36,24 @@ class Device:
     step: float = 1.0
     rests_closed: bool = field(default=False, compare=False)
     """Whether a bank is written with no step in, but closed: its control then takes it as on."""
+
+    open_ends: tuple[int, ...] = field(default=(1,), compare=False)
+    """The terminals at which a line is opened."""
+
+    @property
+    def rule(self) -> str:
+        """What its setting is, for a message."""
+        return {
+            "tap": f"a ratio in per unit, from {self.low:g} to {self.high:g}, not a tap number",
+            "steps": f"the number of closed steps, from 0 to {self.high:g}",
+            "closed": "True or False",
+        }[self.kind]
+
+    def cannot_be_reported(self, settings: Floats) -> Bools:
+        """A real tap may have a wider range than its model. NaN is no report."""
+        if self.kind == "tap":
+            return (settings < min(self.low, 0.8)) | (settings > max(self.high, 1.2))
+        return ~np.isin(settings, np.arange(self.high + 1)) & ~np.isnan(settings)
 
     def position(self, settings: Floats) -> Floats:
         """The tap number, zero at neutral, or the number of closed steps."""

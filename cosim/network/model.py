@@ -7,6 +7,7 @@ Per unit means: of each node's base voltage to ground, and of `BASE_KVA` on each
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from zlib import crc32
 
 import numpy as np
 from scipy import sparse
@@ -191,6 +192,12 @@ class Network:
     @property
     def node_names(self) -> Sequence[str]:
         return self.nodes.buses if self.is_balanced else self.nodes.names
+
+    @cached_property
+    def outline(self) -> int:
+        """A checksum of what is connected where. Networks that share it index alike."""
+        parts = (self.nodes.names, list(self.branches.index), [i.name for i in self.injectors])
+        return crc32(repr((parts, self.branches.row_node.tolist(), self.ports.tolist())).encode())
 
     def with_primitives(self, primitives: Mapping[str, Complexes]) -> "Network":
         """The same network, with new per-unit primitive matrices for some branches."""

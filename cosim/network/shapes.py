@@ -45,16 +45,23 @@ class Shape:
 
     def hourly(self, hours: Ints) -> Complexes:
         """The mean of each of these hours, for draws and pseudo-readings, never for a replay."""
-        points = self.active + 1j * (0 if self.reactive is None else self.reactive)
         count = steps_an_hour([self]) if self.varies else 1
-        times = hours[..., None] + np.arange(1, count + 1) / count
-        if self.times_h is None:
-            values = points[(np.rint(times / self.interval_h).astype(int) - 1) % len(points)]
-        else:
-            within = np.where(times > self.span_h, times % self.span_h, times)
-            values = np.interp(within, self.times_h, points)
-        means: Complexes = values.mean(axis=-1)
+        means: Complexes = self.at(hours[..., None] + np.arange(1, count + 1) / count).mean(axis=-1)
         return means
+
+    def at(self, times_h: Floats) -> Complexes:
+        """As the engine reads it at these hours of the year. Its kvar is the imaginary part."""
+        points = self._points
+        if self.times_h is None:
+            places: Ints = np.rint(times_h / self.interval_h).astype(int) - 1
+            return points.take(places % len(points))
+        within = np.where(times_h > self.span_h, times_h % self.span_h, times_h)
+        values: Complexes = np.interp(within, self.times_h, points)
+        return values
+
+    @cached_property
+    def _points(self) -> Complexes:
+        return self.active + 1j * (0 if self.reactive is None else self.reactive)
 
     def is_like(self, other: "Shape") -> bool:
         return self is other or all(

@@ -19,6 +19,8 @@ class SwitchedNetwork:
     def __init__(self, base: Network, devices: Sequence[Device]) -> None:
         self.base = base
         self.primitives: dict[Key, Complexes] = {}
+        self.devices = list(devices)
+        self._added_at: list[float] = []
         self._columns: dict[str, list[int]] = {}
         for column, device in enumerate(devices):
             self._columns.setdefault(device.branch, []).append(column)
@@ -28,12 +30,33 @@ class SwitchedNetwork:
             np.where(in_series[branches.row_branch], branches.row_node, GROUND), len(base.nodes)
         ).T.tocsr()
 
+    def add(self, device: Device, setting: float) -> None:
+        """Follow one more device, which has stood at this setting so far."""
+        name = device.branch
+        known = {key: matrix for (of, key), matrix in self.primitives.items() if of == name}
+        known = known or {(): self.base.primitive(self.base.branches.index[name])}
+        self.primitives |= {(name, (*key, setting)): matrix for key, matrix in known.items()}
+        self._columns.setdefault(name, []).append(len(self.devices))
+        self.devices.append(device)
+        self._added_at.append(setting)
+
+    def widened(self, settings: Floats) -> Floats:
+        """Settings from before some devices were added, with those as they then stood."""
+        if not (missing := len(self.devices) - settings.shape[-1]):
+            return settings
+        added = np.broadcast_to(self._added_at[-missing:], (*settings.shape[:-1], missing))
+        return np.concatenate([settings, added], axis=-1)
+
+    def at(self, settings: list[float]) -> Network:
+        keys = self._keys(self.widened(np.array(settings)).tolist())
+        return self.base.with_primitives({key[0]: self.primitives[key] for key in keys})
+
     def unknown(self, settings: Floats | list[float]) -> list[Key]:
         return [key for key in self._keys(settings) if key not in self.primitives]
 
     def currents(self, voltages: Complexes, settings: Floats) -> Complexes:
         """The per-unit current into each branch row: hours by nodes in, hours by rows out."""
-        branches = self.base.branches
+        branches, settings = self.base.branches, self.widened(settings)
         currents: Complexes = (self.base.y_rows @ voltages.T).T
         for name, columns in self._columns.items():
             rows = branches.rows(name).ravel()
@@ -41,7 +64,10 @@ class SwitchedNetwork:
             distinct, which = _distinct_rows(settings[:, columns])
             unsolved = np.full((len(rows), len(rows)), np.nan)
             matrices = np.array(
-                [unsolved if np.isnan(s[0]) else self.primitives[name, tuple(s)] for s in distinct]
+                [
+                    unsolved if np.isnan(s).any() else self.primitives[name, tuple(s)]
+                    for s in distinct
+                ]
             ).reshape(-1, len(rows), len(rows))
             live = nodes != GROUND
             by_hour = matrices[:, :, live].transpose(1, 2, 0).take(which, axis=2)

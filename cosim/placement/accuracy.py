@@ -1,6 +1,5 @@
 """The accuracy asked of each node, and the probability of having it (Raposo 2016)."""
 
-from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.special import erf, owens_t
 
 from cosim.arrays import Floats
-from cosim.errors import require
+from cosim.options.placement import AccuracyOptions
 
 _LEAST_PROBABILITY = 1e-14
 
@@ -21,26 +20,12 @@ class NodeErrors(NamedTuple):
     covariance: Floats
 
 
-@dataclass(frozen=True)
-class Accuracy:
-    v_error_pct: float
-    angle_error_pct: float
-    angle_floor_deg: float
-    probability: float
-    product: bool = False
-    """Whether to multiply the two marginal probabilities, as the paper does."""
-
-    def __post_init__(self) -> None:
-        require(self.v_error_pct > 0, "--v-error must be a percentage above 0.")
-        require(self.angle_error_pct > 0, "--angle-error must be a percentage above 0.")
-        require(self.angle_floor_deg >= 0, "--angle-floor must not be negative.")
-        require(0 < self.probability < 1, "--probability must lie between 0 and 1, such as 0.95.")
-
+class Accuracy(AccuracyOptions):
     def limits(self, magnitudes: Floats, shifts_rad: Floats) -> tuple[Floats, Floats]:
         """The largest errors allowed. An angle's is a share of its shift from no load."""
-        of_shift = self.angle_error_pct / 100 * np.abs(shifts_rad)
-        floor = max(np.radians(self.angle_floor_deg), 1e-12)
-        return self.v_error_pct / 100 * magnitudes, np.maximum(of_shift, floor)
+        of_shift = self.angle_error / 100 * np.abs(shifts_rad)
+        floor = max(np.radians(self.angle_floor), 1e-12)
+        return self.v_error / 100 * magnitudes, np.maximum(of_shift, floor)
 
     def chances(self, errors: NodeErrors, limits: tuple[Floats, Floats]) -> Floats:
         """The probability that both errors are within their limits."""

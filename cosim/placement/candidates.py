@@ -10,11 +10,12 @@ from cosim.metering.installed import interpret, plan_of
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import OPTIONAL, REQUIRED, MeterPlan
 from cosim.network.model import GROUND
-from cosim.studies.run import Run, as_list
-from cosim.tables.table import TableSource
+from cosim.options.declaration import as_list
+from cosim.options.meter_types import METER_TYPES
+from cosim.options.placement import MeterSearchOptions
+from cosim.tables.inputs import Inputs
 
-COSTS = {"voltage": 1.0, "flow": 1.0, "injection": 1.0, "current": 1.0, "pmu": 3.0}
-DEFAULT_TYPES = ("voltage", "flow", "injection", "pmu")
+_USUAL_TYPES = {"best": ("voltage", "flow", "injection", "pmu"), "ellipse": ("voltage", "flow")}
 
 
 def named_sites(
@@ -29,32 +30,33 @@ def named_sites(
         raise InputError(f"{option}: {error}") from None
 
 
-def offer_meters(
-    run: Run,
-    metered: MeteredNetwork,
-    installed: pd.DataFrame,
-    candidates: TableSource | None,
-    types: Sequence[str],
-    error_pct: float,
-    cost: Mapping[str, float] | Sequence[str] | str | None,
-    allowed: set[str],
-    barred: set[str],
+def candidate_meters(
+    inputs: Inputs, metered: MeteredNetwork, installed: pd.DataFrame, options: MeterSearchOptions
 ) -> tuple[MeterPlan, pd.DataFrame]:
     """A site is a meter's own location, or the bus where it stands."""
-    for each in types:
-        require_choice("--meter-type", each, COSTS)
-    require(0 < error_pct <= 100, "--meter-error must be above 0 and at most 100.")
-    if candidates is None:
+    allowed = named_sites("--allow", options.allow, metered)
+    barred = named_sites("--bar", options.bar, metered)
+    if options.candidates is None:
+        types = (
+            (as_list(options.meter_type) or _USUAL_TYPES[options.search])
+            if options.max_meters
+            else ()
+        )
         plan, listed = plan_of(
-            [(kind, at, error_pct) for kind in types for at in _sites(kind, metered)], metered
+            [
+                (kind, at, options.meter_error)
+                for kind in types
+                for at in _sites(METER_TYPES[kind].site, metered)
+            ],
+            metered,
         )
     else:
-        table = run.read(candidates, "candidates", REQUIRED, OPTIONAL)
+        table = inputs.read(options.candidates, "candidates", REQUIRED, OPTIONAL)
         plan, listed = interpret(table, metered)
         for row in np.flatnonzero(listed["cost"] <= 0):
             raise table.error(row, "the cost must be above 0, or empty.")
     listed["cost"] = (
-        listed["cost"].astype(float).fillna(listed["type"].map(_costs(cost)).astype(float))
+        listed["cost"].astype(float).fillna(listed["type"].map(_costs(options.cost)).astype(float))
     )
     sites, place = listed[["location", "bus"]], ["type", "location", "terminal", "phase"]
     is_open = ~sites.isin(barred).any(axis=1) & (sites.isin(allowed).any(axis=1) | (not allowed))
@@ -69,11 +71,11 @@ def offer_meters(
     return plan.only(np.flatnonzero(is_open).tolist()).renumbered(), listed[is_open]
 
 
-def _sites(kind: str, metered: MeteredNetwork) -> list[str]:
+def _sites(site: str, metered: MeteredNetwork) -> list[str]:
     network = metered.network
-    if kind in ("voltage", "pmu"):
+    if site == "bus":
         return list(metered.service.buses)
-    if kind == "injection":
+    if site == "injection":
         attached = {injector.bus for injector in network.injectors}
         return [bus for bus in metered.service.buses if bus in attached]
     is_phase = np.append(~metered.service.is_neutral, False)
@@ -90,9 +92,9 @@ def _costs(cost: Mapping[str, float] | Sequence[str] | str | None) -> dict[str, 
         if isinstance(cost, Mapping)
         else (each.partition("=")[::2] for each in as_list(cost))
     )
-    costs = dict(COSTS)
+    costs = {name: each.cost for name, each in METER_TYPES.items()}
     for kind, amount in pairs:
-        require_choice("meter type in --cost", kind, COSTS)
+        require_choice("meter type in --cost", kind, METER_TYPES)
         costs[kind] = float(pd.to_numeric(amount, errors="coerce"))
         require(0 < costs[kind] < np.inf, f"--cost {kind}= needs a number above 0, such as pmu=5.")
     return costs

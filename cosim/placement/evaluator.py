@@ -1,31 +1,28 @@
 """The operating points of a placement, and a plan's chances at them by any of the risk methods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.engines.opendss.circuit import TRUTH_TOLERANCE
-from cosim.engines.opendss.stepping import Stepper
-from cosim.errors import counted
 from cosim.estimation.observability import blind_nodes
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.posing import ProblemBuilder
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import MeterPlan
 from cosim.network.linear_flow import state_with_currents
 from cosim.network.model import Network
+from cosim.options.estimation import Assumptions
+from cosim.options.types import Risk
 from cosim.placement.accuracy import Accuracy, sigmas_allowed, within
 from cosim.placement.monte_carlo import Draws, count_passes
 from cosim.placement.points import OperatingPoint
-from cosim.runtime.workers import one_thread
-from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import History, hours_of
-from cosim.sampling.series import SeriesSampler
-from cosim.studies.run import Run
-
-RISKS = ("analytic", "linear-mc", "nonlinear-mc")
+from cosim.sampling.history import hours_of
+from cosim.sampling.sampler import Sampler
+from cosim.streams import Stream
 
 _WEEKS_SAMPLED = 4
 _DRAWS_A_UNIT = 500
@@ -42,55 +39,62 @@ class PlanEvaluation:
     failed_draws: int = 0
 
 
+class Mapper(Protocol):
+    def __call__(
+        self,
+        function: Callable[[Draws], tuple[Ints, int]],
+        units: Iterable[Draws],
+        count: int,
+        label: str,
+    ) -> Iterable[tuple[Ints, int]]: ...
+
+
 class Evaluator:
     def __init__(
-        self, run: Run, metered: MeteredNetwork, assumptions: Assumptions, accuracy: Accuracy
+        self,
+        metered: MeteredNetwork,
+        assumptions: Assumptions,
+        accuracy: Accuracy,
+        seed: int,
+        mapper: Mapper,
     ) -> None:
-        self._run, self._view, self._assumptions, self._accuracy = (
-            run,
-            metered,
-            assumptions,
-            accuracy,
-        )
+        self._metered, self._assumptions, self._accuracy = metered, assumptions, accuracy
+        self._seed, self._map = seed, mapper
         self._flows = [self._flow(metered.network, metered.solved)]
 
-    def add_sampled_points(self, history: History, assignment: Assignment, count: int) -> None:
-        """Hours spread evenly from the lightest net load of some sampled weeks to the heaviest."""
-        sampler, metered = SeriesSampler(history), self._view
-        self._run.note(*sampler.notes)
-        drawn = list(islice(sampler.draw(self._run.options["seed"]), _WEEKS_SAMPLED))
+    def add_sampled_points(self, sampler: Sampler, count: int) -> int:
+        """Hours spread evenly from the lightest net load of some sampled weeks to the heaviest.
+
+        Returns how many of them OpenDSS could not solve.
+        """
+        metered, assignment = self._metered, sampler._assignment
+        drawn = list(islice(sampler._series.draw(self._seed), _WEEKS_SAMPLED))
         weeks = np.array([week.series for week in drawn])
         clock = hours_of(np.concatenate([week.calendar for week in drawn])).ravel()
         power, values = assignment.power_kva(weeks), assignment.feed_values(weeks)
         signs = [1 if name.startswith("load.") else -1 for name in assignment.elements]
         ranked = np.argsort(power.real @ np.array(signs, dtype=float), kind="stable")
-        stepper = Stepper(metered.circuit.script, assignment.feeds, TRUTH_TOLERANCE)
-        chosen = ranked[np.linspace(len(ranked) - 1, 0, count).round().astype(int)]
-        for hour in chosen:
+        stepper = metered.feeder._stepper(assignment.feeds, TRUTH_TOLERANCE)
+        for hour in ranked[np.linspace(len(ranked) - 1, 0, count).round().astype(int)]:
             stepper.restart()
             solved = stepper.advance(
                 values[[hour]], clock[[hour]], with_port_currents=True
             ).on_the_hour()
             if solved.port_currents is not None and not solved.failures:
-                settings = dict(
-                    zip(metered.circuit.devices, solved.settings[0].tolist(), strict=True)
-                )
+                settings = dict(zip(metered.devices, solved.settings[0].tolist(), strict=True))
                 state = metered.state(np.append(solved.voltages[0], solved.port_currents[0]))
                 self._flows.append(self._flow(metered.network_with(settings), state))
-        if lost := count + 1 - len(self._flows):
-            self._run.note(f"OpenDSS could not solve {counted(lost, 'sampled point')}, left out.")
+        return count + 1 - len(self._flows)
 
     def points(self, plan: MeterPlan) -> list[OperatingPoint]:
-        metered = self._view
-        snapshots = ProblemBuilder(metered.places, metered.solved, plan.channels, self._assumptions)
+        metered = self._metered
+        builder = ProblemBuilder(metered.places, metered.solved, plan.channels, self._assumptions)
         is_judged = ~metered.service.is_neutral
         return [
-            OperatingPoint(snapshots, plan, *flow, is_judged, self._accuracy)
-            for flow in self._flows
+            OperatingPoint(builder, plan, *flow, is_judged, self._accuracy) for flow in self._flows
         ]
 
-    @one_thread()
-    def verdict(self, plan: MeterPlan, risk: str, draws: int, stream: int = 0) -> PlanEvaluation:
+    def evaluate(self, plan: MeterPlan, risk: Risk, draws: int, stream: int = 0) -> PlanEvaluation:
         """Each `stream` gives draws independent of the others'."""
         points, meters = self.points(plan), plan.meter.tolist()
         evaluations = [point.estimated_by(meters) for point in points]
@@ -113,11 +117,11 @@ class Evaluator:
         self,
         points: Sequence[OperatingPoint],
         meters: list[int],
-        risk: str,
+        risk: Risk,
         draws: int,
         stream: int,
     ) -> tuple[Floats, int]:
-        options, firsts = self._run.options, range(0, draws, _DRAWS_A_UNIT)
+        firsts = range(0, draws, _DRAWS_A_UNIT)
         units = (
             Draws(
                 point.problem(meters),
@@ -125,13 +129,13 @@ class Evaluator:
                 point.limits,
                 risk == "linear-mc",
                 min(_DRAWS_A_UNIT, draws - first),
-                np.random.SeedSequence(options["seed"], spawn_key=(5, stream, index, first)),
+                Stream.PLACEMENT_DRAWS.sequence(self._seed, stream, index, first),
             )
             for index, point in enumerate(points)
             for first in firsts
         )
         count, label = len(points) * len(firsts), f"Batches of {risk} draws"
-        done = list(self._run.workers.map_with_progress(count_passes, units, count, label))
+        done = list(self._map(count_passes, units, count, label))
         passes = np.reshape([each[0] for each in done], (len(points), len(firsts), 3, -1)).sum(
             axis=1
         )

@@ -1,12 +1,16 @@
 """Each node's chance of being accurate enough, by monte_carlo the meters' errors."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.estimation.problem import Problem
 from cosim.estimation.wls import as_state, wls
+
+if TYPE_CHECKING:
+    from cosim.estimation.batched import BatchedWls
 
 _ENTRIES_AT_ONCE = 4_000_000
 _TOLERANCE_PU = 1e-6
@@ -32,6 +36,7 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
     problem, rng = draws.problem, np.random.default_rng(draws.stream)
     root, truth = problem.covariance_root, problem.start[draws.judged]
     factorization = problem.factorize(problem.start) if draws.is_linear else None
+    estimates = _FullEstimates(problem)
     passes, failed = np.zeros((3, len(truth)), dtype=int), 0
     block = max(_ENTRIES_AT_ONCE // root.shape[0], 32)
     for first in range(0, draws.count, block):
@@ -40,7 +45,7 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
             relative = as_state(factorization.solve(errors)[1])[draws.judged].T / truth
             v_errors, angle_errors = relative.real * np.abs(truth), relative.imag
         else:
-            found = _estimates(problem, errors[: len(problem.used)].T)[:, draws.judged]
+            found = estimates(errors[: len(problem.used)].T)[:, draws.judged]
             v_errors, angle_errors = np.abs(found) - np.abs(truth), np.angle(found / truth)
             failed += errors.shape[1] - len(found)
         v_passes, angle_passes = (
@@ -51,14 +56,23 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
     return passes, failed
 
 
-def _estimates(problem: Problem, errors: Floats) -> Complexes:
-    """For each row of errors in the readings, the estimate if it converges."""
-    from cosim.estimation.batched import batched_wls
+class _FullEstimates:
+    """All the blocks of a unit share one factorisation."""
 
-    values = np.tile(problem.values, (len(errors), 1))
-    values[:, problem.used] += errors
-    states, converged, _ = batched_wls(problem, values, tolerance=_TOLERANCE_PU)
-    for row in np.flatnonzero(~converged):
-        alone = wls(replace(problem, values=values[row]))
-        states[row], converged[row] = alone.state, alone.converged
-    return states[converged]
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._batched: BatchedWls | None = None
+
+    def __call__(self, errors: Floats) -> Complexes:
+        """For each row of errors in the readings, the estimate if it converges."""
+        from cosim.estimation.batched import BatchedWls  # it loads numba
+
+        problem = self._problem
+        values = np.tile(problem.values, (len(errors), 1))
+        values[:, problem.used] += errors
+        self._batched = self._batched or BatchedWls(problem, values)
+        states, converged, _ = self._batched.solve(values, tolerance=_TOLERANCE_PU)
+        for row in np.flatnonzero(~converged):
+            alone = wls(replace(problem, values=values[row]))
+            states[row], converged[row] = alone.state, alone.converged
+        return states[converged]

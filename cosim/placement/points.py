@@ -29,7 +29,7 @@ class OperatingPoint:
 
     def __init__(
         self,
-        snapshots: ProblemBuilder,
+        builder: ProblemBuilder,
         plan: MeterPlan,
         network: Network,
         state: Complexes,
@@ -38,14 +38,14 @@ class OperatingPoint:
     ) -> None:
         self.plan, self.state, self.accuracy = plan, state, accuracy
         self.judged = np.flatnonzero(is_judged)
-        self.model = snapshots.model_on(network)
-        self.rho = snapshots.assumptions.rho
-        self._snapshots = snapshots
+        self.model = builder.model_on(network)
+        self.rho = builder.assumptions.rho
+        self._builder = builder
         self._values = self.model.values(state)
-        guessed = self._values[len(plan.channels) :]
+        of_pseudo = self._values[len(plan.channels) :]
         self.sigmas = np.append(
             meter_sigmas(self.model, plan, self._values),
-            snapshots.pseudo.sigmas(guessed, snapshots.assumptions.pseudo_error_pct),
+            builder.pseudo.sigmas(of_pseudo, builder.assumptions.pseudo_error),
         )
         self.jacobian = self.model.jacobian(state)
         voltages = state[self.judged]
@@ -61,7 +61,7 @@ class OperatingPoint:
         values = self._values.copy()
         values[np.flatnonzero(~np.isin(self.plan.meter, list(meters)))] = np.nan
         return replace(
-            self._snapshots.pose(self.model.network, values, self.sigmas), start=self.state
+            self._builder.pose(self.model.network, values, self.sigmas), start=self.state
         )
 
     def estimated_by(self, meters: Collection[int]) -> "Evaluation":

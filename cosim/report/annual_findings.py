@@ -32,6 +32,11 @@ def findings(summary: Summary, tables: Tables) -> list[str]:
 def replay_command(summary: Summary, sample: int, day: int) -> str:
     """The command that solves one sampled day of this assessment again."""
     options = summary["options"]
+    if options.get("controllers"):
+        return (
+            f'call cosim.replay with sampled_day="{sample}:{day}", and with the same controllers, '
+            f"inputs and sampling options."
+        )
     given = options["case"] if isinstance(options["case"], list) else [options["case"]]
     words = ["cosim", "replay", options["feeder"], "--sampled-day", f"{sample}:{day}"]
     # The cases decide which of the feeder's own shapes are drawn, so all of them are repeated.

@@ -1,6 +1,7 @@
 """Figures drawn on the feeder itself: maps, and values along its length."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -12,19 +13,13 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from cosim.arrays import Floats
+from cosim.options.meter_types import METER_TYPES
 from cosim.report.style import GREY, WIDTH, colour, draw_limits, label, legend_above, panels
 
 FEW_BUSES = 45
 HEAT = ListedColormap(colormaps["YlOrRd"](np.linspace(0.15, 1, 256)))
 
-_METER_MARKS = {
-    "pmu": "D",
-    "voltage": "o",
-    "flow": ">",
-    "injection": "s",
-    "current": "^",
-    "generator": "h",
-}
+_METER_MARKS = {name: each.symbol for name, each in METER_TYPES.items()} | {"generator": "h"}
 
 
 def distance(layout: pd.DataFrame) -> tuple[pd.Series, str]:
@@ -125,7 +120,7 @@ def _draw_meters(panel: Axes, points: pd.DataFrame, meters: pd.DataFrame) -> Non
     size = float(np.clip(4000 / max(len(meters), 1), 14, 130))
     is_new = meters["new"].astype(bool) if "new" in meters else pd.Series(False, meters.index)
     edges = (colour(0), "black", colour(2), colour(3), colour(5), colour(0))
-    for (kind, mark), edge in zip(_METER_MARKS.items(), edges, strict=True):
+    for (kind, mark), edge in zip(_METER_MARKS.items(), cycle(edges)):
         for new, group in meters[meters["type"] == kind].groupby(is_new):
             at = points.loc[group["bus"].unique()]
             panel.scatter(

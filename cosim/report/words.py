@@ -129,10 +129,15 @@ def listing(
 
 
 def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = None) -> pd.DataFrame:
-    """Indicators down and cases across. Past the first two, rows of zeros are left out."""
+    """Indicators down and cases across, with the user's own last.
+
+    Past the first two, built-in rows of zeros are left out.
+    """
     rows = [
         [INDICATORS[name], *(for_a_year(figures[name]) for figures in cases.values())]
         for place, name in enumerate(names or INDICATORS)
         if place < 2 or any(abs(central(figures[name])) > 1e-4 for figures in cases.values())
     ]
+    own = [name for name in next(iter(cases.values())) if name not in (*INDICATORS, "against")]
+    rows += [[name, *(stated(figures[name]) for figures in cases.values())] for name in own]
     return pd.DataFrame(rows, columns=["", *cases])

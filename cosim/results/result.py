@@ -60,7 +60,18 @@ class Result:
     """A study's headline figures and tables.
 
     `summary` is the content of summary.json. Each table is a DataFrame in `tables`, and also an
-    attribute: `result.samples` is samples.csv.
+    attribute: `result.samples` is samples.csv. Studies and `load` make results.
+
+    Attributes
+    ----------
+    summary : dict
+        The figures, with the options, the checksums of the inputs, and the versions used.
+
+    Examples
+    --------
+    >>> result = cosim.inspect("ieee13")
+    >>> result.summary["command"], list(result.voltages.columns)
+    ('inspect', ['bus', 'phase', 'v_pu', 'angle_deg'])
     """
 
     def __init__(
@@ -71,6 +82,7 @@ class Result:
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
+        """The tables by name. An hourly record is read from its file when asked for."""
         return self._tables
 
     @property
@@ -79,13 +91,43 @@ class Result:
         return list(self.summary["notes"])
 
     def figures(self) -> dict[str, "Figure"]:
-        """The report's figures by name, as Matplotlib figures."""
+        """The report's figures by name.
+
+        Returns
+        -------
+        dict of Figure
+            New Matplotlib figures, to show, change or save.
+
+        Examples
+        --------
+        >>> name, figure = cosim.inspect("ieee13").figures().popitem()
+        >>> figure.savefig(f"{name}.png")
+        """
         from cosim.report.page import figures
 
         return figures(self.summary, self.tables)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
-        """Write the result into a folder that is new, empty, or an earlier run of this study."""
+        """Write the result into a folder that is new, empty, or an earlier run of this study.
+
+        Parameters
+        ----------
+        folder : str or path
+            Its earlier result is replaced whole. Files that you added there are kept.
+        report : bool, default True
+            Whether to write report.html too.
+
+        Returns
+        -------
+        Path
+            The folder.
+
+        Examples
+        --------
+        >>> folder = cosim.inspect("ieee13").save("inspected", report=False)
+        >>> (folder / "voltages.csv").exists()
+        True
+        """
         target = ResultFolder(Path(folder))
         target.claim(self.summary["command"])
         sources = {name: self._tables.source(name) for name in self._tables}
@@ -132,7 +174,24 @@ class Result:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Reopen the folder that a study wrote."""
+    """Reopen the folder that a study wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    folder : str or path
+        A study's `out`, or where a result was saved.
+
+    Returns
+    -------
+    Result
+        With the same summary and tables as the study returned.
+
+    Examples
+    --------
+    >>> _ = cosim.inspect("ieee13", out="inspected", report=False)
+    >>> cosim.load("inspected").summary["nodes"]
+    38
+    """
     source = ResultFolder(Path(folder))
     summary = source.summary()
     if summary is None:

@@ -12,9 +12,12 @@ from cosim import bundled
 from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
 from cosim.errors import counted, require, some
-from cosim.feeder.finding import Feeder
+from cosim.feeder.locating import Location
 from cosim.network.equipment import Element
 from cosim.network.shapes import Shape
+from cosim.options.declaration import as_list
+from cosim.options.sampling import HistoryFiles, HistoryOptions
+from cosim.options.types import TableSource
 from cosim.sampling import assignment as links
 from cosim.sampling.assignment import Assignment, ElementNames, Link
 from cosim.sampling.departures import departures
@@ -22,20 +25,10 @@ from cosim.sampling.expectation import Expectation
 from cosim.sampling.history import HOURS, History
 from cosim.sampling.joining import build_history
 from cosim.sampling.plausibility import check_plausibility, idle_ratings
-from cosim.studies.run import Run, as_list
-from cosim.tables.table import Table, TableSource, TableSources, read_table
+from cosim.tables.inputs import Inputs
+from cosim.tables.table import Table, read_table
 
 _UNDATED_YEAR = pd.date_range("2018-01-01", "2018-12-31")  # it starts on a Monday
-
-
-@dataclass(frozen=True)
-class HistoryOptions:
-    history: TableSources | None = None
-    reactive: TableSources | None = None
-    start: str | None = None
-    step: str | None = None
-    timezone: str | None = None
-    assign: TableSource | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +54,11 @@ class CaseAssignments:
         return importance
 
 
-def read_history(run: Run, options: HistoryOptions) -> History | None:
+def read_history(inputs: Inputs, options: HistoryFiles) -> History | None:
     """The user's history, if they gave one."""
     active, reactive = (
         [
-            run.read(source, role if len(sources) == 1 else f"{role} {number}")
+            inputs.read(source, role if len(sources) == 1 else f"{role} {number}")
             for number, source in enumerate(sources, start=1)
         ]
         for role, sources in (
@@ -81,13 +74,13 @@ def read_history(run: Run, options: HistoryOptions) -> History | None:
         )
         return None
     history, notes = build_history(active, reactive, options.start, options.step, options.timezone)
-    run.note(*notes)
+    inputs.note(*notes)
     return history
 
 
-def bundled_year(run: Run) -> History:
-    history, run.checksums["bundled year"] = _read_bundled_year()
-    run.note("With no --history, the bundled year is used: German load, PV and wind of 2016.")
+def bundled_year(inputs: Inputs) -> History:
+    history, inputs.checksums["bundled year"] = _read_bundled_year()
+    inputs.note("With no --history, the bundled year is used: German load, PV and wind of 2016.")
     return history
 
 
@@ -97,18 +90,18 @@ def _read_bundled_year() -> tuple[History, str]:
     return build_history([table])[0], table.checksum
 
 
-def load_cases(
-    run: Run, feeder: Feeder, circuits: Mapping[str, Circuit], options: HistoryOptions
+def assign_cases(
+    inputs: Inputs, feeder: Location, circuits: Mapping[str, Circuit], options: HistoryOptions
 ) -> CaseAssignments:
     everywhere = [element for circuit in circuits.values() for element in circuit.elements]
-    history, source = read_history(run, options), "user"
-    table = _read_assignment(run, options.assign)
+    history, source = read_history(inputs, options), "user"
+    table = _read_assignment(inputs, options.assign)
     if history is None:
-        history, source = _default_history(run, circuits.values(), table)
+        history, source = _default_history(inputs, circuits.values(), table)
     if table is None and source == "bundled":
-        table = _read_assignment(run, feeder.default("assignment.csv"))
+        table = _read_assignment(inputs, feeder.default("assignment.csv"))
     if table and (strays := set(table.text("case")) - {"", *map(str.lower, circuits)}):
-        run.note(
+        inputs.note(
             f"{table.name}: rows for cases that are not run are not used: {some(sorted(strays))}."
         )
     chosen = {
@@ -116,10 +109,10 @@ def load_cases(
         for case, circuit in circuits.items()
     }
     if source == "user":
-        run.note(*check_plausibility(history, chosen, circuits, table))
+        inputs.note(*check_plausibility(history, chosen, circuits, table))
 
-    run.note(*idle_ratings(circuits, chosen))
-    shapes = _fall_back_on_own_shapes(run, circuits, chosen, is_expected=source == "shapes")
+    inputs.note(*idle_ratings(circuits, chosen))
+    shapes = _fall_back_on_own_shapes(inputs, circuits, chosen, is_expected=source == "shapes")
     if shapes:
         history = history.joined(links.shapes_as_history(shapes, history))
     require(bool(history.names), f"{feeder.master} has no load or generator to vary.")
@@ -128,18 +121,18 @@ def load_cases(
         for case, found in chosen.items()
     }
     for case, circuit in circuits.items():
-        run.note(*departures(circuit, assignments[case], history))
+        inputs.note(*departures(circuit, assignments[case], history))
     return CaseAssignments(history, assignments, _as_table(chosen))
 
 
-def _read_assignment(run: Run, source: TableSource | None) -> Table | None:
+def _read_assignment(inputs: Inputs, source: TableSource | None) -> Table | None:
     if source is None:
         return None
-    return run.read(source, "assignment", links.REQUIRED, links.OPTIONAL)
+    return inputs.read(source, "assignment", links.REQUIRED, links.OPTIONAL)
 
 
 def _default_history(
-    run: Run, circuits: Iterable[Circuit], table: Table | None
+    inputs: Inputs, circuits: Iterable[Circuit], table: Table | None
 ) -> tuple[History, str]:
     named = filter(None, table.text("series")) if table else ()
     is_assigned = any(not series.startswith(links.OWN_SHAPE) for series in named)
@@ -154,20 +147,22 @@ def _default_history(
                 short |= {circuit.shapes.ignored.get(each.name, "daily"), *["daily"] * bool(varies)}
     if is_assigned or not shapes:
         if short:
-            run.note(
+            inputs.note(
                 f"The feeder's {' and '.join(sorted(short))} shapes are no year, so the bundled "
                 f"series replace them. To keep a shape, give it as the element's yearly one."
             )
-        history = bundled_year(run)
+        history = bundled_year(inputs)
         if not is_assigned:
-            run.note("Loads peak at different hours, so the feeder stays below its rated demand.")
+            inputs.note(
+                "Loads peak at different hours, so the feeder stays below its rated demand."
+            )
         return history, "bundled"
-    run.note(
+    inputs.note(
         f"With no --history, the feeder's own {' and '.join(sorted(modes))} shapes are used. They "
         "carry no dates, so their first day is taken as Monday 1 January."
     )
     if (longest := max(ceil(shape.span_h - 1e-3) for shape in shapes)) < 360 * HOURS:
-        run.note(f"Those shapes last only {counted(longest, 'hour')}, and repeat all year.")
+        inputs.note(f"Those shapes last only {counted(longest, 'hour')}, and repeat all year.")
     nothing = np.zeros((len(_UNDATED_YEAR), HOURS, 0), dtype=complex)
     return History(_UNDATED_YEAR, (), nothing, np.zeros(0, dtype=bool)), "shapes"
 
@@ -194,7 +189,7 @@ def _choose(
 
 
 def _fall_back_on_own_shapes(
-    run: Run,
+    inputs: Inputs,
     circuits: Mapping[str, Circuit],
     chosen: Mapping[str, dict[str, Link | None]],
     is_expected: bool,
@@ -218,9 +213,11 @@ def _fall_back_on_own_shapes(
     for names, kept in ((() if is_expected else on_shapes, "own shape"), (on_ratings, "rating")):
         if names:
             count = counted(len(names), "element")
-            run.note(f"With no series, {count} kept the feeder's {kept}: {some(sorted(names), 3)}.")
+            inputs.note(
+                f"With no series, {count} kept the feeder's {kept}: {some(sorted(names), 3)}."
+            )
     if lit := sorted(name for name in on_ratings if name.startswith("pvsystem.")):
-        run.note(f"At its rating a PV system gives full power day and night: {some(lit, 3)}.")
+        inputs.note(f"At its rating a PV system gives full power day and night: {some(lit, 3)}.")
     return list(shapes.values())
 
 

@@ -37,7 +37,7 @@ def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Time
         if start is None:
             raise InputError(
                 f"{table.name} has no time column. Give its first time with --start, such as "
-                f"--start 2024-01-01, and --step if it is not hourly."
+                f"--start=2024-01-01, and --step if it is not hourly."
             )
         if len(set(np.diff(table.lines))) > 1:
             row = 1 + np.argmax(np.diff(table.lines) > np.diff(table.lines).min())

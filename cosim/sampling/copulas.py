@@ -1,6 +1,6 @@
 """Ways to turn independent normal numbers into one day's correlated normal scores."""
 
-from typing import Protocol
+from typing import Final, Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,8 +9,8 @@ from cosim.arrays import Floats
 from cosim.sampling.history import HOURS
 from cosim.sampling.marginals import Marginals
 
-EMPIRICAL, WHOLE_DAY = "space-time", "space-time-normal"
-CORRELATIONS = (EMPIRICAL, "space", "none", WHOLE_DAY)
+EMPIRICAL: Final = "space-time"
+WHOLE_DAY: Final = "space-time-normal"
 _MOST_SERIES_FOR_A_MATRIX = 300
 
 

@@ -1,4 +1,4 @@
-"""Question a history that does not seem to fit its feeder."""
+"""Plausibility checks: does a history fit its feeder?."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping

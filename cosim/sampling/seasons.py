@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosim.arrays import Floats, Ints
 from cosim.sampling.history import History
+from cosim.streams import Stream
 
 SEASONS = ("Dec-Feb", "Mar-May", "Jun-Aug", "Sep-Nov")
 WEEKS_A_YEAR = 52
@@ -80,7 +81,7 @@ class Seasons:
 
     def deal(self, seed: int) -> Iterator[tuple[int, int]]:
         """A season and one of its weeks for each sample. Seasons take turns by their shares."""
-        streams = np.random.SeedSequence(seed, spawn_key=(7,)).spawn(len(self.weeks) + 1)
+        streams = Stream.DEALING.sequence(seed).spawn(len(self.weeks) + 1)
         order, *shuffles = map(np.random.default_rng, streams)
         firsts = (order.permutation(len(self.weeks)) + 0.5) / len(self.weeks)
         turns = (

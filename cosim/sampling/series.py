@@ -10,15 +10,16 @@ import pandas as pd
 from scipy.special import ndtri
 
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.errors import counted, require_choice
-from cosim.sampling.copulas import CORRELATIONS, EMPIRICAL, WHOLE_DAY
+from cosim.errors import counted
+from cosim.options.types import Correlation, Period
+from cosim.sampling.copulas import EMPIRICAL, WHOLE_DAY
 from cosim.sampling.empirical import EmpiricalDays
 from cosim.sampling.history import History, days_into_year
 from cosim.sampling.normal import NormalDays
 from cosim.sampling.seasons import SEASONS, WEEKS_A_YEAR, Schedule, Seasons, season_of
 from cosim.sampling.strata import Strata
+from cosim.streams import Stream
 
-PERIODS = ("week", "year")
 REPLICATE_SIZE = 10
 """How many samples one Latin hypercube holds."""
 
@@ -42,12 +43,10 @@ class SeriesSampler:
     def __init__(
         self,
         history: History,
-        correlation: str = EMPIRICAL,
-        period: str = "week",
+        correlation: Correlation = EMPIRICAL,
+        period: Period = "week",
         stratified: bool = False,
     ) -> None:
-        require_choice("correlation", correlation, CORRELATIONS)
-        require_choice("period", period, PERIODS)
         spare_days = len(history.days) - len(history.whole_years().days)
         self.history = history = history.whole_years()
         self._is_year, year = period == "year", history.year
@@ -106,6 +105,12 @@ class SeriesSampler:
             keeps_dates = self._by_season and len(self._seasons.names) == len(SEASONS)
             yield sample if keeps_dates else replace(sample, calendar=self._any_week(seed, number))
 
+    def days_to_its_season(self, sample: Sample) -> int:
+        """How many days after `days` a sample's own lie. A week stays Monday to Sunday."""
+        if self._is_year:
+            return 0
+        return 7 * round((int(sample.calendar[0]) - int(days_into_year(self.days)[0])) / 7)
+
     def samples(self, seed: int, first: int = 0) -> Iterator[Complexes]:
         """The series alone."""
         return (sample.series for sample in self.draw(seed, first))
@@ -124,7 +129,7 @@ class SeriesSampler:
     def _normals(self, seed: int, first: int) -> Iterator[Floats]:
         start, skipped = divmod(first, self.replicate_size)
         for replicate in count(start):
-            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, replicate)))
+            rng = Stream.SAMPLES.rng(seed, replicate)
             yield from latin_hypercube(rng, self.replicate_size, self._dimension)[skipped:]
             skipped = 0
 
@@ -156,7 +161,7 @@ class SeriesSampler:
         return self._after_real_days(*self._empirical.week(season, week, normals))
 
     def _any_week(self, seed: int, number: int) -> Ints:
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(4, number)))
+        rng = Stream.CALENDAR.rng(seed, number)
         return days_into_year(self.days) + 7 * int(rng.integers(WEEKS_A_YEAR))
 
     def _after_real_days(self, series: Complexes, sources: Ints) -> Sample:

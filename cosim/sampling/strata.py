@@ -40,7 +40,7 @@ class Strata:
                 f"The history has fewer than {_FEWEST_DAYS_A_WEEKDAY} of some weekday{scope}, so "
                 f"days are drawn as workdays and weekend days."
             ]
-        remedy = "Use --period week" if scope else "Use `cosim replay`"
+        remedy = "Use --period=week" if scope else "Use `cosim replay`"
         raise InputError(
             f"A history of {counted(len(days), 'day')} is too short to draw from: it needs two "
             f"workdays and two weekend days{scope}. {remedy}, or give a longer history."

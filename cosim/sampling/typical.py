@@ -8,6 +8,7 @@ from scipy.cluster.vq import kmeans2
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import require
 from cosim.sampling.history import History
+from cosim.streams import Stream
 
 _STARTS = 10
 
@@ -29,7 +30,7 @@ def typical_days(
     # The same distances in at most `days` coordinates, however many series there are.
     values, vectors = np.linalg.eigh(gram)
     points = vectors * np.sqrt(np.maximum(values, 0))
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
+    rng = Stream.TYPICAL_DAYS.rng(seed)
     _, labels = min((_cluster(points, count, rng) for _ in range(_STARTS)), key=lambda fit: fit[0])
     _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
     labels = np.argsort(np.argsort(first))[labels]

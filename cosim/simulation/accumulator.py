@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Array, Floats
-from cosim.network.equipment import FAILURE_CAUSES, Device
+from cosim.network.equipment import FAILURE_CAUSES
 from cosim.sampling.seasons import Schedule
 from cosim.simulation.histograms import quantile_bin, voltage_quantile
-from cosim.simulation.indicators import Indicators
+from cosim.simulation.indicators import TAPS_IN_USE, Indicators
 from cosim.simulation.outcome import Outcome
 from cosim.simulation.statistics import RunningStatistics
 
@@ -27,7 +27,6 @@ class Accumulator:
     def __init__(
         self,
         indicators: Indicators,
-        devices: Sequence[Device],
         ders: Sequence[str],
         replicate_size: int = 1,
         schedule: Schedule | None = None,
@@ -41,8 +40,8 @@ class Accumulator:
         """By the sample's number from 1: its totals as OpenDSS solves it."""
         self.extremes: dict[str, Floats] = {}
         self._indicators = indicators
-        self._regulators = [device for device in devices if device.kind == "tap"]
-        self._banks = [device.branch for device in devices if device.kind == "steps"]
+        self._regulators = [device for device in indicators.devices if device.kind == "tap"]
+        self._banks = [device.branch for device in indicators.devices if device.kind == "steps"]
         self._ders = ders
         self._weeks = schedule.weeks if schedule else None
         self._histograms: dict[str, Floats] = {}
@@ -90,14 +89,16 @@ class Accumulator:
         )
         on = duty.filter(like="on_hours").div(duty["solved_hours"], axis=0)
         on.columns = on.columns.str.replace("on_hours", "on_probability")
+        # Of the taps that only a controller could move, those that none did are left out.
+        is_used = self.extremes.get(TAPS_IN_USE, np.ones(len(regulators))) > 0
         return {
             "buses": table("bus", bus=buses).assign(**self._bands("bus")),
             "hours": table("hour", hour=hours).assign(**self._bands("hour")),
             "bus_hours": bus_hours[is_out],
             "branches": table("branch", element=self._indicators.rated_branches),
-            "regulators": table("regulator", element=regulators, winding=windings),
-            "tap_hours": self._boxes("hour", hours),
-            "tap_weekdays": self._boxes("weekday", np.array(WEEKDAYS)),
+            "regulators": table("regulator", element=regulators, winding=windings)[is_used],
+            "tap_hours": self._boxes("hour", hours)[is_used.repeat(24)],
+            "tap_weekdays": self._boxes("weekday", np.array(WEEKDAYS))[is_used.repeat(7)],
             "capacitors": table("capacitor", element=self._banks),
             "capacitor_hours": duty[["element", "hour"]].join(on),
             "ders": table("der", element=list(self._ders)),

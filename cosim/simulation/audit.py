@@ -10,6 +10,8 @@ from cosim.network.equipment import FAILURE_CAUSES, NOT_CONVERGED
 from cosim.simulation.accumulator import Accumulator
 from cosim.simulation.batch_units import BATCH_SIZE
 from cosim.simulation.outcome import Outcome
+from cosim.simulation.target import Target
+from cosim.streams import Stream
 
 _FIRST_AUDITS = 3
 _SHARE_OF_SPREAD, _SHARE_OF_MEAN = 0.25, 0.002
@@ -22,13 +24,11 @@ _DER_ENERGIES = ("der_energy_mwh", "der_injected_mvarh", "der_absorbed_mvarh")
 def audited_places(seed: int, block: int, size: int) -> list[int]:
     """Which samples of a block OpenDSS solves again. They are the same in every case."""
     count = min(max(round(size / BATCH_SIZE), 1 if block else _FIRST_AUDITS), size)
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(6, block)))
+    rng = Stream.AUDIT.rng(seed, block)
     return sorted(rng.choice(size, count, replace=False).tolist())
 
 
-def disagreement(
-    accumulator: Accumulator, latest: Outcome, violation_tolerance: float, days: int
-) -> str:
+def disagreement(accumulator: Accumulator, latest: Outcome, target: Target, days: int) -> str:
     """Why the batch engine is no help, if it is none. A sample has so many days."""
     if (latest.hourly["failure"] == FAILURE_CAUSES.index(NOT_CONVERGED)).any():
         return "it does not converge in some hours"
@@ -38,7 +38,7 @@ def disagreement(
         name: _SHARE_OF_SPREAD * float(np.nan_to_num(statistics[name].std_within_seasons))
         + _SHARE_OF_MEAN * means[name]
         + tolerance
-        for name, tolerance in (("loss_mwh", 0.0), ("violation_pu_h", violation_tolerance))
+        for name, tolerance in target.tolerances.items()
     }
     allowed |= dict.fromkeys(("v_min_pu", "v_max_pu"), _VOLTAGE_PU)
     for name in ("tap_operations", "capacitor_switchings", "failed_hours"):

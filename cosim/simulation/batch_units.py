@@ -14,13 +14,13 @@ from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import HOURS
 from cosim.simulation.indicators import Indicators
 from cosim.simulation.outcome import Outcome
-from cosim.simulation.units import Segment
+from cosim.simulation.segments import Segment
 
 if TYPE_CHECKING:
     from cosim.engines.batch.stepping import BatchFlow
 
 BATCH_SIZE = 32
-"""Samples that are solved batched. OpenDSS audits one in as many."""
+"""Samples that are solved at once. OpenDSS audits one in as many."""
 _NODE_DAYS_A_UNIT = 400_000
 _NODE_HOURS_AT_ONCE = 4_000_000
 _NODE_HOURS_IN_CACHE = 100_000
@@ -66,10 +66,10 @@ class BatchUnit:
             self.samples[first : first + BATCH_SIZE]
             for first in range(0, len(self.samples), BATCH_SIZE)
         )
-        outcomes = [reduce(Outcome.then, self._abreast(group)) for group in groups]
+        outcomes = [reduce(Outcome.then, self._batched(group)) for group in groups]
         return Outcome.side_by_side(outcomes).to_arrays()
 
-    def _abreast(self, samples: list[Segment]) -> Iterator[Outcome]:
+    def _batched(self, samples: list[Segment]) -> Iterator[Outcome]:
         flow, count, nodes = self.flow, len(samples), len(self.flow.switched.base.nodes)
         batch, lead_in = flow.start(count), np.array([each.lead_in for each in samples])
         flow.advance(batch, lead_in, -lead_in.shape[1])

@@ -1,6 +1,6 @@
 """Turn solved hours into indicators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +14,9 @@ from cosim.network.switching import SwitchedNetwork
 from cosim.simulation.histograms import count, count_voltages
 from cosim.simulation.outcome import Outcome
 
+OWN = "own."
+"""It comes before the name of a user's indicator among the hourly figures."""
+TAPS_IN_USE = "tap.is_used"
 _HEADLINE = ("total.loss_mwh", "total.violation_pu_h")
 """These come first in every table."""
 _WITHIN_AN_HOUR: dict[str, np.ufunc] = {
@@ -89,21 +92,33 @@ class Indicators:
     """A step that failed adds nothing to any indicator but `failed_hours`."""
 
     def __init__(
-        self, switched: SwitchedNetwork, devices: Sequence[Device], limits_pu: tuple[float, float]
+        self,
+        switched: SwitchedNetwork,
+        devices: Sequence[Device],
+        limits_pu: tuple[float, float],
+        spare: Mapping[Device, float] | None = None,
     ) -> None:
+        """`spare` are the taps that only a user's controller can move, as they stand till then."""
         self._switched = switched
-        self._devices = devices
+        self.spare = dict(spare or {})
+        self.devices = (*devices, *self.spare)
         self._limits_pu = limits_pu
         self.service = service_voltages(switched.base)
         self._ratings = Ratings(switched.base)
         self.rated_branches = self._ratings.branches
 
     def measure(
-        self, operation: Operation, weights: Floats, weekdays: Ints, before: Floats | None
+        self,
+        operation: Operation,
+        weights: Floats,
+        weekdays: Ints,
+        before: Floats | None,
+        own: Mapping[str, Floats] | None = None,
     ) -> Outcome:
         """One or more samples of the same whole days, each day with a weight and a weekday.
 
         `before` holds each sample's device settings before its first hour, where that is known.
+        `own` holds the value of each of the user's indicators at each step.
         """
         hours = _Hours(weights.astype(float), weekdays, operation.solved, operation.steps_an_hour)
         voltages = np.ascontiguousarray(operation.voltages.T).T  # as the sparse products read it
@@ -111,11 +126,14 @@ class Indicators:
         self._flows(found, hours, voltages, self._switched.currents(voltages, operation.settings))
         self._voltages(found, hours, voltages)
         _source(found, hours, operation.source_kva)
-        self._switching(found, hours, operation.settings.T, before)
+        settings = self._counted(operation.settings)
+        self._switching(found, hours, settings.T, None if before is None else self._counted(before))
         _generation(found, hours, operation.der_kva.T, operation.der_available_kw.T)
         found.sums["total.failed_hours"] = hours.total(~hours.solved)
         found.sums["hour.solved_hours"] = hours.by_hour(hours.solved)
 
+        for name, values in (own or {}).items():
+            found.sums[f"total.{name}"], found.hourly[OWN + name] = hours.total(values), values
         found.hourly["failure"] = np.zeros(len(hours.solved))
         for failed, cause in operation.failures.items():
             found.hourly["failure"][failed] = FAILURE_CAUSES.index(cause)
@@ -124,6 +142,18 @@ class Indicators:
             pick = _WITHIN_AN_HOUR.get(key, np.add)
             found.hourly[key] = hours.each_hour(pick, kept).reshape(hours.samples, -1)
         return found
+
+    def _counted(self, settings: Floats) -> Floats:
+        """From the devices that the circuit follows by now to `devices`."""
+        if not self.spare:
+            return settings[..., : len(self.devices)]
+        usual = len(self.devices) - len(self.spare)
+        spare = np.tile(list(self.spare.values()), (*settings.shape[:-1], 1))
+        counted = np.concatenate([settings[..., :usual], spare], axis=-1)
+        for column in range(usual, settings.shape[-1]):
+            if (device := self._switched.devices[column]) in self.spare:
+                counted[..., self.devices.index(device)] = settings[..., column]
+        return counted
 
     def _flows(
         self, found: Outcome, hours: _Hours, voltages: Complexes, currents: Complexes
@@ -185,7 +215,7 @@ class Indicators:
     def _switching(
         self, found: Outcome, hours: _Hours, settings: Floats, before: Floats | None
     ) -> None:
-        devices = self._devices
+        devices = self.devices
         lows, highs, steps = np.reshape(
             [(d.low, d.high, d.step) for d in devices], (-1, 3, 1)
         ).swapaxes(0, 1)
@@ -197,6 +227,10 @@ class Indicators:
         found.sums["total.capacitor_switchings"] = moves[:, ~is_tap].sum(axis=1)
         found.sums["regulator.tap_operations"] = moves[:, is_tap]
         found.sums["regulator.hours_at_limit"] = hours.total(at_limit[is_tap])
+        if self.spare:
+            followed = {*self._switched.devices}
+            is_used = [device in followed for device in devices if device.kind == "tap"]
+            found.highs[TAPS_IN_USE] = np.tile(np.array(is_used, dtype=float), (hours.samples, 1))
         found.sums["capacitor.switchings"] = moves[:, ~is_tap]
         found.sums["capacitor.on_hours"] = closed.sum(axis=2)
         days = np.maximum(hours.by_hour(hours.solved), 1e-9)

@@ -1,6 +1,6 @@
 """An assessment's figures: each case's means and extremes, and the differences between cases."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,11 @@ from cosim.simulation.statistics import RunningStatistics
 
 
 class Summaries:
-    def __init__(self, sampler: SeriesSampler, seed: int, count: int) -> None:
-        self._sampler, self._count = sampler, count
+    def __init__(
+        self, sampler: SeriesSampler, seed: int, count: int, own: Collection[str] = ()
+    ) -> None:
+        """`own` names the user's indicators, which may take any value."""
+        self._sampler, self._count, self._own = sampler, count, own
         self._schedule = sampler.schedule(seed, count)
         self._hours = 24 * len(sampler.history.year)
         is_weekly = len(sampler.days) == 7
@@ -49,12 +52,13 @@ class Summaries:
             for name, accumulator in others
         }
 
+    def _bounds(self, name: str) -> tuple[float, float]:
+        return (-np.inf, np.inf) if name in self._own else bounds(name, self._hours)
+
     def _case(self, accumulator: Accumulator) -> dict[str, Any]:
         figures = {}
         for name in accumulator.totals:
-            figures[name] = accumulator.statistics[f"total.{name}"].describe(
-                *bounds(name, self._hours)
-            )
+            figures[name] = accumulator.statistics[f"total.{name}"].describe(*self._bounds(name))
             if f"total.{name}" in accumulator.extremes:
                 figures[name]["extreme"] = float(accumulator.extremes[f"total.{name}"])
                 figures[name]["expected_extreme"] = self._expected_extreme(accumulator, name)
@@ -67,7 +71,7 @@ class Summaries:
         running.add(gaps := np.subtract(accumulator.totals[name], first.totals[name]))
         for sample, truth in accumulator.audited.items():
             running.audit(truth[name] - first.audited[sample][name] - gaps[[sample - 1]])
-        most = bounds(name, self._hours)[1]
+        most = self._bounds(name)[1]
         figures = running.describe(-most, most)
         if f"total.{name}" in accumulator.extremes:
             later, earlier = (self._expected_extreme(each, name) for each in (accumulator, first))

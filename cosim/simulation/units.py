@@ -8,84 +8,50 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import pandas as pd
 
-from cosim.arrays import Array, Complexes, Floats, Ints
-from cosim.engines.opendss.script import Script
-from cosim.engines.opendss.stepping import Stepper
+from cosim.arrays import Array, Floats
+from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
 from cosim.errors import writing
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import HOURS, hours_of, time_stamps
-from cosim.sampling.lead_in import LeadIn
-from cosim.sampling.series import Sample, SeriesSampler
+from cosim.sampling.history import HOURS, time_stamps
+from cosim.sampling.seasons import Schedule
+from cosim.simulation.accumulator import Accumulator
 from cosim.simulation.indicators import Indicators
+from cosim.simulation.loop import Hours
 from cosim.simulation.outcome import Outcome
 from cosim.simulation.recording import Recorder, pack_parts
+from cosim.simulation.segments import Segment
+from cosim.simulation.simulation import Simulation
 
 _DAYS_AT_ONCE = 7
 _NODE_STEPS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Segment:
-    """Days that are solved one after another."""
-
-    days: pd.DatetimeIndex
-    series: Complexes
-    """Days by hours by series."""
-    weights: Floats
-    """How many days of the year each day stands for."""
-    lead_in: Complexes
-    """Hours by series, solved first and not counted, which bring the devices to a natural state.
-
-    They start from the feeder's base solve. With none, the days begin as OpenDSS's own run does.
-    """
-    calendar: Ints
-    """Each day's place in the year, for the engine's clock."""
-    skipped_days: int = 0
-    """How many of the first days only lead up to the rest, and are not counted."""
-
-    def one_day(self, day: int) -> "Segment":
-        """After the days that lead up to it."""
-        kept = slice(day + 1)
-        return Segment(
-            self.days[kept],
-            self.series[kept],
-            np.ones(day + 1),
-            self.lead_in,
-            self.calendar[kept],
-            day,
-        )
-
-    @property
-    def counted(self) -> slice:
-        return slice(self.skipped_days, None)
-
-    @property
-    def clock(self) -> Ints:
-        """Days by hours: the engine's hour of the year."""
-        return hours_of(self.calendar)
-
-
-class SampledSegments:
-    """Makes one case's segments from samples."""
-
-    def __init__(self, sampler: SeriesSampler, assignment: Assignment) -> None:
-        self._sampler, self._lead_in = sampler, LeadIn(sampler.history, assignment)
-
-    def __call__(self, sample: Sample) -> Segment:
-        # Days with no real past follow their own last hour, as a week follows a week like it.
-        day, sampler = sample.first_day, self._sampler
-        before = sample.series[-1, -1:] if day is None else self._lead_in.before(day)
-        return Segment(sampler.days, sample.series, sampler.weights, before, sample.calendar)
-
-
-@dataclass(frozen=True, eq=False)
 class Case:
     name: str
-    script: Script
+    simulation: Simulation
     assignment: Assignment
     limits_pu: tuple[float, float]
+
+    @property
+    def circuit(self) -> Circuit:
+        """At its base solve. A worker steps another, and never asks for this one."""
+        return self.simulation._feeder._circuit
+
+    def indicators(self, circuit: Circuit) -> Indicators:
+        # A controller may move any tap, and every unit must count the same ones.
+        is_controlled = bool(self.simulation._functions.controllers)
+        spare = (
+            {d: tap for d, tap in circuit.resting.items() if d.kind == "tap"}
+            if is_controlled
+            else {}
+        )
+        return Indicators(circuit.switched, circuit.devices, self.limits_pu, spare)
+
+    def accumulator(self, replicate_size: int = 1, schedule: Schedule | None = None) -> Accumulator:
+        ders = [der.name for der in self.circuit.network.ders]
+        return Accumulator(self.indicators(self.circuit), ders, replicate_size, schedule)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,28 +74,26 @@ class Unit:
 def operate(unit: Unit) -> dict[str, Array]:
     """The unit's `Outcome`, as the arrays in which it is saved."""
     case = unit.case
-    stepper = Stepper(case.script, case.assignment.feeds)
-    circuit = stepper.circuit
-    indicators = Indicators(circuit.switched, circuit.devices, case.limits_pu)
+    loop = case.simulation._loop(case.assignment.feeds, ASSESSMENT_TOLERANCE)
+    stepper, circuit = loop.stepper, loop.circuit
+    indicators = case.indicators(circuit)
     recorder = Recorder(unit.record_to, case.name, circuit) if unit.record_to else None
-
     steps = stepper.steps_an_hour
     is_large = _DAYS_AT_ONCE * HOURS * steps * len(circuit.network.nodes) > _NODE_STEPS_AT_ONCE
     at_once = 1 if is_large and steps > 1 else _DAYS_AT_ONCE
 
     def solve(segment: Segment, part: slice, before: Floats | None, sample: int) -> Outcome:
-        days, values = segment.days[part], case.assignment.feed_values(segment.series[part])
-        operation = stepper.advance(
-            values, segment.clock[part].ravel(), with_port_currents=recorder is not None
-        )
+        days, hours = segment.days[part], Hours.of(segment, case.assignment, part)
+        operation, own = loop.advance(hours, with_port_currents=recorder is not None)
         if recorder:
             recorder.write(sample, time_stamps(days, steps), operation)
         weekdays = days.day_of_week.to_numpy()
-        return indicators.measure(operation, segment.weights[part], weekdays, before)
+        return indicators.measure(operation, segment.weights[part], weekdays, before, own)
 
     def weeks(segment: Segment, sample: int) -> Iterator[Outcome]:
-        before, count = lead_in(stepper, case.assignment, segment), len(segment.days)
-        may_repeat, repeats = stepper.repeats_weekly and before is None and not recorder, False
+        before, count = loop.begin(segment, case.assignment), len(segment.days)
+        is_watched = recorder is not None or bool(case.simulation._functions)
+        may_repeat, repeats = stepper.repeats_weekly and before is None and not is_watched, False
         for first in range(segment.skipped_days, count, 7):
             end, began = min(first + 7, count), before
             if not repeats or end - first < 7:
@@ -151,17 +115,3 @@ def operate(unit: Unit) -> dict[str, Array]:
             for sample, segments in enumerate(unit.samples, start=unit.first_sample)
         ]
     return Outcome.side_by_side(outcomes).to_arrays()
-
-
-def lead_in(stepper: Stepper, assignment: Assignment, segment: Segment) -> Floats | None:
-    """Start a segment. Returns the device settings that its lead-in leaves, if it has one."""
-    if not len(segment.lead_in):
-        return None
-    values = assignment.feed_values(segment.lead_in)
-    clock = (segment.clock[0, 0] - np.arange(len(values), 0, -1)) % (365 * HOURS)
-    stepper.restart()
-    stepper.settle(values[:-1], clock[:-1])
-    stepper.advance(values[-1:], clock[-1:])
-    for day in range(segment.skipped_days):
-        stepper.advance(assignment.feed_values(segment.series[day]), segment.clock[day])
-    return stepper.settings

@@ -1,83 +1,89 @@
 """What `assess` and `replay` share: the cases, their saved work, and their tables."""
 
 import shutil
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from itertools import starmap
 from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE
 from cosim.engines.opendss.ratings import rating_notes
 from cosim.errors import ConvergenceError, counted, require, writing
-from cosim.feeder.finding import compile_cases, find_feeder
+from cosim.feeder.cases import open_cases
+from cosim.network.equipment import remedy
 from cosim.network.layout import lay_out
+from cosim.options.simulation import AnnualOptions
+from cosim.report.words import INDICATORS
 from cosim.results.result import REPORT, Result, load
 from cosim.runtime.checkpoints import Checkpoints, require_unchanged
-from cosim.sampling.assigning import HistoryOptions, load_cases
+from cosim.runtime.progress import progress_bar
 from cosim.sampling.departures import time_steps
 from cosim.sampling.history import History, days_into_year
-from cosim.sampling.seasons import Schedule
+from cosim.sampling.sampler import Sampler
 from cosim.sampling.typical import typical_days
 from cosim.simulation.accumulator import Accumulator
 from cosim.simulation.batch_units import BatchUnit
-from cosim.simulation.indicators import Indicators
+from cosim.simulation.functions import UserFunctions
 from cosim.simulation.outcome import Outcome
 from cosim.simulation.recording import join_parts, unpack_parts
-from cosim.simulation.units import Case, Segment, Unit
-from cosim.studies.run import PathLike, Run, as_list, identity_of, stack
+from cosim.simulation.segments import Segment
+from cosim.simulation.simulation import Simulation
+from cosim.simulation.units import Case, Unit
+from cosim.studies.run import Run, identity_of, stack
+
+# Keys of the summary, and columns of the samples.
+_TAKEN_NAMES = (*INDICATORS, "against", "case", "sample", "season")
 
 
 class AnnualStudy:
-    def __init__(
-        self,
-        run: Run,
-        feeder: PathLike,
-        cases: PathLike | Sequence[PathLike] | None,
-        history: HistoryOptions,
-        limits_pu: tuple[float | None, float | None],
-    ) -> None:
-        for option in ("record", "resume"):
-            require(
-                bool(run.folder) or not run.options[option], f"{option}=True needs a folder: out=."
-            )
-        self.run = run
-        found = find_feeder(run, feeder)
-        names = as_list(cases) or (found.bundled.cases if found.bundled else None)
-        self.circuits = compile_cases(run, found, names, ASSESSMENT_TOLERANCE)
-        self.loading = load_cases(run, found, self.circuits, history)
-        self.history = self.loading.history
+    def __init__(self, run: Run, options: AnnualOptions) -> None:
+        self.run, self._options = run, options
+        functions = UserFunctions.of(options.controllers, options.indicators, _TAKEN_NAMES)
+        run.checksums |= functions.checksums()
+        feeders = open_cases(
+            run, options.feeder, options.case, ASSESSMENT_TOLERANCE, else_every_bundled=True
+        )
+        self.sampler = Sampler._of_cases(run, feeders, options)
+        self.assigned = self.sampler._assigned
+        self.history = self.assigned.history
         self.cases = [
-            Case(name, c.script, self.loading.assignments[name], _limits(limits_pu, c.limits_pu))
-            for name, c in self.circuits.items()
+            Case(
+                name,
+                Simulation(feeder)._with(functions),
+                self.assigned.assignments[name],
+                _limits((options.vmin, options.vmax), feeder._circuit.limits_pu),
+            )
+            for name, feeder in feeders.items()
         ]
-        self.indicators = {
-            case.name: Indicators(circuit.switched, circuit.devices, case.limits_pu)
-            for case, circuit in zip(self.cases, self.circuits.values(), strict=True)
-        }
         self._recorded: list[Path] = []
         self._has_begun = False
+
+    def note(self, *notes: str) -> None:
+        self.run.note(*notes)
+
+    def progress(self, label: str, total: int) -> AbstractContextManager[Callable[[int], None]]:
+        return progress_bar(label, total, self._options.quiet)
 
     def finished_already(self) -> Result | None:
         """The result in the folder, when `--resume` finds nothing left to do."""
         folder = self.run.folder
-        if not (folder and self.run.options["resume"]) or (summary := folder.summary()) is None:
+        if not (folder and self._options.resume) or (summary := folder.summary()) is None:
             return None
         if folder.work.exists():
             return None
         require_unchanged(folder, identity_of(summary), self.run.identity)
         result = load(folder.path)
-        if self.run.options["report"] and REPORT not in summary["files"]:
+        if self._options.report and REPORT not in summary["files"]:
             result.save(folder.path)
         return result
 
     def note_batteries(self) -> None:
-        if any(circuit.element_counts["storage"] for circuit in self.circuits.values()):
+        if any(case.circuit.element_counts["storage"] for case in self.cases):
             self.run.note(
                 "Each sampled week or typical day starts with the batteries' initial charge, "
                 "which a year gives only once. --period year and a full replay carry it over."
@@ -85,21 +91,7 @@ class AnnualStudy:
 
     def note_time_steps(self, cases: Iterable[Case]) -> None:
         for case in cases:
-            self.run.note(*time_steps(self.circuits[case.name], case.assignment))
-
-    def accumulators(
-        self, replicate_size: int = 1, schedule: Schedule | None = None
-    ) -> dict[str, Accumulator]:
-        return {
-            name: Accumulator(
-                self.indicators[name],
-                circuit.devices,
-                [der.name for der in circuit.network.ders],
-                replicate_size,
-                schedule,
-            )
-            for name, circuit in self.circuits.items()
-        }
+            self.run.note(*time_steps(case.circuit, case.assignment))
 
     def outcomes(
         self, stage: str, units: Iterable[Unit | BatchUnit], count: int, record: bool = False
@@ -108,7 +100,7 @@ class AnnualStudy:
         run, store = self.run, None
         if run.folder:
             if not self._has_begun:
-                run.folder.begin(run.command, keep_work=run.options["resume"])
+                run.folder.begin(run.command, keep_work=self._options.resume)
             self._has_begun = True
             store = Checkpoints(run.folder, run.identity, stage)
 
@@ -133,49 +125,38 @@ class AnnualStudy:
                 yield Outcome.from_arrays(arrays)
 
     def each_case(
-        self, stage: str, segments: Mapping[str, list[Segment]], record: bool = False
+        self, stage: str, segments: Mapping[str, list[Segment]] | None, record: bool = False
     ) -> Iterator[tuple[str, Outcome]]:
-        """One sample through every case."""
-        cases = [
-            # With no lead-in it is the history itself, to which the engine's clock keeps.
-            case
-            if len(segments[case.name][0].lead_in)
-            else replace(case, assignment=case.assignment.on_the_clock())
-            for case in self.cases
-        ]
+        """One sample through every case. None is the history itself, on the engine's own clock."""
+        cases = self.cases
+        if segments is None:
+            cases = [replace(case, assignment=case.assignment.on_the_clock()) for case in cases]
+            segments = self.in_every_case([Segment.of_history(self.history)])
         self.note_time_steps(cases)
         units = [Unit(case, [segments[case.name]]) for case in cases]
         outcomes = self.outcomes(stage, units, len(units), record)
-        return zip((case.name for case in self.cases), outcomes, strict=True)
+        return zip((case.name for case in cases), outcomes, strict=True)
 
-    def whole_history(self) -> list[Segment]:
-        history = self.history
-        nothing = history.power[0, :0]
-        return [
-            Segment(
-                history.days,
-                history.power,
-                np.ones(len(history.days)),
-                nothing,
-                days_into_year(history.days),
-            )
-        ]
+    def in_every_case(self, segments: list[Segment]) -> dict[str, list[Segment]]:
+        return {case.name: segments for case in self.cases}
 
-    def typical_days(self, count: int, seed: int) -> list[Segment]:
+    def typical_days(self, count: int) -> dict[str, list[Segment]]:
         """Each stands for its cluster, and bears the date of the cluster's first day."""
-        means, labels = typical_days(self.history, count, seed, self.loading.importance())
-        return [
-            Segment(first, mean[None], members.sum(keepdims=True), mean[-1:], days_into_year(first))
-            for label, mean in enumerate(means)
-            for members in [labels == label]
-            for first in [self.history.days[members][:1]]
-        ]
+        history, segments = self.history, []
+        means, labels = typical_days(history, count, self._options.seed, self.assigned.importance())
+        for label, mean in enumerate(means):
+            first, weight = history.days[labels == label][:1], (labels == label).sum(keepdims=True)
+            segments.append(
+                Segment(first, mean[None], weight, mean[-1:], days_into_year(first), label + 1)
+            )
+        return self.in_every_case(segments)
 
     def tables(self, accumulators: Mapping[str, Accumulator], with_margins: bool) -> dict[str, Any]:
         by_case = {
             name: accumulator.tables(with_margins) for name, accumulator in accumulators.items()
         }
-        for name, circuit in self.circuits.items():
+        for case in self.cases:
+            name, circuit = case.name, case.circuit
             overloaded = by_case[name]["branches"].query("overload_hours > 0")["element"]
             self.run.note(*rating_notes(circuit.script, circuit.network, overloaded))
             by_case[name]["layout"] = lay_out(circuit.network, circuit.coordinates)
@@ -188,7 +169,7 @@ class AnnualStudy:
         if self._recorded:
             with writing(self._recorded[0].parent):
                 tables |= join_parts(self._recorded, self._recorded[0].parent)
-        return tables | {"assignment": self.loading.table}
+        return tables | {"assignment": self.assigned.table}
 
     def figures(self) -> dict[str, Any]:
         return {
@@ -221,9 +202,9 @@ class AnnualStudy:
             if not accumulator.statistics["hour.solved_hours"].mean.any():
                 if self.run.folder:
                     shutil.rmtree(self.run.folder.work)  # resuming could not help
+                cause = causes.iloc[0]
                 raise ConvergenceError(
-                    f"In the case {name}, no hour could be solved: {causes.iloc[0]}. Check that "
-                    f"the series are in kW and of a size that the feeder can carry."
+                    f"In the case {name}, no hour could be solved: {cause}. {remedy(cause)}"
                 )
             if len(causes):
                 self.run.note(

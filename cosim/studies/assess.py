@@ -7,27 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.errors import require, require_choice
+from cosim.feeder.feeder import Feeder
+from cosim.options.docstrings import documented
+from cosim.options.studies import Assess
+from cosim.options.types import (
+    Controllers,
+    Correlation,
+    EngineName,
+    OwnIndicators,
+    PathLike,
+    Period,
+    TableSource,
+    TableSources,
+)
 from cosim.results.result import Result
-from cosim.runtime.progress import progress_bar
-from cosim.sampling.assigning import HistoryOptions
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.series import SeriesSampler
 from cosim.simulation.audit import audit_results
-from cosim.simulation.monte_carlo import ENGINES, MonteCarloRun, Target
+from cosim.simulation.monte_carlo import MonteCarloRun
+from cosim.simulation.segments import Segment
 from cosim.simulation.summaries import Summaries
-from cosim.simulation.units import Segment
+from cosim.simulation.target import Target
 from cosim.studies.annual import AnnualStudy
-from cosim.studies.run import PathLike, Run, stack
-from cosim.tables.table import TableSource, TableSources
+from cosim.studies.run import Run, stack
 
 _FEWEST_SAMPLES = {"week": 30, "year": 10}
 _MOST_SAMPLES = {"week": 300, "year": 30}
 _FEWEST_REPLICATES = 5
 
 
+@documented(Assess)
 def assess(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
     case: PathLike | Sequence[PathLike] | None = None,
     history: TableSources | None = None,
@@ -36,21 +47,23 @@ def assess(
     step: str | None = None,
     timezone: str | None = None,
     assign: TableSource | None = None,
+    controllers: Controllers | None = None,
+    indicators: OwnIndicators | None = None,
     samples: int | None = None,
-    cv: float = 0.003,
+    cv: float = Assess.cv,
     max_samples: int | None = None,
-    violation_tolerance: float = 0.01,
-    period: str = "week",
-    correlation: str = "space-time",
+    violation_tolerance: float = Assess.violation_tolerance,
+    period: Period = Assess.period,
+    correlation: Correlation = Assess.correlation,
     stratified: bool = False,
     vmin: float | None = None,
     vmax: float | None = None,
-    engine: str = "opendss",
+    engine: EngineName = Assess.engine,
     compare: bool = False,
-    typical_days: int = 12,
+    typical_days: int = Assess.typical_days,
     record: bool = False,
     resume: bool = False,
-    seed: int = 0,
+    seed: int = Assess.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -60,29 +73,35 @@ def assess(
     """Annual losses, violations and device duty, from synthetic weeks or years run in OpenDSS.
 
     Every case sees the same draws. Without `samples`, the run goes on until the mean loss and the
-    mean violation both have a coefficient of variation under `cv`, or until `max_samples`: 300
-    weeks or 30 years. A rare violation passes once its standard error is under
-    `violation_tolerance`, in pu·h. With `engine="batch"` a quicker power flow solves the samples,
-    and OpenDSS solves a share of them again to correct the means. A lowest, highest or peak value
-    has `expected_extreme`, which is a year's, beside `mean`, which is a sample's.
+    mean violation both have a coefficient of variation under `cv`, or until `max_samples`. With
+    `engine="batch"` a quicker power flow solves the samples, and OpenDSS solves a share of them
+    again to correct the means. It gives way to OpenDSS for `controllers`, `indicators` or `record`.
 
-    The options are those of `cosim assess --help`.
+    Returns
+    -------
+    Result
+        `summary["cases"][case][indicator]` has a year's `mean`, `std`, `ci95` and `cv`. A lowest,
+        highest or peak value also has `expected_extreme`, which is a year's and not a sample's.
+        `summary["differences"]` compares each case with the first. The main tables are `samples`,
+        `buses`, `hours`, `branches`, `regulators`, `capacitors`, `ders` and `worst_days`.
+
+    Examples
+    --------
+    >>> def low_at_the_end(step):
+    ...     return step.v_pu["23.1"] < 0.95
+    >>> year = cosim.assess("bus23", case="base", samples=4, indicators={"low": low_at_the_end})
+    >>> figures = year.summary["cases"]["base"]
+    >>> figures["loss_mwh"]["mean"] > 1000, 0 < figures["low"]["mean"] <= 8784
+    (True, True)
     """
-    run = Run("assess", locals())
-    require_choice("--engine", engine, ENGINES)
-    require(cv > 0, "--cv must be above 0, such as 0.003 for 0.3 %.")
-    require(violation_tolerance >= 0, "--violation-tolerance must not be negative.")
-    require(not (samples and max_samples), "Give --samples or --max-samples, not both.")
-    options = HistoryOptions(history, reactive, start, step, timezone, assign)
-    study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
-    sampler = SeriesSampler(study.history, correlation, period, stratified)
+    options = Assess(**locals())
+    run = Run(options)
+    study = AnnualStudy(run, options)
+    sampler = study.sampler._series
     study.history = sampler.history
-    run.note(*sampler.notes)
     if period == "week" or compare:
         study.note_batteries()
-    typical = (
-        study.typical_days(min(typical_days, len(study.history.days)), seed) if compare else []
-    )
+    typical = study.typical_days(min(typical_days, len(study.history.days))) if compare else {}
     if finished := study.finished_already():
         return finished
 
@@ -95,11 +114,12 @@ def assess(
         )
     fewest = max(_FEWEST_SAMPLES[period], _FEWEST_REPLICATES * size)
     target = Target(cv, violation_tolerance, np.inf if samples else fewest)
-    monte_carlo = MonteCarloRun(study, engine)
+    study.note_time_steps(study.cases)
+    monte_carlo = MonteCarloRun(study.cases, options, study)
     accumulators = monte_carlo.draw("samples", sampler, cap, target, record)
 
     count = next(iter(accumulators.values())).count
-    summaries = Summaries(sampler, seed, count)
+    summaries = Summaries(sampler, seed, count, indicators or ())
     shortfalls = target.shortfalls(accumulators)
     figures = study.figures() | {
         "engine": monte_carlo.engine,
@@ -117,7 +137,7 @@ def assess(
     if monte_carlo.engine == "batch":
         figures["audit"], audit["audit"] = audit_results(accumulators)
     if compare:
-        figures["comparison"] = _shortcuts(study, monte_carlo, count, typical)
+        figures["comparison"] = _shortcuts(study, options, monte_carlo, count, typical)
     totals = {
         name: pd.DataFrame(
             {"sample": np.arange(1, count + 1), **accumulator.totals, "season": summaries.seasons}
@@ -125,21 +145,25 @@ def assess(
         for name, accumulator in accumulators.items()
     }
     tables = {"samples": stack("case", totals), **study.tables(accumulators, with_margins=True)}
-    tables["correlations"] = rank_correlations(sampler, seed, study.loading.importance().real)
+    tables["correlations"] = rank_correlations(sampler, seed, study.assigned.importance().real)
     return run.finish(figures, tables | audit)
 
 
 def _shortcuts(
-    study: AnnualStudy, monte_carlo: MonteCarloRun, count: int, typical: list[Segment]
+    study: AnnualStudy,
+    options: Assess,
+    monte_carlo: MonteCarloRun,
+    count: int,
+    typical: dict[str, list[Segment]],
 ) -> dict[str, Any]:
     """The replayed history and two shortcuts, each scaled to a year."""
-    options, history = study.run.options, study.history
+    history = study.history
     to_a_year = len(history.year) / len(history.days)
     found: dict[str, Any] = {}
-    with progress_bar("Replayed history", 2 * len(study.cases), options["quiet"]) as advance:
-        for stage, segments in (("replay", study.whole_history()), ("typical_days", typical)):
+    with study.progress("Replayed history", 2 * len(study.cases)) as advance:
+        for stage, segments in (("replay", None), ("typical_days", typical)):
             found[stage] = {}
-            for name, outcome in study.each_case(stage, dict.fromkeys(study.circuits, segments)):
+            for name, outcome in study.each_case(stage, segments):
                 scale = dict.fromkeys(outcome.sums, to_a_year)
                 found[stage][name] = {
                     key.removeprefix("total."): {"total": values[0] * scale.get(key, 1)}
@@ -147,11 +171,13 @@ def _shortcuts(
                     if key.startswith("total.")
                 }
                 advance(1)
-    alone = SeriesSampler(history, "none", options["period"], options["stratified"])
+    alone = SeriesSampler(history, "none", options.period, options.stratified)
     accumulators = monte_carlo.draw(
-        "uncorrelated", alone, count, Target(0, options["violation_tolerance"], np.inf)
+        "uncorrelated", alone, count, Target(0, options.violation_tolerance, np.inf)
     )
-    found["uncorrelated"] = Summaries(alone, options["seed"], count).cases(accumulators)
+    found["uncorrelated"] = Summaries(alone, options.seed, count, options.indicators or ()).cases(
+        accumulators
+    )
     for stage, cases in found.items():
         if any(
             max(case["failed_hours"].get(key, 0) for key in ("total", "mean"))

@@ -1,46 +1,54 @@
 """The state of a feeder, from anybody's readings."""
 
-from math import ceil
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from cosim import limits
-from cosim.errors import counted, require, some
-from cosim.estimation.methods import Method
-from cosim.estimation.posing import Assumptions
-from cosim.estimation.tables import ReadingsUnit, error_for, estimate_snapshots
-from cosim.feeder.finding import find_feeder
-from cosim.metering import readings as reader
-from cosim.metering.network import MeteredNetwork, open_view
-from cosim.metering.places import KINDS
-from cosim.metering.readings import SETTING_KINDS, Readings
-from cosim.network.equipment import Device
+from cosim.errors import counted, some
+from cosim.estimation.answer import error_for
+from cosim.estimation.estimator import Estimator
+from cosim.estimation.methods import ALGORITHMS
+from cosim.estimation.tables import estimate_snapshots
+from cosim.feeder.feeder import Feeder
 from cosim.network.layout import lay_out
+from cosim.options.docstrings import documented
+from cosim.options.estimation import EstimatorOptions
+from cosim.options.studies import Estimate
+from cosim.options.types import (
+    Function,
+    LinearStepName,
+    MethodName,
+    PathLike,
+    PseudoSource,
+    TableSource,
+    TableSources,
+)
 from cosim.results.result import Result
-from cosim.sampling.assigning import HistoryOptions, load_cases
-from cosim.studies.run import PathLike, Run
-from cosim.tables.table import Table, TableSource, TableSources
+from cosim.studies.metered import open_grid_or_island
+from cosim.studies.run import Run
 
 _MOST_SNAPSHOTS_A_UNIT = 96
 _NODE_SNAPSHOTS_A_UNIT = 110_000
 
 
+@documented(Estimate)
 def estimate(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     readings: TableSource,
     *,
     case: PathLike | None = None,
-    method: str = "wls",
+    method: MethodName | Function = Estimate.method,
     balanced: bool = False,
     droop: TableSource | None = None,
     pseudo: bool = True,
-    pseudo_error: float = 50.0,
-    pseudo_from: str | None = None,
+    pseudo_error: float = Estimate.pseudo_error,
+    pseudo_from: PseudoSource | None = None,
     pseudo_band: float | None = None,
-    rho: float = 0.0,
+    rho: float = Estimate.rho,
     known_source: bool = False,
-    linear_step: str = "hachtel",
+    linear_step: LinearStepName = Estimate.linear_step,
     kernel: float | None = None,
     history: TableSources | None = None,
     reactive: TableSources | None = None,
@@ -57,102 +65,55 @@ def estimate(
     """Every voltage and flow, with its standard deviation, for each snapshot of the readings.
 
     Loads and generators with no reading get pseudo-readings: from `history` if there is one, else
-    from their ratings. A snapshot that cannot be estimated is listed in `result.snapshots` and has
-    no state; only when none can be is an error raised.
+    from their ratings.
+
+    Returns
+    -------
+    Result
+        The tables are `state`, `flows`, `residuals`, `pseudo_readings` and `snapshots`. A snapshot
+        that cannot be estimated has its reason in `snapshots`, and no state.
+
+    Raises
+    ------
+    UnobservableError, ConvergenceError
+        If no snapshot can be estimated.
+
+    Examples
+    --------
+    >>> measured = cosim.measure("ieee13")
+    >>> found = cosim.estimate("ieee13", measured.readings, pseudo_from="history")
+    >>> bool((found.state["v_pu"] - measured.truth["v_pu"]).abs().max() < 0.005)
+    True
     """
-    run = Run("estimate", locals())
-    source = pseudo_from or ("ratings" if history is None else "history")
-    require(source != "forecast", "Real readings have no forecast: use ratings or history.")
-    require(
-        history is None or source == "history", "--history is unused with --pseudo-from ratings."
+    options = Estimate(**locals())
+    run = Run(options)
+    opened = open_grid_or_island(run, options)
+    estimator = Estimator(opened, **vars(EstimatorOptions.of(options)))
+    run.include(estimator._inputs)
+    snapshots, metered = estimator._read(run, readings), estimator._metered
+    rows = len(snapshots) * len(metered.network.branches.row_node)
+    limits.RESULT_CELLS.check(
+        10 * rows, f"{snapshots.name}, with so many snapshots of this feeder,"
     )
-    assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, source, pseudo_band)
-    estimator = Method(method, linear_step, kernel)
-    found = find_feeder(run, feeder)
-    name, metered = open_view(run, found, case, balanced, droop)
-    circuit = metered.circuit
-    run.note(*estimator.remarks(metered.network, assumptions))
-    table = run.read(readings, "readings", reader.REQUIRED, reader.OPTIONAL)
-    everything = reader.read_readings(table, metered.places)
-    measured = everything.of_kinds((*KINDS, "f") if metered.islanding else KINDS)
-    settings = everything.of_kinds(SETTING_KINDS)
-    reader.check_units(table, measured, metered.places, metered.solved)
-    devices, refusals = _devices(table, settings, metered)
-    if not metered.islanding and everything.of_kinds(["f"]).channels:
-        run.note("Frequency readings are not used: on the grid, frequency is no part of the state.")
 
-    expectation = None
-    if source == "history":
-        require(
-            isinstance(measured.clock, pd.DatetimeIndex),
-            f"{table.name} needs dates and times: pseudo-readings from a history go by the hour.",
-        )
-        options = HistoryOptions(history, reactive, start, step, timezone, assign)
-        expectation = load_cases(run, found, {name: circuit}, options).expectation(name, circuit)
-        if measured.is_zoned:
-            run.note(f"{table.name}: its hours are matched to the history's as they are written.")
-
-    rows = len(measured.times) * len(metered.network.branches.row_node)
-    limits.RESULT_CELLS.check(10 * rows, f"{table.name}, with so many snapshots of this feeder,")
     size = int(
         np.clip(_NODE_SNAPSHOTS_A_UNIT // len(metered.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
     )
-    count = ceil(len(measured.times) / size)
-    units = (
-        ReadingsUnit(
-            circuit.script,
-            balanced,
-            metered.islanding,
-            measured.during(snapshots),
-            devices,
-            settings.values[snapshots],
-            refusals[snapshots],
-            assumptions,
-            expectation,
-            estimator,
-        )
-        for snapshots in (slice(size * unit, size * (unit + 1)) for unit in range(count))
-    )
-    parts = list(run.workers.map_with_progress(estimate_snapshots, units, count, "Snapshot groups"))
+    firsts, solve = range(0, len(snapshots), size), partial(estimate_snapshots, estimator)
+    units = (snapshots.during(slice(first, first + size)) for first in firsts)
+    parts = list(run.workers.map_with_progress(solve, units, len(firsts), "Snapshot groups"))
     tables = {
         key: pd.concat([part[key] for part in parts if len(part.get(key, ()))] or [first])
         for key, first in max(parts, key=len).items()
     }
-    figures = _review(run, tables, source if pseudo else None)
-    tables["layout"] = lay_out(metered.network, circuit.coordinates)
+    figures = _review(run, options, tables)
+    tables["layout"] = lay_out(metered.network, opened._circuit.coordinates)
     is_neutral = np.flatnonzero(metered.service.is_neutral)
-    figures |= {"case": name, "neutrals": [metered.network.nodes.names[n] for n in is_neutral]}
-    return run.finish(figures, tables)
+    neutrals = [metered.network.nodes.names[node] for node in is_neutral]
+    return run.finish(figures | {"case": opened._case_name, "neutrals": neutrals}, tables)
 
 
-def _devices(
-    table: Table, settings: Readings, metered: MeteredNetwork
-) -> tuple[list[Device], list[str]]:
-    """The device behind each channel of settings, and for each snapshot any impossible setting."""
-    banks = {device.branch: device for device in metered.circuit.devices if device.kind == "steps"}
-    devices, refusals = [], [""] * len(settings.times)
-    for column, (kind, name, winding, _) in enumerate(settings.channels):
-        device = metered.circuit.tap(name, winding) if kind == "tap" else banks[name]
-        values = settings.values[:, column]
-        if kind == "tap":
-            wrong = (values < min(device.low, 0.8)) | (values > max(device.high, 1.2))
-            rule = f"a ratio in per unit, from {device.low:g} to {device.high:g}, not a tap number"
-        else:
-            wrong = ~np.isin(values, np.arange(device.high + 1)) & ~np.isnan(values)
-            rule = f"the number of closed steps, from 0 to {device.high:g}"
-        for snapshot in np.flatnonzero(wrong):
-            reason = f"{name} cannot be at {values[snapshot]:g}. Its {kind} is {rule}."
-            error = table.error(settings.rows[snapshot, column], reason)
-            if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
-                raise error
-            refusals[snapshot] = str(error)
-        devices.append(device)
-    return devices, refusals
-
-
-def _review(
-    run: Run, tables: dict[str, pd.DataFrame], pseudo_from: str | None
-) -> dict[str, object]:
+def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dict[str, object]:
     """Say what went wrong in which snapshots, and sum up the rest."""
     snapshots = tables["snapshots"]
     failed = snapshots[~snapshots["converged"]]
@@ -165,17 +126,15 @@ def _review(
         raise error_for(failed.iloc[0])
     if len(failed):
         run.note(f"There is no estimate for {times(failed)}. {failed['problem'].iloc[0]}")
-    if run.options["method"] == "dc":
-        run.note(
-            "The dc model's own error is not in the stated deviations, and swells the objective."
-        )
+    if not callable(options.method) and (caveat := ALGORITHMS[options.method].caveat):
+        run.note(caveat)
     elif len(unlikely := snapshots[snapshots["p_value"] < 1e-4]):
         ratings = " Or the loads are far from their ratings: try --pseudo-from history."
         run.note(
             f"In {times(unlikely)} the readings disagree by more than their sigmas allow, so the "
             f"stated deviations are too small. See residuals.csv for a bad reading or tap."
             + ratings
-            * (pseudo_from == "ratings")
+            * (options.pseudo and options.assumptions.pseudo_from == "ratings")
         )
     if overruled := int(tables["pseudo_readings"]["rejected"].sum()):
         count = counted(overruled, "pseudo-reading")

@@ -13,7 +13,25 @@ def list_examples() -> dict[str, str]:
 
 
 def example(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
-    """Copy a bundled feeder into a new or empty folder, and return the path of its master file."""
+    """Copy a bundled feeder out, to read or to edit.
+
+    Parameters
+    ----------
+    name : str
+        One of bus23, ieee13, bus33, uk95, ieee30 and ieee118.
+    folder : str or path, optional
+        A new or empty folder; else one of the feeder's name in the working directory.
+
+    Returns
+    -------
+    Path
+        The copy's master file.
+
+    Examples
+    --------
+    >>> cosim.example("ieee13", "mine").as_posix()
+    'mine/master.dss'
+    """
     feeder = FEEDERS.get(name.lower())
     if feeder is None:
         hint = nearest(name.lower(), FEEDERS)

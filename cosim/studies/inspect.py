@@ -10,27 +10,48 @@ import pandas as pd
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.ratings import rating_notes
 from cosim.errors import some
-from cosim.feeder.finding import compile_one, find_feeder
-from cosim.metering.tables import voltage_table
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
 from cosim.network.layout import lay_out
 from cosim.network.ratings import Ratings
 from cosim.network.service import service_voltages
+from cosim.network.tables import voltage_table
+from cosim.options.docstrings import documented
+from cosim.options.studies import Inspect
+from cosim.options.types import (
+    PathLike,
+)
 from cosim.results.result import Result
-from cosim.studies.run import PathLike, Run
+from cosim.studies.run import Run
 
 
+@documented(Inspect)
 def inspect(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
     case: PathLike | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Solve the feeder once, at its rated load and with its controls acting."""
-    run = Run("inspect", locals())
-    found = find_feeder(run, feeder)
-    name, circuit = compile_one(run, found, case)
+    """Solve the feeder once, at its rated load and with its controls acting.
+
+    Returns
+    -------
+    Result
+        The summary has the counts of elements, the supply, `loss_kw`, `v_min_pu` and `v_max_pu`.
+        The tables are `voltages`, `buses`, `branches`, `devices`, `elements` and `layout`. The
+        notes name anything suspicious.
+
+    Examples
+    --------
+    >>> cosim.inspect("ieee13").summary["nodes"]
+    38
+    """
+    options = Inspect(**locals())
+    run = Run(options)
+    opened = open_feeder(run, feeder, case)
+    circuit = opened._circuit
     network = circuit.network
     ratings, service, voltages = Ratings(network), service_voltages(network), circuit.voltages[None]
     low, high = service.extremes(voltages)
@@ -42,24 +63,20 @@ def inspect(
         [(d.branch, d.winding, setting, int(d.position(setting))) for d, setting in settings],
         columns=["element", "winding", "setting", "position"],
     )
-    elements = pd.DataFrame(
-        [(each.name, each.bus, each.kw, each.kvar) for each in circuit.elements],
-        columns=["element", "bus", "rated_kw", "rated_kvar"],
-    )
     run.note(*_suspicions(circuit, buses, branches))
     run.note(
         *rating_notes(
             circuit.script, circuit.network, branches.query("loading_pct > 100")["element"]
         )
     )
-    if not circuit.coordinates and (files := _coordinate_files(found.master.parent)):
+    if not circuit.coordinates and (files := _coordinate_files(opened._location.master.parent)):
         run.note(f"Maps are drawn as a tree. For true ones, add the line 'BusCoords {files[0]}'.")
     if service.ungrounded:
         run.note(f"Ungrounded, and so judged line to line: the buses {some(service.ungrounded)}.")
     if neutrals := [network.nodes.names[node] for node in np.flatnonzero(service.is_neutral)]:
         run.note(f"Neutrals, which no voltage limit applies to: {some(neutrals)}.")
     figures = {
-        "case": name,
+        "case": opened._case_name,
         "buses": len(network.nodes.buses),
         "nodes": len(network.nodes),
         "neutrals": neutrals,
@@ -79,7 +96,7 @@ def inspect(
         "buses": buses,
         "branches": branches,
         "devices": devices,
-        "elements": elements,
+        "elements": opened.elements.reset_index(),
         "layout": lay_out(network, circuit.coordinates),
     }
     return run.finish(figures, tables)

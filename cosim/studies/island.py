@@ -7,19 +7,26 @@ import pandas as pd
 
 from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
-from cosim.errors import StudyError, require
-from cosim.feeder.finding import compile_one, find_feeder
-from cosim.metering.tables import voltage_table
-from cosim.microgrid.islanding import Islanding, IslandSolver, cut_off
+from cosim.errors import StudyError
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
+from cosim.microgrid.feeder import IslandedFeeder
 from cosim.microgrid.optimum import Dispatch, settings_for
 from cosim.microgrid.scripts import with_generation
+from cosim.microgrid.solver import Islanding, IslandSolver
 from cosim.network.layout import lay_out
 from cosim.network.model import BASE_KVA
 from cosim.network.service import service_voltages
+from cosim.network.tables import voltage_table
+from cosim.options.docstrings import documented
+from cosim.options.studies import Island
+from cosim.options.types import (
+    PathLike,
+    TableSource,
+)
 from cosim.results.result import Result
 from cosim.runtime.workers import one_thread
-from cosim.studies.run import PathLike, Run
-from cosim.tables.table import TableSource
+from cosim.studies.run import Run
 
 _AGREEMENT_PU = 1e-6
 _AT_LIMIT_PU = 1e-5
@@ -28,27 +35,38 @@ _MOST_REFRESHES = 10
 _SAME_OPTIMUM_PU = 1e-6
 
 
+@documented(Island)
 def island(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
     droop: TableSource | None = None,
     case: PathLike | None = None,
     optimize: bool = False,
-    vmin: float = 0.9,
-    vmax: float = 1.1,
+    vmin: float = Island.vmin,
+    vmax: float = Island.vmax,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
     """The feeder's steady state at rated load, cut off from the grid and fed by droop generators.
 
-    With `optimize`, `result.droop` holds the settings with the least loss, and the state is theirs.
+    Returns
+    -------
+    Result
+        The summary has `frequency_hz`, `loss_kw`, `v_min_pu` and `v_max_pu`. The tables are
+        `voltages`, `buses`, `generators`, `droop` and `layout`. With `optimize`, `droop` holds the
+        settings with the least loss, and the state is theirs.
+
+    Examples
+    --------
+    >>> round(cosim.island("bus33").summary["frequency_hz"], 2)
+    59.79
     """
-    run = Run("island", locals())
-    require(0 < vmin < vmax < 2, "Give --vmin below --vmax, both in per unit.")
-    found = find_feeder(run, feeder)
-    name, grid = compile_one(run, found, case)
-    circuit, islanding = cut_off(run, found, grid, droop)
+    options = Island(**locals())
+    run = Run(options)
+    connected = open_feeder(run, feeder, case)
+    cut_off = IslandedFeeder(run, connected, droop)
+    grid, circuit, islanding = connected._circuit, cut_off._circuit, cut_off.islanding
     solver = IslandSolver(circuit, islanding)
     service = service_voltages(circuit.network)
     state, loss_before_kw = solver.solve(), None
@@ -66,7 +84,7 @@ def island(
             f"Voltages run from {low.min():.4f} to {high.max():.4f} pu, beyond {vmin:g}–{vmax:g}."
         )
     figures = {
-        "case": name,
+        "case": connected._case_name,
         "frequency_hz": state[-1].real * islanding.droop.nominal_hz,
         "nominal_hz": islanding.droop.nominal_hz,
         "loss_kw": circuit.solved_loss_kw(),

@@ -3,21 +3,29 @@
 import pandas as pd
 
 from cosim import limits
-from cosim.estimation.posing import Assumptions
-from cosim.metering.faults import Faults
-from cosim.metering.metered_day import DayUnit, MeteredDay, MeteredStudy
-from cosim.metering.tables import reading_table, voltage_table
-from cosim.network.layout import lay_out
+from cosim.feeder.feeder import Feeder
+from cosim.metering.metered_day import DayUnit, Gaps, MeteredDay
+from cosim.metering.meters import Meters
+from cosim.options.docstrings import documented
+from cosim.options.studies import Measure
+from cosim.options.types import (
+    Controllers,
+    Correlation,
+    GrossKind,
+    PathLike,
+    TableSource,
+    TableSources,
+)
 from cosim.results.result import Result
-from cosim.sampling.assigning import HistoryOptions
-from cosim.studies.run import PathLike, Run
-from cosim.tables.table import TableSource, TableSources
+from cosim.studies.metered import MeteredStudy
+from cosim.studies.run import Run
 
 
+@documented(Measure)
 def measure(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
-    meters: TableSource | None = None,
+    meters: Meters | TableSource | None = None,
     case: PathLike | None = None,
     history: TableSources | None = None,
     reactive: TableSources | None = None,
@@ -25,18 +33,19 @@ def measure(
     step: str | None = None,
     timezone: str | None = None,
     assign: TableSource | None = None,
-    days: int = 1,
-    correlation: str = "space-time",
+    controllers: Controllers | None = None,
+    days: int = Measure.days,
+    correlation: Correlation = Measure.correlation,
     balanced: bool = False,
     droop: TableSource | None = None,
-    rho: float = 0.0,
-    gross_rate: float = 0.0,
-    gross_count: int = 0,
-    gross_kind: str = "offset",
-    gross_size: float = 20.0,
-    dropout: float = 0.0,
-    stale_taps: float = 0.0,
-    seed: int = 0,
+    rho: float = Measure.rho,
+    gross_rate: float = Measure.gross_rate,
+    gross_count: int = Measure.gross_count,
+    gross_kind: GrossKind = Measure.gross_kind,
+    gross_size: float = Measure.gross_size,
+    dropout: float = Measure.dropout,
+    stale_taps: float = Measure.stale_taps,
+    seed: int = Measure.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -45,50 +54,31 @@ def measure(
 ) -> Result:
     """What the meters would read, each hour of some sampled days.
 
-    `result.readings` is what `estimate` takes, and `result.truth` is what it should find.
+    Returns
+    -------
+    Result
+        The table `readings` is what `estimate` takes, and `truth` is what it should find.
+        `gross_errors` lists the readings that were made wrong.
+
+    Examples
+    --------
+    >>> measured = cosim.measure("ieee13", gross_count=1)
+    >>> measured.summary["snapshots"], len(measured.gross_errors)
+    (24, 24)
     """
-    run = Run("measure", locals())
-    faults = Faults(gross_rate, gross_count, gross_kind, gross_size, dropout, stale_taps)
-    assumptions = Assumptions(pseudo=False, rho=rho)
-    options = HistoryOptions(history, reactive, start, step, timezone, assign)
-    study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
-    rows = 24 * days * (len(study.metered.network.nodes) + len(study.plan.channels))
+    options = Measure(**locals())
+    run = Run(options)
+    study = MeteredStudy(run, options)
+    rows = 24 * days * (len(study.network.nodes) + len(study.meters.channels))
     limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
-    units = study.units(days, assumptions, faults)
-    parts = list(run.workers.map_with_progress(_measure_day, units, days, "Metered days"))
+    parts = list(run.workers.map_with_progress(_measure_day, study.units(), days, "Metered days"))
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
-    snapshots = tables["truth"]["time"].nunique()
-    study.note_failures([time for _, failed in parts for time in failed], snapshots)
-    metered = study.metered
-    tables |= {
-        "meters": study.meters,
-        "assignment": study.loading.table,
-        "layout": lay_out(metered.network, metered.circuit.coordinates),
-    }
-    figures = {
-        "case": study.case,
-        "snapshots": snapshots,
-        "failed_hours": 24 * days - snapshots,
-        "channels": len(study.plan.channels),
-        "gross_errors": len(tables["gross_errors"]),
-    }
-    return run.finish(figures, tables)
+    figures = study.figures([gaps for _, gaps in parts])
+    return run.finish(
+        figures | {"gross_errors": len(tables["gross_errors"])}, tables | study.tables()
+    )
 
 
-def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], Gaps]:
     day = MeteredDay(unit)
-    model = day.snapshots.model
-    in_units = {"value": day.values, "sigma": day.sigmas, "true_value": day.true_values}
-    real = slice(day.snapshots.real_count)
-    columns = {name: (pu * model.units)[:, real] for name, pu in in_units.items()}
-    errors = reading_table(day.times, model.channels[real], **columns)
-    tables = {
-        "readings": day.readings(),
-        "truth": voltage_table(day.metered.network, day.truth, day.times),
-        "gross_errors": errors[day.is_corrupted[:, real].ravel()],
-    }
-    if unit.islanding:
-        tables["frequencies"] = pd.DataFrame(
-            {"time": day.times, "frequency_hz": day.frequencies_hz}
-        )
-    return tables, day.failed
+    return day.tables(), day.gaps

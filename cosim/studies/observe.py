@@ -4,22 +4,30 @@ import numpy as np
 import pandas as pd
 
 from cosim.estimation.observability import blind_nodes, critical_readings, islands
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
-from cosim.feeder.finding import find_feeder
-from cosim.metering.installed import read_meters
-from cosim.metering.network import open_view
-from cosim.metering.tables import channel_labels, node_labels
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
+from cosim.metering.meters import Meters
+from cosim.metering.tables import channel_labels
 from cosim.network.layout import lay_out
+from cosim.network.tables import node_labels
+from cosim.options.docstrings import documented
+from cosim.options.estimation import Assumptions
+from cosim.options.studies import Observe
+from cosim.options.types import (
+    PathLike,
+    TableSource,
+)
 from cosim.results.result import Result
-from cosim.studies.run import PathLike, Run
-from cosim.tables.table import TableSource
+from cosim.studies.run import Run, plan_of_option
 
 
+@documented(Observe)
 def observe(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
-    meters: TableSource | None = None,
+    meters: Meters | TableSource | None = None,
     case: PathLike | None = None,
     balanced: bool = False,
     pseudo: bool = False,
@@ -30,16 +38,28 @@ def observe(
 ) -> Result:
     """Blind nodes, observable islands, critical readings and critical sets, at the rated load.
 
-    The verdict is on the meters alone, unless `pseudo` adds the pseudo-readings of `estimate`.
+    It judges the meters alone, unless `pseudo` adds the pseudo-readings of `estimate`.
+
+    Returns
+    -------
+    Result
+        The summary has `observable` and `blind_nodes`. The table `nodes` gives each node's island,
+        and `readings` marks the critical readings and their sets.
+
+    Examples
+    --------
+    >>> cosim.observe("ieee13", pseudo=True).summary["observable"]
+    True
     """
-    run = Run("observe", locals())
-    found = find_feeder(run, feeder)
-    name, metered = open_view(run, found, case, balanced)
-    plan, listed = read_meters(run, found, metered, meters)
-    assumptions = Assumptions(known_source=known_source)
-    snapshots = ProblemBuilder(metered.places, metered.solved, plan.channels, assumptions)
-    values = snapshots.model.values(metered.solved)
-    aided = snapshots.pose(metered.network, values, np.ones(len(values)))
+    options = Observe(**locals())
+    run = Run(options)
+    opened = open_feeder(run, feeder, case)
+    placed = Meters(opened, plan_of_option(meters), balanced=balanced)
+    run.include(placed._inputs)
+    metered, assumptions = placed._metered, Assumptions(known_source=known_source)
+    builder = ProblemBuilder(metered.places, metered.solved, placed._plan.channels, assumptions)
+    values = builder.model.values(metered.solved)
+    aided = builder.pose(metered.network, values, np.ones(len(values)))
     problem = aided if pseudo else aided.without(aided.is_pseudo)
 
     if not problem.has_voltage_level:
@@ -48,8 +68,8 @@ def observe(
     nodes = pd.DataFrame(node_labels(metered.network) | {"observable": ~is_blind})
     nodes["island"] = _numbered_islands(problem)
     is_critical, sets = critical_readings(problem)
-    verdicts = {"is_pseudo": problem.is_pseudo, "critical": is_critical, "critical_set": sets}
-    readings = pd.DataFrame(channel_labels(problem.model.channels) | verdicts).iloc[problem.used]
+    findings = {"is_pseudo": problem.is_pseudo, "critical": is_critical, "critical_set": sets}
+    readings = pd.DataFrame(channel_labels(problem.model.channels) | findings).iloc[problem.used]
     summary = (
         nodes[nodes["island"] > 0]
         .groupby("island")
@@ -61,7 +81,7 @@ def observe(
         )
     )
     figures = {
-        "case": name,
+        "case": opened._case_name,
         "observable": not is_blind.any(),
         "nodes": len(nodes),
         "blind_nodes": [
@@ -76,8 +96,8 @@ def observe(
         "nodes": nodes,
         "islands": summary.reset_index(),
         "readings": readings,
-        "meters": listed,
-        "layout": lay_out(metered.network, metered.circuit.coordinates),
+        "meters": placed.plan,
+        "layout": lay_out(metered.network, opened._circuit.coordinates),
     }
     return run.finish(figures, tables)
 

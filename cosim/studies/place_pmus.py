@@ -1,43 +1,49 @@
 """The best buses for PMUs."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from cosim.arrays import Bools
-from cosim.errors import StudyError, counted, require, require_choice, some
-from cosim.feeder.finding import find_feeder
+from cosim.errors import StudyError, counted, require, some
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
 from cosim.metering.installed import old_and_new, plan_of, read_installed
-from cosim.metering.network import MeteredNetwork, open_view
-from cosim.metering.tables import channel_labels, node_labels
+from cosim.metering.meters import Meters
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.tables import channel_labels
 from cosim.network.layout import lay_out
+from cosim.network.tables import node_labels
+from cosim.options.docstrings import documented
+from cosim.options.studies import PlacePmus
+from cosim.options.types import Names, PathLike, PmuSearch, TableSource
 from cosim.placement.candidates import named_sites
 from cosim.placement.coverage import Coverage
 from cosim.placement.exact import Sites, fewest, most_covered
 from cosim.placement.genetic import evolve
 from cosim.results.result import Result
 from cosim.runtime.workers import working
-from cosim.studies.run import PathLike, Run
-from cosim.tables.table import TableSource
+from cosim.streams import Stream
+from cosim.studies.run import Run, plan_of_option
 
 
+@documented(PlacePmus)
 def place_pmus(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
     count: int | None = None,
-    meters: TableSource | None = None,
+    meters: Meters | TableSource | None = None,
     case: PathLike | None = None,
     balanced: bool = False,
     survive_loss: bool = False,
-    existing: str | Sequence[str] | None = None,
-    bar: str | Sequence[str] | None = None,
-    meter_error: float = 0.5,
-    search: str = "milp",
-    runs: int = 100,
-    time_limit: float = 60.0,
-    seed: int = 0,
+    existing: Names | None = None,
+    bar: Names | None = None,
+    meter_error: float = PlacePmus.meter_error,
+    search: PmuSearch = PlacePmus.search,
+    runs: int = PlacePmus.runs,
+    time_limit: float = PlacePmus.time_limit,
+    seed: int = PlacePmus.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -47,18 +53,24 @@ def place_pmus(
     """`count` new PMUs that cover most SCADA readings; else the fewest that see every bus.
 
     The PMUs in `meters` and at `existing` buses stay, and are not among the `count`.
+
+    Returns
+    -------
+    Result
+        `summary["buses"]` lists the buses with a PMU. The table `meters` is a plan of the old
+        meters and the new; `nodes` and `readings` say what is seen and covered.
+
+    Examples
+    --------
+    >>> cosim.place_pmus("ieee30").summary["added"]
+    10
     """
-    run = Run("place-pmus", locals())
-    require_choice("--search", search, ("milp", "genetic"))
-    require(count is not None or search == "milp", "--search genetic needs --count.")
-    require(
-        count is None or not survive_loss, "--survive-loss is for the fewest PMUs, without --count."
-    )
-    require(0 < meter_error <= 100, "--meter-error must be above 0 and at most 100.")
-    require(time_limit > 0, "--time-limit must be above 0.")
-    found = find_feeder(run, feeder)
-    name, metered = open_view(run, found, case, balanced)
-    plan, installed = read_installed(run, found, metered, meters)
+    options = PlacePmus(**locals())
+    run = Run(options)
+    opened = open_feeder(run, feeder, case)
+    metered = MeteredNetwork(opened, balanced)
+    run.note(*metered.remarks())
+    plan, installed = read_installed(run, metered, plan_of_option(meters))
     is_pmu = (installed["type"] == "pmu").to_numpy()
     scada = plan.only(np.flatnonzero(~is_pmu).tolist()).channels
     coverage = Coverage.of(metered.places, metered.service.is_neutral, scada)
@@ -108,10 +120,10 @@ def place_pmus(
         "nodes": nodes.assign(sightings=sightings),
         "readings": pd.DataFrame(channel_labels(scada) | {"covered": coverage.covered(has_pmu)}),
         "steps": steps,
-        "layout": lay_out(metered.network, metered.circuit.coordinates),
+        "layout": lay_out(metered.network, opened._circuit.coordinates),
     }
     figures = {
-        "case": name,
+        "case": opened._case_name,
         "buses": buses[has_pmu],
         "added": len(order),
         "covered": int(coverage.covered(has_pmu).sum()),
@@ -125,8 +137,7 @@ def place_pmus(
 
 
 def _genetic_run(coverage: Coverage, sites: Sites, count: int, seed: int, number: int) -> Bools:
-    stream = np.random.SeedSequence(seed, spawn_key=(6, number))
-    return evolve(coverage, sites, count, np.random.default_rng(stream))
+    return evolve(coverage, sites, count, Stream.GENETIC_RUNS.rng(seed, number))
 
 
 def _require_sight(

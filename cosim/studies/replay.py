@@ -6,20 +6,34 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cosim.errors import InputError, counted, require
+from cosim.arrays import Floats
+from cosim.errors import InputError, counted
+from cosim.feeder.feeder import Feeder
+from cosim.options.docstrings import documented
+from cosim.options.studies import Replay
+from cosim.options.types import (
+    Controllers,
+    Correlation,
+    OwnIndicators,
+    PathLike,
+    Period,
+    TableSource,
+    TableSources,
+)
 from cosim.results.result import Result
 from cosim.runtime.progress import progress_bar
-from cosim.sampling.assigning import HistoryOptions
 from cosim.sampling.history import time_stamps
 from cosim.sampling.series import SeriesSampler
-from cosim.simulation.units import SampledSegments, Segment
+from cosim.simulation.indicators import OWN
+from cosim.simulation.outcome import Outcome
+from cosim.simulation.segments import SampledSegments, Segment
 from cosim.studies.annual import AnnualStudy
-from cosim.studies.run import PathLike, Run, stack
-from cosim.tables.table import TableSource, TableSources
+from cosim.studies.run import Run, stack
 
 
+@documented(Replay)
 def replay(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
     case: PathLike | Sequence[PathLike] | None = None,
     history: TableSources | None = None,
@@ -28,16 +42,18 @@ def replay(
     step: str | None = None,
     timezone: str | None = None,
     assign: TableSource | None = None,
+    controllers: Controllers | None = None,
+    indicators: OwnIndicators | None = None,
     typical_days: int | None = None,
     sampled_day: str | None = None,
-    period: str = "week",
-    correlation: str = "space-time",
+    period: Period = Replay.period,
+    correlation: Correlation = Replay.correlation,
     stratified: bool = False,
     vmin: float | None = None,
     vmax: float | None = None,
     record: bool = False,
     resume: bool = False,
-    seed: int = 0,
+    seed: int = Replay.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -46,36 +62,45 @@ def replay(
 ) -> Result:
     """Totals over the history, hour after hour as it happened.
 
-    `typical_days=K` solves only the means of K clusters of days. `sampled_day="17:3"` solves day 3
-    of sample 17 of the assessment that has the same inputs, seed and sampling options.
+    With `typical_days`, only the means of so many clusters of days are solved. With `sampled_day`,
+    one day of an assessment is solved, after the days that led up to it there.
+
+    Returns
+    -------
+    Result
+        `summary["cases"][case][indicator]["total"]` holds each indicator over the days replayed.
+        The table `hourly` has each hour's supply, losses, extreme voltages and your own indicators.
+        The other tables are those of `assess`, without margins.
+
+    Examples
+    --------
+    >>> def hold_the_bank_open(step):
+    ...     step.set("capacitor.cap1", steps=0)
+    >>> days = cosim.replay("ieee13", typical_days=2, controllers=[hold_the_bank_open])
+    >>> days.capacitors.set_index("element")["on_hours"].to_dict()
+    {'capacitor.cap1': 0.0, 'capacitor.cap2': 8784.0}
     """
-    run = Run("replay", locals())
-    require(None in (typical_days, sampled_day), "Give --typical-days or --sampled-day, not both.")
-    options = HistoryOptions(history, reactive, start, step, timezone, assign)
-    study = AnnualStudy(run, feeder, case, options, (vmin, vmax))
+    options = Replay(**locals())
+    run = Run(options)
+    study, by_case = AnnualStudy(run, options), None
     if sampled_day is not None:
-        sampler = SeriesSampler(study.history, correlation, period, stratified)
-        by_case = _sampled_day(study, sampler, seed, sampled_day)
+        by_case = _sampled_day(study, study.sampler._series, seed, sampled_day)
     elif typical_days is not None:
-        by_case = dict.fromkeys(study.circuits, study.typical_days(typical_days, seed))
+        by_case = study.typical_days(typical_days)
         study.note_batteries()
-    else:
-        by_case = dict.fromkeys(study.circuits, study.whole_history())
     if finished := study.finished_already():
         return finished
 
-    segments = next(iter(by_case.values()))
+    segments = next(iter(by_case.values())) if by_case else [Segment.of_history(study.history)]
     days = pd.DatetimeIndex(np.concatenate([segment.days[segment.counted] for segment in segments]))
     weights = np.concatenate([segment.weights[segment.counted] for segment in segments]).astype(
         float
     )
-    accumulators, hourly = study.accumulators(), {}
+    accumulators, hourly = {case.name: case.accumulator() for case in study.cases}, {}
     with progress_bar(f"Cases of {counted(len(days), 'day')}", len(accumulators), quiet) as advance:
         for name, outcome in study.each_case("replay", by_case, record):
             accumulators[name].add(outcome)
-            columns = {key: values[0] for key, values in outcome.hourly.items() if key != "failure"}
-            when = {"time": time_stamps(days), "weight": np.repeat(weights, 24)}
-            hourly[name] = pd.DataFrame(when | columns)
+            hourly[name] = _hourly_table(outcome, days, weights)
             advance(1)
 
     tables = {"hourly": stack("case", hourly), **study.tables(accumulators, with_margins=False)}
@@ -91,6 +116,15 @@ def replay(
     return run.finish(study.figures() | figures, tables)
 
 
+def _hourly_table(outcome: Outcome, days: pd.DatetimeIndex, weights: Floats) -> pd.DataFrame:
+    columns = {"time": time_stamps(days), "weight": np.repeat(weights, 24)}
+    for key, values in outcome.hourly.items():
+        name = key.removeprefix(OWN)
+        if key != "failure":  # the user's come last, so a name that is taken is known
+            columns[f"own_{name}" if name in columns else name] = values[0]
+    return pd.DataFrame(columns)
+
+
 def _sampled_day(
     study: AnnualStudy, sampler: SeriesSampler, seed: int, written: str
 ) -> dict[str, list[Segment]]:
@@ -104,6 +138,6 @@ def _sampled_day(
     number, day = int(match[1]) - 1, int(match[2]) - 1
     sample = next(sampler.draw(seed, number))
     return {
-        case.name: [SampledSegments(sampler, case.assignment)(sample).one_day(day)]
+        case.name: [SampledSegments(sampler, case.assignment)(sample, number + 1).one_day(day)]
         for case in study.cases
     }

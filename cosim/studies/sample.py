@@ -6,17 +6,24 @@ import numpy as np
 import pandas as pd
 
 from cosim import limits
-from cosim.errors import require
+from cosim.options.docstrings import documented
+from cosim.options.studies import Sample
+from cosim.options.types import (
+    Correlation,
+    PathLike,
+    Period,
+    TableSources,
+)
 from cosim.results.result import Result
-from cosim.sampling.assigning import HistoryOptions, bundled_year, read_history
+from cosim.sampling.assigning import bundled_year, read_history
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.history import time_stamps
 from cosim.sampling.series import SeriesSampler
 from cosim.studies.annual import describe_history
-from cosim.studies.run import PathLike, Run
-from cosim.tables.table import TableSources
+from cosim.studies.run import Run
 
 
+@documented(Sample)
 def sample(
     *,
     history: TableSources | None = None,
@@ -26,23 +33,33 @@ def sample(
     timezone: str | None = None,
     weeks: int | None = None,
     years: int | None = None,
-    correlation: str = "space-time",
+    correlation: Correlation = Sample.correlation,
     stratified: bool = False,
-    seed: int = 0,
+    seed: int = Sample.seed,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Draw `weeks` synthetic weeks (10 unless told), or `years` whole years.
+    """Draw synthetic weeks or whole years from a history, with no feeder.
 
     They are the samples that `assess` runs for the same history, options and seed.
+
+    Returns
+    -------
+    Result
+        The table `samples` has `sample`, `time` and the history's own columns. `series` and
+        `correlations` compare the draws with the history.
+
+    Examples
+    --------
+    >>> len(cosim.sample(weeks=2).samples)
+    336
     """
-    run = Run("sample", locals())
-    require(None in (weeks, years), "Give --weeks or --years, not both.")
-    known = read_history(
-        run, HistoryOptions(history, reactive, start, step, timezone)
-    ) or bundled_year(run)
-    period, count = ("year", years) if years else ("week", weeks or 10)
+    options = Sample(**locals())
+    run = Run(options)
+    known = read_history(run, options) or bundled_year(run)
+    period: Period = "year" if years else "week"
+    count = years or weeks or 10
     sampler = SeriesSampler(known, correlation, period, stratified)
     known = sampler.history
     run.note(*sampler.notes)

@@ -7,26 +7,39 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import counted, require
-from cosim.estimation.methods import Method
-from cosim.estimation.posing import Assumptions
+from cosim.estimation.answer import error_for
+from cosim.estimation.estimator import Estimator
 from cosim.estimation.scores import Errors, Scores
-from cosim.estimation.scoring import Estimator, score_day
-from cosim.estimation.tables import error_for
-from cosim.metering.faults import Faults
-from cosim.metering.metered_day import MeteredStudy
-from cosim.metering.tables import node_labels
-from cosim.network.layout import lay_out
+from cosim.estimation.scoring import score_day
+from cosim.feeder.feeder import Feeder
+from cosim.metering.meters import Meters
+from cosim.network.tables import node_labels
+from cosim.options.declaration import as_list
+from cosim.options.docstrings import documented
+from cosim.options.studies import Validate
+from cosim.options.types import (
+    Controllers,
+    Correlation,
+    Function,
+    GrossKind,
+    LinearStepName,
+    MethodName,
+    PathLike,
+    SimulatedPseudoSource,
+    TableSource,
+    TableSources,
+)
 from cosim.results.result import Result
-from cosim.sampling.assigning import HistoryOptions
-from cosim.studies.run import PathLike, Run, as_list, stack
-from cosim.tables.table import TableSource, TableSources
+from cosim.studies.metered import MeteredStudy
+from cosim.studies.run import Run, stack
 
 
+@documented(Validate)
 def validate(
-    feeder: PathLike,
+    feeder: Feeder | PathLike,
     *,
-    meters: TableSource | None = None,
-    method: str | Estimator | Sequence[str | Estimator] = "wls",
+    meters: Meters | TableSource | None = None,
+    method: MethodName | Function | Sequence[MethodName | Function] = Validate.method,
     case: PathLike | None = None,
     history: TableSources | None = None,
     reactive: TableSources | None = None,
@@ -34,25 +47,26 @@ def validate(
     step: str | None = None,
     timezone: str | None = None,
     assign: TableSource | None = None,
-    days: int = 7,
-    correlation: str = "space-time",
+    controllers: Controllers | None = None,
+    days: int = Validate.days,
+    correlation: Correlation = Validate.correlation,
     balanced: bool = False,
     droop: TableSource | None = None,
     pseudo: bool = True,
-    pseudo_error: float = 50.0,
-    pseudo_from: str = "forecast",
+    pseudo_error: float = Validate.pseudo_error,
+    pseudo_from: SimulatedPseudoSource = Validate.pseudo_from,
     pseudo_band: float | None = None,
-    rho: float = 0.0,
+    rho: float = Validate.rho,
     known_source: bool = False,
-    linear_step: str = "hachtel",
+    linear_step: LinearStepName = Validate.linear_step,
     kernel: float | None = None,
-    gross_rate: float = 0.0,
-    gross_count: int = 0,
-    gross_kind: str = "offset",
-    gross_size: float = 20.0,
-    dropout: float = 0.0,
-    stale_taps: float = 0.0,
-    seed: int = 0,
+    gross_rate: float = Validate.gross_rate,
+    gross_count: int = Validate.gross_count,
+    gross_kind: GrossKind = Validate.gross_kind,
+    gross_size: float = Validate.gross_size,
+    dropout: float = Validate.dropout,
+    stale_taps: float = Validate.stale_taps,
+    seed: int = Validate.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -61,45 +75,50 @@ def validate(
 ) -> Result:
     """Run sampled days through OpenDSS, read the meters each hour, and score the estimators.
 
-    A method is a name, or a function of your own. That takes one snapshot's readings as a
-    DataFrame, pseudo-readings and device settings included, and returns a DataFrame with `bus`,
-    `phase`, `v_pu`, `angle_deg` and, if it can, `v_std_pu` and `angle_std_deg`.
-    """
-    run = Run("validate", locals())
-    faults = Faults(gross_rate, gross_count, gross_kind, gross_size, dropout, stale_taps)
-    assumptions = Assumptions(pseudo, pseudo_error, rho, known_source, pseudo_from, pseudo_band)
-    methods: dict[str, Method | Estimator] = {}
-    for each in as_list(method) or ["wls"]:
-        name = each if isinstance(each, str) else getattr(each, "__name__", type(each).__name__)
-        require(name not in methods, f"Two methods are named '{name}'.")
-        methods[name] = each if callable(each) else Method(each, linear_step, kernel)
-    options = HistoryOptions(history, reactive, start, step, timezone, assign)
-    study = MeteredStudy(run, feeder, case, meters, options, balanced, droop)
-    metered, judged = study.metered, ~study.metered.service.is_neutral
-    for each in methods.values():
-        run.note(*each.remarks(metered.network, assumptions) if isinstance(each, Method) else ())
+    Every method gets the same readings. A snapshot in which a method of your own raises an
+    exception counts as failed.
 
-    scores = {name: Scores(Errors.none(int(judged.sum()))) for name in methods}
-    statuses, unsolved = [], []
-    units = study.units(days, assumptions, faults)
-    for day in run.workers.map_with_progress(
-        partial(score_day, methods), units, days, "Validated days"
-    ):
+    Returns
+    -------
+    Result
+        `summary["methods"][name]` has `v_rmse_pu`, `v_max_error_pu`, `angle_rmse_deg`,
+        `coverage95`, `detection_rate`, `false_alarm_rate` and `failed`. The tables `nodes`, `hours`
+        and `snapshots` break the errors down.
+
+    Examples
+    --------
+    >>> scores = cosim.validate("ieee13", days=1).summary["methods"]["wls"]
+    >>> scores["failed"], scores["v_rmse_pu"] < 0.002
+    (0, True)
+    """
+    options = Validate(**locals())
+    run = Run(options)
+    study, estimators = MeteredStudy(run, options), {}
+    expectation = study.sampler._expectation() if pseudo_from == "history" else None
+    for each in as_list(method) or [Validate.method]:
+        estimator = Estimator._simulated(run, study.meters, each, options, expectation)
+        name = estimator._method.name
+        require(name not in estimators, f"Two methods are named '{name}'.")
+        estimators[name] = estimator
+
+    judged = ~study.meters._metered.service.is_neutral
+    scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
+    statuses, gaps, score = [], [], partial(score_day, estimators)
+    for day in run.workers.map_with_progress(score, study.units(), days, "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
         statuses += day.statuses
-        unsolved += day.unsolved
-    count = len(statuses) // len(methods)
-    study.note_failures(unsolved, count)
+        gaps.append(day.gaps)
+    figures, count = study.figures(gaps), len(statuses) // len(estimators)
     snapshots = pd.DataFrame(statuses)
     failed = _failures(run, snapshots)
 
-    extras: dict[str, dict[str, float]] = {name: {"failed": failed[name]} for name in methods}
+    extras: dict[str, dict[str, float]] = {name: {"failed": failed[name]} for name in estimators}
     if "frequency_error_hz" in snapshots:
         for name, errors in snapshots.groupby("method")["frequency_error_hz"]:
             extras[name]["frequency_rmse_hz"] = np.sqrt((errors**2).mean())
 
-    nodes = pd.DataFrame(node_labels(metered.network))[judged]
+    nodes = pd.DataFrame(node_labels(study.network))[judged]
     tables = {
         "nodes": stack(
             "method", {n: nodes.assign(**s.by_node.figures()) for n, s in scores.items()}
@@ -112,15 +131,9 @@ def validate(
             },
         ),
         "snapshots": snapshots,
-        "meters": study.meters,
-        "assignment": study.loading.table,
-        "layout": lay_out(metered.network, metered.circuit.coordinates),
+        **study.tables(),
     }
-    figures = {
-        "case": study.case,
-        "snapshots": count,
-        "failed_hours": len(unsolved),
-        "channels": len(study.plan.channels),
+    figures |= {
         "methods": {name: each.figures() | extras[name] for name, each in scores.items()},
         "seconds_per_snapshot": {name: each.seconds / count for name, each in scores.items()},
     }

@@ -2,13 +2,12 @@
 
 import hashlib
 import io
-import os
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import SupportsIndex, TypeAlias
+from typing import SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ import pyarrow.parquet as pq
 from cosim import limits
 from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError, nearest, some
+from cosim.options.types import TableSource
 from cosim.tables.grid import (
     TEXT,
     Grid,
@@ -31,9 +31,6 @@ from cosim.tables.text import decode, read_bytes
 from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
 from cosim.tables.workbooks import has_percent_cells, sheet_grids
 from cosim.tables.writing import unguard
-
-TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-TableSources: TypeAlias = TableSource | Sequence[TableSource]
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,8 @@
-import inspect
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
-
-import cosim
-from cosim.cli import commands
-
-STUDIES = [name for name in cosim.__all__ if name.islower() and name not in ("load", "example")]
-
-
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_command_has_the_options_and_defaults_of_its_function(name):
-    command, function = (inspect.signature(getattr(m, name)).parameters for m in (commands, cosim))
-    assert set(command) == set(function)
-    for option in set(command) - ({"method"} if name == "validate" else set()):
-        assert command[option].default == function[option].default, option
 
 
 def test_help_needs_no_numerical_library():

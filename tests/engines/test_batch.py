@@ -11,12 +11,8 @@ from hypothesis import strategies as st
 
 import cosim
 from cosim.engines.opendss.stepping import Stepper
-from cosim.feeder.finding import compile_one, find_feeder
-from cosim.sampling.assigning import HistoryOptions, load_cases
-from cosim.sampling.series import SeriesSampler
 from cosim.simulation import batch_units
 from cosim.simulation.statistics import RunningStatistics
-from cosim.studies.run import Run
 
 REGULATOR = """
     Edit Line.two bus1=r
@@ -36,22 +32,20 @@ PANELS = """
 VOLT_VAR = "\nNew InvControl.vv mode=voltvar vvc_curve1=vv "
 
 
-def both(feeder, case=None, history=None, lanes=3, hours=72):
+def both(feeder, case=None, history=None, scenarios=3, hours=72):
     """The same sampled hours from the batch engine, and from OpenDSS at a tight tolerance."""
-    run = Run("test", {})
-    found = find_feeder(run, feeder)
-    name, circuit = compile_one(run, found, case)
-    loading = load_cases(run, found, {name: circuit}, HistoryOptions(history))
-    assignment = loading.assignments[name]
-    weeks = list(islice(SeriesSampler(loading.history).samples(0), lanes))
-    series = np.reshape(weeks, (lanes, 168, -1))[:, :hours]
+    opened = cosim.Feeder(feeder, case=case)
+    sampler = cosim.Sampler(opened, history=history)
+    circuit, assignment = opened._circuit, sampler._assignment
+    weeks = list(islice(sampler._series.samples(0), scenarios))
+    series = np.reshape(weeks, (scenarios, 168, -1))[:, :hours]
     flow = batch_units.batch_flow(circuit, assignment, series.shape[2])
-    ours = flow.advance(flow.start(lanes), series)
+    ours = flow.advance(flow.start(scenarios), series)
     stepper = Stepper(circuit.script, assignment.feeds, 1e-9)
-    for lane, each in enumerate(series):
+    for scenario, each in enumerate(series):
         stepper.restart()
         yield (
-            ours.during(lane * hours, (lane + 1) * hours),
+            ours.during(scenario * hours, (scenario + 1) * hours),
             stepper.advance(assignment.feed_values(each)),
         )
 
@@ -142,7 +136,7 @@ def test_volt_var_curves(small, history, panels, control):
 
 @pytest.mark.parametrize("case", ["base", "capacitors", "regulator", "all"])
 def test_the_cases_of_bus23(case):
-    assert_alike(both("bus23", case, lanes=2))
+    assert_alike(both("bus23", case, scenarios=2))
 
 
 @pytest.mark.public
@@ -156,13 +150,13 @@ def test_the_cases_of_bus23(case):
     ],
 )
 def test_public_feeders(public, master):
-    assert_alike(both(public / "feeders" / master, lanes=1, hours=24))
+    assert_alike(both(public / "feeders" / master, scenarios=1, hours=24))
 
 
 def test_controls_that_hunt_fail_the_same_hours(small, history):
     hunting = BANK.format("kvar=600", "type=voltage terminal=2 on=121.5 off=121.6")
     light = "Edit Load.shop kw=1\nEdit Load.farm kw=1"
-    for ours, theirs in both(small(hunting + light), history=history, lanes=1, hours=48):
+    for ours, theirs in both(small(hunting + light), history=history, scenarios=1, hours=48):
         assert 0 < len(theirs.failures) < 48
         assert ours.failures == theirs.failures
 

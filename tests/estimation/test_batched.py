@@ -1,4 +1,4 @@
-"""ProblemBuilder solved abreast against the same solved one by one."""
+"""Snapshots solved in batches against the same solved one by one."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from cosim.estimation import batched, methods
 
 @pytest.fixture
 def solved_in_batches(monkeypatch):
-    """Lists, for each snapshot that is tried abreast, whether that found its estimate."""
+    """Lists, for each snapshot that is tried in a batch, whether that found its estimate."""
     found, real = [], batched.batched_estimates
 
     def counted(problems):

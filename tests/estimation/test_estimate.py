@@ -175,7 +175,7 @@ def test_phasor_readings_may_be_on_another_angle_reference():
 
 def test_a_known_source_needs_no_voltage_reading(small, write):
     readings = write("r.csv", HEADER + "p,line.one,1,,1020,5")
-    with pytest.raises(cosim.UnobservableError, match="--known-source"):
+    with pytest.raises(cosim.UnobservableError, match="`known_source`"):
         cosim.estimate(small(), readings)
     state = cosim.estimate(small(), readings, known_source=True).state
     assert state["v_pu"].iloc[0] == pytest.approx(1.02, abs=1e-4)

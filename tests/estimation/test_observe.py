@@ -4,12 +4,9 @@ import pytest
 from scipy import linalg
 
 import cosim
-from cosim.engines.opendss.circuit import Circuit
-from cosim.engines.opendss.script import read_script
 from cosim.metering.model import MeasurementModel
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import Channel
-from reference import bundled
 
 
 def plan(*meters):
@@ -21,7 +18,7 @@ class DenseRank:
     """Observability by singular values, on the states that Kirchhoff's law and the source allow."""
 
     def __init__(self, name, balanced):
-        self.metered = metered = MeteredNetwork(Circuit(read_script(*bundled(name))), balanced)
+        self.metered = metered = MeteredNetwork(cosim.Feeder(name), balanced)
         network, size = metered.network, len(metered.solved)
         source, count = network.source, len(network.nodes)
         emf = np.zeros((len(source.ports), size), dtype=complex)

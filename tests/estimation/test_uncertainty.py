@@ -7,14 +7,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import cosim
-from cosim.engines.opendss.circuit import Circuit
-from cosim.engines.opendss.script import read_script
 from cosim.estimation import decoupled
-from cosim.estimation.posing import Assumptions, ProblemBuilder
+from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.selected_inverse import inverse_entries
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import Channel
-from reference import bundled
+from cosim.options.estimation import Assumptions
 
 
 @given(size=st.integers(1, 40), seed=st.integers(0, 1000))
@@ -60,7 +58,7 @@ def test_stated_deviations_are_the_scatter_of_repeated_estimates():
 
 
 def test_the_decoupled_jacobian_equals_finite_differences():
-    metered = MeteredNetwork(Circuit(read_script(*bundled("ieee30"))), balanced=True)
+    metered = MeteredNetwork(cosim.Feeder("ieee30"), balanced=True)
     channels = [Channel(kind, "line.l2_6", 1, "") for kind in "pq"] + [Channel("v", "7", 0, "")]
     snapshots = ProblemBuilder(metered.places, metered.solved, channels, Assumptions())
     values = snapshots.model.values(metered.solved)

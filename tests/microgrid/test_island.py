@@ -1,6 +1,5 @@
 """Islands, against the figures of Nogueira (2024) and against OpenDSS."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +9,11 @@ import pytest
 import cosim
 from cosim.bundled import FEEDERS
 from cosim.errors import InputError, StudyError
-from cosim.estimation.methods import Method
-from cosim.estimation.posing import Assumptions, ProblemBuilder
-from cosim.estimation.tables import attempt
-from cosim.feeder.finding import find_feeder
-from cosim.metering.installed import read_meters
-from cosim.metering.network import open_view
-from cosim.studies.run import Run
-from island_reference import DenseIsland
+from cosim.estimation.posing import ProblemBuilder
+from cosim.microgrid.feeder import IslandedFeeder
+from cosim.options.estimation import Assumptions
+from cosim.tables.inputs import Inputs
+from island_reference import DenseIsland, island_lines
 
 QUIET = {"quiet": True, "report": False}
 DROOP = pd.read_csv(FEEDERS["bus33"].folder / "droop.csv", dtype={"bus": str})
@@ -54,9 +50,9 @@ def paper(published):
     for bus in sorted(PMUS):
         values = abs(v[bus]), np.angle(v[bus]), published.summary["frequency_hz"] / 60
         rows += [(k, bus, None, x) for k, x in zip(("v", "v_angle", "f"), values, strict=True)]
-    for a, b, r, x in re.findall(r"Line\.l(\d+)_(\d+) .*r1=(\S+) x1=(\S+)", MASTER):
-        if a != "33" and PMUS & {a, b}:
-            current = (v[a] - v[b]) * BASE_KV**2 / complex(float(r), float(x))
+    for a, b, ohms in island_lines(MASTER):
+        if PMUS & {a, b}:
+            current = (v[a] - v[b]) * BASE_KV**2 / ohms
             name = f"line.l{a}_{b}"
             rows += [("i_re", name, 1, current.real), ("i_im", name, 1, current.imag)]
     for each in published.generators.itertuples():
@@ -151,17 +147,17 @@ def test_the_default_kernel_rejects_every_reversed_current(paper, branch, true):
 
 @pytest.mark.parametrize("method", ["wls", "mcc"])
 def test_exact_readings_return_the_unbalanced_island(method):
-    found = find_feeder(run := Run("island", {"out": None, **QUIET}), "ieee13")
-    _, metered = open_view(run, found, None, False, "ieee13")
-    plan, _ = read_meters(run, found, metered, None)
-    snapshots = ProblemBuilder(metered.places, metered.solved, plan.channels, Assumptions())
+    feeder = IslandedFeeder(Inputs(), cosim.Feeder("ieee13"), None)
+    estimator = cosim.Estimator(feeder, method=method)
+    metered = estimator._metered
+    snapshots = ProblemBuilder(
+        metered.places, metered.solved, cosim.Meters(feeder)._plan.channels, Assumptions()
+    )
     values = snapshots.model.values(metered.solved)
     problem = snapshots.pose(metered.network, values, np.full(len(values), 1e-3))
     start = metered.solved * np.linspace(0.97, 1, len(metered.solved))
     start[-1] = 1
-    estimate, _ = attempt(
-        Method(method), snapshots, replace(problem, start=start), metered.generators
-    )
+    estimate = estimator._method._answer(snapshots, replace(problem, start=start), None).estimate
     assert abs(metered.solved[-1] - 1) > 1e-4
     assert np.abs(estimate.state - metered.solved).max() < 1e-7
 

@@ -8,15 +8,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cosim
-from cosim.estimation.batched import batched_wls
-from cosim.estimation.posing import Assumptions
+from cosim.estimation.batched import BatchedWls
 from cosim.estimation.wls import wls
-from cosim.feeder.finding import compile_one, find_feeder
 from cosim.metering.installed import plan_of
 from cosim.metering.network import MeteredNetwork
+from cosim.options.estimation import Assumptions
 from cosim.placement.accuracy import Accuracy, rectangle
 from cosim.placement.evaluator import Evaluator
-from cosim.studies.run import Run
 from reference import bundled
 
 PAPER = {"balanced": True, "angle_floor": 0, "product": True, "check_draws": 0, "jobs": 1}
@@ -33,11 +31,9 @@ def added(result):
 
 
 def rated_point(feeder, meters, accuracy, balanced, rho=0.8):
-    run = Run("test", {})
-    metered = MeteredNetwork(compile_one(run, find_feeder(run, feeder), None)[1], balanced)
-    [point] = Evaluator(run, metered, Assumptions(rho=rho), accuracy).points(
-        plan_of(meters, metered)[0]
-    )
+    metered = MeteredNetwork(cosim.Feeder(feeder), balanced)
+    evaluator = Evaluator(metered, Assumptions(rho=rho), accuracy, 0, None)
+    [point] = evaluator.points(plan_of(meters, metered)[0])
     return point
 
 
@@ -77,15 +73,15 @@ def test_the_three_risk_methods_agree_within_monte_carlo_error(feeder, options):
         assert (np.abs(result.nodes["probability"] - exact) <= 4 * error + 1e-3).all()
 
 
-def test_estimates_abreast_are_those_of_wls_one_by_one():
+def test_batched_estimates_are_those_of_wls_one_by_one():
     meters = [("voltage", "650", 1), ("flow", "line.650632", 2), ("current", "line.692675", 2)]
-    problem = rated_point("ieee13", meters, Accuracy(1, 5, 0, 0.95), False).problem(range(3))
+    problem = rated_point("ieee13", meters, Accuracy(angle_floor=0), False).problem(range(3))
     shifts = (
         np.random.default_rng(0).normal(size=(5, len(problem.used))) * problem.sigmas[problem.used]
     )
     values = np.tile(problem.values, (5, 1))
     values[:, problem.used] += shifts
-    states, converged, _ = batched_wls(problem, values)
+    states, converged, _ = BatchedWls(problem, values).solve(values)
     assert converged.all()
     for state, shift in zip(states, shifts, strict=True):
         alone = problem.without([])
@@ -146,7 +142,9 @@ def test_on_a_small_feeder_it_matches_exhaustive_search(small, balanced, v_error
     meters = [("voltage", bus, 1.0) for bus in ("src", "b", "d")] + [("pmu", "c", 1.0)]
     meters += [("flow", f"line.{name}", 1.0) for name in ("one", "two", "three", "four")]
     costs = np.array([1, 1.2, 1.1, 3.5, 1.5, 1, 2, 1.3])
-    point = rated_point(feeder, meters, Accuracy(v_error, angle_error, 0, 0.95), balanced)
+    point = rated_point(
+        feeder, meters, Accuracy(v_error=v_error, angle_error=angle_error, angle_floor=0), balanced
+    )
     plans = [list(plan) for size in range(9) for plan in combinations(range(8), size)]
     plans.sort(key=lambda plan: costs[plan].sum())
     cheapest = next(plan for plan in plans if point.estimated_by(plan).chances.min() >= 0.95)
@@ -166,7 +164,7 @@ def test_a_low_rank_update_equals_a_rebuilt_estimator():
         ("pmu", "671", 0.5),
         ("voltage", "611", 1),
     ]
-    point = rated_point("ieee13", meters, Accuracy(0.5, 5, 0.01, 0.95), False)
+    point = rated_point("ieee13", meters, Accuracy(v_error=0.5, angle_floor=0.01), False)
     updated = point.estimated_by([0]).chances_with(np.array([1, 2, 3]))
     rebuilt = np.array([point.estimated_by([0, meter]).chances for meter in (1, 2, 3)])
     assert np.ptp(rebuilt, axis=0).max() > 0.05
@@ -202,7 +200,7 @@ def test_costs_budget_and_sites_are_respected():
         short
     )
     with pytest.raises(
-        cosim.InputError, match="--bar: the feeder has no energised bus or element '96'"
+        cosim.InputError, match="`bar`: the feeder has no energised bus or element '96'"
     ):
         cosim.place_meters("uk95", bar="96")
 

@@ -96,7 +96,7 @@ def test_resume_runs_only_what_is_left_and_equals_an_unbroken_run(
 def test_resume_refuses_changed_inputs(assess, interrupt, history, small):
     with pytest.raises(KeyboardInterrupt):
         assess()
-    with pytest.raises(cosim.InputError, match="changed since: --seed"):
+    with pytest.raises(cosim.InputError, match="changed since: `seed`"):
         assess(resume=True, seed=1)
     with pytest.raises(cosim.InputError, match="changed since: history"):
         assess(resume=True, history=history * 1.01)
@@ -108,7 +108,7 @@ def test_resume_refuses_changed_inputs(assess, interrupt, history, small):
     assert interrupt.units == 4
     assess(resume=True)
     assert interrupt.units == 4
-    with pytest.raises(cosim.InputError, match="changed since: --samples"):
+    with pytest.raises(cosim.InputError, match="changed since: `samples`"):
         assess(resume=True, samples=40)
 
 

@@ -5,13 +5,14 @@ import subprocess
 import sys
 import threading
 import time
+from importlib import import_module
 
 import pandas as pd
 import pytest
 
 import cosim
 from conftest import SMALL_FEEDER
-from cosim.feeder import finding as feeders
+from cosim.feeder import feeder as feeders
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -120,3 +121,23 @@ def test_a_worker_killed_midway_changes_nothing(cluster, tmp_path):
 def test_an_address_that_is_none():
     with pytest.raises(cosim.InputError, match="No Dask scheduler answers at"):
         cosim.validate("ieee13", days=1, scheduler="nonsense://127.0.0.1:1")
+
+
+def test_functions_reach_workers_that_have_none_of_their_files(
+    cluster, small, history, write, monkeypatch
+):
+    module = write(
+        "mine/my_controls.py",
+        "HOUR = 8\ndef switch(step):\n    step.set('c', closed=step.time.hour > HOUR)",
+    )
+    monkeypatch.syspath_prepend(module.parent)
+    options = {
+        "feeder": small("New Capacitor.c bus1=b kv=11 kvar=300"),
+        "history": history,
+        "samples": 3,
+        "controllers": [import_module("my_controls").switch],
+        "indicators": {"lowest": lambda step: step.v_pu.min()},
+    }
+    there, here = cosim.assess(scheduler=cluster[0], **options), cosim.assess(jobs=1, **options)
+    assert there.summary["cases"] == here.summary["cases"]
+    assert there.capacitors["on_hours"].tolist() == [15 * 365]

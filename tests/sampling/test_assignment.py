@@ -107,7 +107,7 @@ def test_a_bad_assignment_is_refused(small, write, row, message):
 
 
 def test_a_history_that_drives_nothing_is_refused(small):
-    with pytest.raises(cosim.InputError, match=r"No series.*--assign"):
+    with pytest.raises(cosim.InputError, match=r"No series.*`assign`"):
         cosim.replay(small(), history=pd.DataFrame({"x": RAMP}, DAY))
 
 

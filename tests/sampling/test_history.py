@@ -41,7 +41,7 @@ def test_a_reactive_file_with_no_time_column(write):
     assert built.days.strftime("%F").tolist() == ["2020-05-04", "2020-05-05"]
     assert built.names == ("671",)
     assert (built.power == 2 + 1j).all()
-    with pytest.raises(InputError, match=r"p\.csv has no time column.*--start"):
+    with pytest.raises(InputError, match=r"p\.csv has no time column.*`start`"):
         build(active)
 
 
@@ -128,7 +128,7 @@ def test_a_spreadsheets_serial_dates(write):
 
 def test_utc_and_an_unstated_zone_are_joined_only_once_that_is_given():
     utc, local = ramp(days=4, tz="UTC"), ramp(days=4, name="b")
-    with pytest.raises(InputError, match=r"is in UTC.*states no time zone.*--timezone"):
+    with pytest.raises(InputError, match=r"is in UTC.*states no time zone.*`timezone`"):
         build(utc, local)
     for zone, hours in (("europe/rome", 1), ("UTC-5", -5), ("+03:00", 3), ("UTC", 0)):
         built, _ = build(utc, local, timezone=zone)

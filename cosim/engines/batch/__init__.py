@@ -1,1 +1,1 @@
-"""A power flow that solves many samples abreast, with their controls. OpenDSS audits it."""
+"""A power flow that solves many samples at once, with their controls. OpenDSS audits it."""

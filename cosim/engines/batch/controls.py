@@ -80,9 +80,9 @@ def act(grid: CompiledNetwork, batch: Batch, scenario: int, hour: int, is_first:
             continue
         is_bank = index >= regulators
         device = grid.banks[index - regulators].device if is_bank else grid.regulators[index].device
-        device = grid.controlled[device]
-        moved = batch.settings[scenario, device] + wishes[index, 0] * device.step
-        batch.settings[scenario, device], has_moved = min(max(moved, device.low), device.high), True
+        limits = grid.controlled[device]
+        moved = batch.settings[scenario, device] + wishes[index, 0] * limits.step
+        batch.settings[scenario, device], has_moved = min(max(moved, limits.low), limits.high), True
         if is_bank and moved <= 0:
             batch.has_opened[scenario, index - regulators] = True
     if has_moved:
@@ -95,15 +95,15 @@ def follow_settings(grid: CompiledNetwork, batch: Batch, scenario: int) -> None:
     """Bring a scenario's weights and its block of the matrix to its devices' settings."""
     weights = batch.weights[scenario]
     for device in range(len(grid.controlled)):
-        device, setting = grid.controlled[device], batch.settings[scenario, device]
-        if device.weight >= 0 and device.is_tap:
-            weights[device.weight], weights[device.weight + 1] = (
+        controlled, setting = grid.controlled[device], batch.settings[scenario, device]
+        if controlled.weight >= 0 and controlled.is_tap:
+            weights[controlled.weight], weights[controlled.weight + 1] = (
                 1 / setting - 1,
                 (1 / setting - 1) ** 2,
             )
-        elif device.weight >= 0:
-            for steps in range(int(device.high) + 1):
-                weights[device.weight + steps] = steps == setting
+        elif controlled.weight >= 0:
+            for steps in range(int(controlled.high) + 1):
+                weights[controlled.weight + steps] = steps == setting
     block, shared = batch.block, len(grid.factors.inverse_pivots)
     for row in range(len(block)):
         for column in range(len(block)):
@@ -158,11 +158,11 @@ def _tap_wish(
     if local <= regulator.v_limit and abs(error) <= regulator.band / 2:
         return 0.0, inf
     boost = regulator.v_limit - local if local > regulator.v_limit else error
-    taps, device = np.rint(boost * regulator.taps_per_volt), controlled[regulator.device]
+    taps, limits = np.rint(boost * regulator.taps_per_volt), controlled[regulator.device]
     room = (
-        device.high - settings[regulator.device]
+        limits.high - settings[regulator.device]
         if taps > 0
-        else settings[regulator.device] - device.low
+        else settings[regulator.device] - limits.low
     )
     if taps == 0 or room <= 0 or regulator.most_taps == 0:
         return 0.0, inf

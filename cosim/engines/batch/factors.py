@@ -78,7 +78,7 @@ def _triangle(rows: Array, columns: Array, values: Array) -> Triangle:
 
 @inner
 def solve(factors: Factors, blocks: Phasors, x: Phasors) -> None:
-    """Turn currents into voltages. `blocks` holds each scenario's factorised block, row after row."""
+    """Turn currents into voltages. `blocks` holds each scenario's factorised block, by rows."""
     shared, size, batch = len(factors.inverse_pivots), len(factors.block), x.shape[2]
     _substitute(factors.lower, x)
     for row in range(shared):

@@ -137,7 +137,7 @@ def _bend(limits: Floats, across: Floats, found: Floats) -> None:
 
 @inner
 def follow_ports(grid: CompiledNetwork, batch: Batch, change: Floats) -> None:
-    """Take the new voltage across each port, and find the square of each scenario's largest change."""
+    """Take the new voltage across each port, and find each scenario's largest change, squared."""
     x, across = batch.voltages, batch.across
     for scenario in range(len(change)):
         change[scenario] = 0

@@ -16,11 +16,11 @@ LAST_V, LAST_V_CHANGE, WANTED, GIVEN, DAMPING = range(5)
 
 class Batch(NamedTuple):
     voltages: Phasors
-    """Nodes in the order of elimination, then ground, by scenarios. A sweep's currents pass through."""
+    """Nodes in the order of elimination, then ground, by scenarios. A sweep's currents too."""
     across: Phasors
     nominal: Phasors
     drawn: Phasors
-    """Ports by scenarios: the voltage, this hour's admittance at the rated voltage, and at that one."""
+    """Ports by scenarios: the voltage, and this hour's admittance at the rated and at that one."""
     blocks: Phasors
     settings: Floats
     weights: Floats

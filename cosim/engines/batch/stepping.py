@@ -1,7 +1,7 @@
 """Step many samples through their hours at once, by the current-injection method.
 
-Every sweep serves all scenarios, but each keeps its own pace: one that has converged lets its controls
-act, or takes its next hour, while the others iterate on.
+Every sweep serves all scenarios, but each keeps its own pace: one that has converged lets its
+controls act, or takes its next hour, while the others iterate on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ from cosim.engines.batch.phasors import get, square
 from cosim.engines.batch.scenarios import AVAILABLE_KW, Batch, start_batch
 from cosim.network.behaviour import Behaviour
 from cosim.network.equipment import FAILURE_CAUSES, NOT_CONVERGED, NOT_SETTLED, Device, Operation
-from cosim.network.model import BASE_KVA
+from cosim.network.model import BASE_KVA, across
 from cosim.network.switching import SwitchedNetwork
 
 TOLERANCE_PU = 1e-6
@@ -64,7 +64,7 @@ class BatchFlow:
         return start_batch(self._grid, count, *self._start)
 
     def advance(self, batch: Batch, series: Complexes, first_hour: int = 0) -> Operation:
-        """Solve the next hours. `series` is scenarios by hours by series; the result, scenario by scenario."""
+        """Solve the next hours, scenarios by hours by series. The result has each one in turn."""
         network, shape = self.switched.base, series.shape[:2]
         record = _Record(
             np.empty((*shape, len(network.nodes)), dtype=complex),
@@ -93,8 +93,7 @@ class BatchFlow:
     def _source_kva(self, voltages: Complexes) -> Complexes:
         total = np.zeros(len(voltages), dtype=complex)
         for source in self.switched.base.sources:
-            ends = voltages[:, source.ports] * (source.ports >= 0)
-            volts = ends[..., 0] - ends[..., 1]
+            volts = (across(source.ports, voltages.shape[1]) @ voltages.T).T
             currents = (source.emf - volts) @ np.linalg.inv(source.impedance).T
             total += BASE_KVA * (volts * currents.conj()).sum(axis=1)
         return total

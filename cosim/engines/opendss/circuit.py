@@ -12,6 +12,7 @@ from cosim.engines.opendss.compiler import compile_script
 from cosim.engines.opendss.connectivity import INJECTOR_KINDS, read_matrix
 from cosim.engines.opendss.devices import (
     controlled_devices,
+    resting_devices,
     setting_reader,
     tap_device,
     write_setting,
@@ -28,6 +29,7 @@ from cosim.engines.opendss.extract import extract
 from cosim.engines.opendss.properties import Properties
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.shapes import read_own_shapes
+from cosim.engines.opendss.solving import solve
 from cosim.errors import StudyError, counted, some
 from cosim.network.equipment import Device
 from cosim.network.model import BASE_KVA, Network, across, selection
@@ -116,16 +118,40 @@ class Circuit:
 
     def network_with(self, settings: Mapping[Device, float]) -> Network:
         """The network with any devices set by hand, and the rest as the base solve left them."""
-        readers = {device: setting_reader(self.engine, device) for device in settings}
-        present = {device: read() for device, read in readers.items()}
-        before = {device: value for device, value in present.items() if value != settings[device]}
-        for device in before:
+        base = dict(zip(self.devices, self.settings.tolist(), strict=True))
+        before = {d: base[d] if d in base else setting_reader(self.engine, d)() for d in settings}
+        moved = {device.branch for device in settings if settings[device] != before[device]}
+        written = [device for device in settings if device.branch in moved]
+        for device in written:
             write_setting(self.engine, device, settings[device])
         self.engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
-        primitives = {device.branch: self._read_primitive(device.branch) for device in settings}
-        for device, setting in before.items():
-            write_setting(self.engine, device, setting)
+        primitives = {name: self._read_primitive(name) for name in moved}
+        for device in written:
+            write_setting(self.engine, device, before[device])
         return self.network.with_primitives(primitives)
+
+    @cached_property
+    def resting(self) -> dict[Device, float]:
+        """The taps and switches that no OpenDSS control moves, as the files leave them."""
+        return resting_devices(self.engine, self.network, set(self.devices))
+
+    def adopt(self, device: Device) -> None:
+        """Add one that is about to be moved by hand to `devices`."""
+        setting = self.resting.get(device, 1.0)  # any other line is closed
+        self.devices += (device,)
+        self.settings = np.append(self.settings, setting)
+        self.switched.add(device, setting)
+
+    def solve_with_emfs(self, emfs: Complexes) -> Complexes | None:
+        """The state with each source at this EMF, or None if it does not converge."""
+        engine = self.engine
+        for source, emf in zip(self.network.sources, emfs, strict=True):
+            engine.Vsources.Name(source.name.partition(".")[2])
+            engine.Vsources.PU(abs(emf))
+            engine.Vsources.AngleDeg(np.angle(emf, deg=True))
+        if solve(engine, engine.Solution.SolveSnap):
+            return None
+        return np.append(self.per_unit(voltage_vector(engine)), self.read_port_currents())
 
     def tap(self, transformer: str, winding: int) -> Device:
         return tap_device(self.engine, transformer, winding)

@@ -25,34 +25,73 @@ class Feed:
         self.points = np.ones((len(feeds.elements) + len(feeds.shapes), 2))
         """What the engine reads: for each feed, its P and its Q."""
         self._bases = np.ones_like(self.points)
+        self._elements = {element.name: element for element in circuit.elements}
+        self._rows = {name: row for row, name in enumerate(feeds.elements)}
 
     def attach(self) -> None:
         """To a circuit that is freshly compiled."""
         circuit, engine = self._circuit, self._circuit.engine
-        elements = {element.name: element for element in circuit.elements}
         engine.Text.Command(f"new xycurve.{_FLAT_CURVE} npts=2 xarray=[0 100] yarray=[1 1]")
+        self._taken: dict[str, tuple[Floats, Floats]] = {}
         for index, name in enumerate(self._feeds.elements):
-            engine.LoadShape.New(f"cosim_feed_{index}")
-            self._point_at(index, has_reactive=True)
-            properties = circuit.properties(name)
-            prepare = self._prepare_panel if properties.kind == "pvsystem" else self._prepare
-            self._bases[index] = prepare(elements[name], properties)
-            properties.set(circuit.shapes.mode, f"cosim_feed_{index}")
+            self._bases[index] = self._drive(name, f"cosim_feed_{index}", self.points[index])
         paired = {s.name for s in circuit.shapes.followed.values() if s.reactive is not None}
         for index, name in enumerate(self._feeds.shapes, start=len(self._feeds.elements)):
             engine.LoadShape.Name(name)
-            self._point_at(index, has_reactive=name in paired)
+            self._point_at(self.points[index], has_reactive=name in paired)
 
     def as_points(self, values: Complexes) -> Floats:
         """Hours by feeds in: kVA for an element, and its own unit for a shape."""
         points: Floats = np.stack([values.real, values.imag], axis=-1) / self._bases
         return points
 
-    def _point_at(self, index: int, has_reactive: bool) -> None:
+    def hold(self, name: str, kw: float | None, kvar: float | None, hour: float) -> None:
+        """Overrule a load's or generator's power, after this step's points have been given.
+
+        With kW alone it keeps its rated power factor. With neither, it follows its series.
+        """
+        element = self._elements[name]
+        if name in self._rows:
+            point, base = self.points[self._rows[name]], self._bases[self._rows[name]]
+        else:
+            if name not in self._taken:
+                point = np.ones(2)
+                base = np.array(self._drive(name, f"cosim_held_{len(self._taken)}", point))
+                self._taken[name] = point, base
+            point, base = self._taken[name]
+            point[:] = self._own_point(element, base, hour)
+        if kvar is None and kw is not None:
+            kvar = kw * element.kvar_per_kw
+        for part, power in enumerate((kw, kvar)):
+            if power is not None:
+                point[part] = power / (base[part] * element.series_multiplier)
+
+    def _own_point(self, element: Element, base: Floats, hour: float) -> tuple[float, float]:
+        """What its own shape would have given an element that has been taken off it."""
+        if (shape := element.shape) is None:
+            return 1.0, 1.0
+        if shape.name in self._feeds.shapes:
+            p, q = self.points[len(self._feeds.elements) + self._feeds.shapes.index(shape.name)]
+        else:
+            p, q = shape.at(np.array([hour])).view(float)
+        if shape.is_actual:
+            p, q = (p, q) / (base * element.series_multiplier)
+        return p, q if shape.reactive is not None else p * element.shape_keeps_pf
+
+    def _drive(self, name: str, shape: str, point: Floats) -> tuple[float, float]:
+        self._circuit.engine.LoadShape.New(shape)
+        self._point_at(point, has_reactive=True)
+        properties = self._circuit.properties(name)
+        prepare = self._prepare_panel if properties.kind == "pvsystem" else self._prepare
+        base = prepare(self._elements[name], properties)
+        properties.set(self._circuit.shapes.mode, shape)
+        return base
+
+    def _point_at(self, point: Floats, has_reactive: bool) -> None:
         """Of the active loadshape."""
         engine = self._circuit.engine
         ffi = engine.dss_ffi
-        active, reactive = (ffi.cast("void *", self.points[index, p:].ctypes.data) for p in (0, 1))
+        active, reactive = (ffi.cast("void *", point[part:].ctypes.data) for part in (0, 1))
         reactive = reactive if has_reactive else ffi.NULL
         engine.dss_lib.LoadShapes_Set_Points(1, ffi.NULL, active, reactive, True, False, 1)
 

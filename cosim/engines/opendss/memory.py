@@ -31,3 +31,10 @@ def has_memory(circuit: Circuit, driven: Collection[str]) -> bool:
 
 def uses_fuel(engine: Engine) -> bool:
     return any(generator.flag("usefuel") for generator in enabled(engine, "generator"))
+
+
+def follows_dispatch_signal(engine: Engine) -> bool:
+    """Whether anything goes by the default shape or the price, which only `Solve` moves on."""
+    return any(each.number("dispvalue") for each in enabled(engine, "generator")) or any(
+        each.text("dispmode") in ("loadlevel", "price") for each in enabled(engine, "storage")
+    )

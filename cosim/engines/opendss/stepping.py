@@ -1,5 +1,10 @@
 """Step a circuit through time, with its controls acting."""
 
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
@@ -8,12 +13,18 @@ from cosim.engines.opendss.checks import HourCheck, check_edits
 from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
 from cosim.engines.opendss.devices import setting_reader, write_setting
 from cosim.engines.opendss.engine import each, voltage_vector
-from cosim.engines.opendss.feeding import Feed, panel_output
-from cosim.engines.opendss.memory import has_memory, uses_fuel
+from cosim.engines.opendss.feeding import Feed
+from cosim.engines.opendss.memory import follows_dispatch_signal, has_memory, uses_fuel
+from cosim.engines.opendss.overrides import Overrides
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.solving import OPENDSS_TOLERANCE, solve
-from cosim.network.equipment import Feeds, Operation
+from cosim.engines.opendss.trace import Moment, Trace
+from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, Feeds, Operation
 
+Control: TypeAlias = Callable[[int], bool]
+"""Given a solved step's number, it may ask for settings, and says whether it changed any."""
+
+MOST_ROUNDS = 100
 _NEWTON = 1
 _HOURS_BETWEEN_CHECKS = (24, 4 * 168)
 """From the first step to the second check, and from then on."""
@@ -25,13 +36,15 @@ class Stepper:
     It begins as OpenDSS's own run does. `restart` begins at the base solve instead.
     """
 
+    _solves_again = False
+    """Whether a step takes several solves even with no controller."""
+
     def __init__(
         self, script: Script, feeds: Feeds, tolerance: float = ASSESSMENT_TOLERANCE
     ) -> None:
         self.circuit = circuit = Circuit(script, tolerance)
         self.steps_an_hour = circuit.shapes.steps_an_hour(set(feeds.elements), set(feeds.shapes))
         self._engine = circuit.engine
-        self._ders = [der.name for der in circuit.network.ders]
         self._feed, self._check = Feed(circuit, feeds), HourCheck(circuit)
         self._has_memory = has_memory(circuit, feeds.elements)
         self.repeats_weekly = (
@@ -41,8 +54,12 @@ class Stepper:
         """Whether two weeks that begin with the same settings are the same throughout."""
         self._settings_met: set[tuple[float, ...]] = set()
         self._is_fresh, self._hours_to_check = True, 0
+        self._may_have_moved = self._is_rewired = False
+        self._failure: str | None = None
+        self._moments: list[weakref.ref[Moment]] = []
         self._enter_time_mode()
-        self._last_good = self._start_volts, circuit.settings.tolist()
+        self._settings: list[float] = circuit.settings.tolist()
+        self._last_good = self._start_volts, self._settings
 
     @property
     def settings(self) -> Floats:
@@ -51,25 +68,30 @@ class Stepper:
 
     def restart(self) -> None:
         """Go back to the base solve, whatever ran before."""
-        if self._has_memory and not self._is_fresh:
+        self._release()
+        if (self._has_memory and not self._is_fresh) or self.overrides.is_used:
             self.circuit.recompile()
             self._enter_time_mode()
-        self._is_fresh = False
+        self._is_fresh = self._may_have_moved = False
         self._last_good = self._start_volts, self.circuit.settings.tolist()
-        self._restore(*self._last_good)
+        self._restore()
         self._engine.Solution.DblHour(0)
 
-    def settle(self, values: Complexes, clock: Ints) -> None:
+    def settle(self, values: Complexes, clock: Ints, control: Control | None = None) -> None:
         """Let the controls meet these hours, with no time passing: a battery keeps its charge."""
         solution = self._engine.Solution
-        for point, hour in zip(self._feed.as_points(values), clock.tolist(), strict=True):
-            self._feed.points[:] = point
+        points = self._feed.as_points(values)
+        for step, hour in enumerate(clock.tolist()):
             solution.DblHour(hour + 1)
-            if solve(self._engine, solution.SolveSnap):
-                self._restore(*self._last_good)
+            self._give(points[step])
+            if not (failure := self._power_flow(solution.SolveSnap)):
+                self._read_settings()
+                failure = self._obey(control, step, points[step]) if control else None
+            if failure:
+                self.overrides.revert()
+                self._restore()
             else:
-                settings = self._read_settings(self._last_good[1])
-                self._last_good = voltage_vector(self._engine).copy(), settings
+                self._last_good = self._present.copy(), self._settings
 
     def advance(
         self, values: Complexes, clock: Ints | None = None, *, with_port_currents: bool = False
@@ -78,78 +100,154 @@ class Stepper:
 
         `clock` is each hour's place in the year, for the shapes and controls that follow it.
         """
-        circuit, engine, steps = self.circuit, self._engine, self.steps_an_hour
-        solution, count = engine.Solution, len(values) * steps
-        points, fed = self._feed.as_points(values), self._feed.points
-        present = voltage_vector(engine)
-        volts = np.full((count, len(present)), np.nan, dtype=complex)
-        settings = np.full((count, len(circuit.devices)), np.nan)
-        source = np.full((count, 2), np.nan)
-        ders = np.full((count, len(self._ders), 3), np.nan)
-        ports = len(circuit.network.ports)
-        port_currents = np.full((count, ports), np.nan, complex) if with_port_currents else None
-        failures = {}
-        good_volts, good_settings = self._last_good
-        jumps = {} if clock is None else _jumps(clock, steps)
-        may_have_moved = self._is_fresh  # entering a time mode resets the banks
+        trace = Trace(self.circuit, len(values), self.steps_an_hour, with_port_currents)
+        deque(self.steps(values, clock, trace), maxlen=0)
+        return trace.operation()
+
+    def steps(
+        self, values: Complexes, clock: Ints | None, trace: Trace, control: Control | None = None
+    ) -> Iterator[int]:
+        """As `advance`, but pausing after each step, for a look at its `moment`."""
+        circuit, solution, steps = self.circuit, self._engine.Solution, self.steps_an_hour
+        points, count = self._feed.as_points(values), len(values) * steps
+        hours = solution.Hour() + np.arange(len(values)) if clock is None else clock
+        jumps = _jumps(hours, steps)
+        # `Solve` would run the batteries down before a controller had changed their power.
+        is_split = control is not None or self._solves_again
+        self._may_have_moved |= self._is_fresh  # entering a time mode resets the banks
         self._is_fresh = False
         self._hours_to_check -= len(values)
         checked = {count - 1} if self._hours_to_check <= 0 else set()
         if not self._check.count:
             checked.add(0)
         for step in range(count):
-            if step in jumps:
-                solution.DblHour(jumps[step])
-            fed[:] = points[step // steps]
-            failure = solve(engine, solution.Solve)
-            may_have_moved = may_have_moved or bool(failure) or solution.ControlIterations() > 1
-            if failure and (failure := self._retry(good_volts, good_settings)):
-                failures[step] = failure
+            point = points[step // steps]
+            if is_split:
+                failure = self._solve_in_turns(int(hours[step // steps]), step, point, control)
+            else:
+                if step in jumps:
+                    solution.DblHour(jumps[step])
+                self._give(point, hours_ahead=1 / steps)
+                failure = self._solve(solution.Solve)
+            self._failure = failure
+            if failure:
+                trace.failures[step] = failure
                 checked.add(step + 1)
-                continue
-            if may_have_moved:
-                good_settings, may_have_moved = self._read_settings(good_settings), False
-            volts[step] = present
-            good_volts = volts[step]
-            settings[step] = good_settings
-            source[step] = engine.Circuit.TotalPower()
-            if self._ders:
-                ders[step] = [self._read_der(name) for name in self._ders]
-            if port_currents is not None:
-                port_currents[step] = circuit.read_port_currents()
-            if step in checked:
-                self._check(circuit.per_unit(good_volts), settings[step])
-                self._hours_to_check = _HOURS_BETWEEN_CHECKS[self._check.count > 1]
-        self._last_good = good_volts.copy(), good_settings
-        return Operation(
-            voltages=circuit.per_unit(volts),
-            settings=settings,
-            source_kva=-(source[:, 0] + 1j * source[:, 1]),
-            der_kva=ders[..., 0] + 1j * ders[..., 1],
-            der_available_kw=ders[..., 2],
-            port_currents=port_currents,
-            failures=failures,
-            steps_an_hour=steps,
-        )
+            else:
+                self._last_good = trace.keep(step, self._present, self._settings), self._settings
+                if step in checked or self._is_rewired:
+                    self._check(circuit.per_unit(self._present), np.array(self._settings))
+                    self._hours_to_check = _HOURS_BETWEEN_CHECKS[self._check.count > 1]
+                    self._is_rewired = False
+            yield step
+            self._release()
+            if is_split:
+                self._end_step()
 
-    def _read_settings(self, before: list[float]) -> list[float]:
-        settings = before.copy()
+    def moment(self) -> Moment:
+        """The present solution."""
+        circuit = self.circuit
+        if self._failure:
+            return Moment.failed(circuit.network, len(circuit.devices), self._failure)
+        source_kva = -complex(*self._engine.Circuit.TotalPower())
+        voltages = circuit.per_unit(self._present)
+        moment = Moment(voltages, self._settings, source_kva, self._port_currents)
+        self._moments.append(weakref.ref(moment))
+        return moment
+
+    def _port_currents(self) -> Complexes:
+        return self.circuit.read_port_currents()
+
+    def _release(self) -> None:
+        """Before the engine moves on, whatever moment is still wanted reads what it has not."""
+        while self._moments:
+            if moment := self._moments.pop()():
+                moment.detach()
+
+    def _give(self, point: Floats, hours_ahead: float = 0.0, is_new_step: bool = True) -> None:
+        """Hand the engine a step's powers, and the settings that have been made by hand."""
+        self._feed.points[:] = point
+        self._failure = None
+        if not self.overrides.is_used:
+            return
+        if is_new_step:
+            self.overrides.commit()
+        changes = self.overrides.apply(self._engine.Solution.DblHour() + hours_ahead)
+        for device in changes.devices:
+            if (column := self.circuit.devices.index(device)) not in self._readers:
+                self._readers[column] = setting_reader(self._engine, device)
+            self._may_have_moved = True
+        self._is_rewired |= changes.is_rewired
+
+    def _solve_in_turns(
+        self, hour: int, step: int, point: Floats, control: Control | None
+    ) -> str | None:
+        solution, seconds = self._engine.Solution, 3600 // self.steps_an_hour
+        whole_hours, rest = divmod(seconds * (step % self.steps_an_hour + 1), 3600)
+        solution.Hour(hour + whole_hours)
+        solution.Seconds(rest)
+        self._give(point)
+        method = self._solve_in_no_time if self._follows_dispatch_signal else solution.SolveSnap
+        failure = self._solve(method)
+        if not failure and control and (failure := self._obey(control, step, point)):
+            self.overrides.revert()
+            self._restore()
+        return failure
+
+    def _solve_in_no_time(self) -> None:
+        solution = self._engine.Solution
+        solution.StepSize(0)
+        try:
+            solution.Solve()
+        finally:
+            solution.StepSize(3600 // self.steps_an_hour)
+
+    def _obey(self, control: Control, step: int, point: Floats) -> str | None:
+        for _ in range(MOST_ROUNDS):
+            has_changed = control(step)
+            self._release()
+            if not has_changed:
+                return None
+            self._give(point, is_new_step=False)
+            if failure := self._solve(self._engine.Solution.SolveSnap):
+                return failure
+        return CONTROLLERS_NOT_SETTLED
+
+    def _end_step(self) -> None:
+        if self._uses_fuel:
+            self._engine.Meters.SampleAll()
+        self._engine.Solution.Cleanup()
+
+    def _solve(self, method: Callable[[], None]) -> str | None:
+        failure = self._power_flow(method)
+        if failure or self._engine.Solution.ControlIterations() > 1:
+            self._may_have_moved = True
+        if failure and (failure := self._retry(failure)):
+            return failure
+        if self._may_have_moved:
+            self._read_settings()
+        return None
+
+    def _power_flow(self, method: Callable[[], None]) -> str | None:
+        failure = solve(self._engine, method)
+        if self._is_rewired:  # the engine may have moved its vector
+            self._present = voltage_vector(self._engine)
+        return failure
+
+    def _read_settings(self) -> None:
+        settings = self._padded(self._settings)
         for column, read in self._readers.items():
             settings[column] = read()
         if tuple(settings) not in self._settings_met:
             self._settings_met.add(tuple(settings))
             self.circuit.remember_primitives(settings)
-        return settings
+        self._settings, self._may_have_moved = settings, False
 
-    def _read_der(self, name: str) -> tuple[float, float, float]:
-        self.circuit.activate(name)
-        kw, kvar = self._engine.CktElement.TotalPowers()
-        if not name.startswith("pvsystem."):
-            return -kw, -kvar, -kw
-        panel_kw, efficiency = panel_output(self.circuit)
-        return -kw, -kvar, panel_kw * efficiency * self.circuit.network.power_scale
+    def _padded(self, settings: list[float]) -> list[float]:
+        """A copy, with the devices that have been adopted since as they then stood."""
+        return [*settings, *self.circuit.settings[len(settings) :].tolist()]
 
-    def _retry(self, volts: Complexes, settings: list[float]) -> str | None:
+    def _retry(self, failure: str | None) -> str | None:
         """From the last good step: for longer, by Newton's method, and to OpenDSS's tolerance."""
         solution = self._engine.Solution
         limits = solution.MaxIterations(), solution.MaxControlIterations()
@@ -161,28 +259,31 @@ class Stepper:
             (_NEWTON, usual[1]),
             (usual[0], max(usual[1], OPENDSS_TOLERANCE)),
         ):
-            self._restore(volts, settings)
+            self._restore()
             solution.Algorithm(algorithm)
             solution.Convergence(tolerance)
-            failure = solve(self._engine, solution.SolveSnap)
+            failure = self._power_flow(solution.SolveSnap)
             if not failure:
                 break
         else:
-            self._restore(volts, settings)
+            self._restore()
         solution.MaxIterations(limits[0])
         solution.MaxControlIterations(limits[1])
         solution.Algorithm(usual[0])
         solution.Convergence(usual[1])
         return failure
 
-    def _restore(self, volts: Complexes, settings: list[float]) -> None:
-        engine = self._engine
+    def _restore(self) -> None:
+        """To the last good step, but for the settings that have been made by hand."""
+        engine, volts, settings = self._engine, self._last_good[0], self._padded(self._last_good[1])
         for controls in (engine.RegControls, engine.CapControls):
             for _ in each(controls):
                 controls.Reset()
         engine.CtrlQueue.ClearQueue()
         for column in self._readers:
             write_setting(engine, self.circuit.devices[column], settings[column])
+        self._settings = settings
+        self._may_have_moved |= self.overrides.rewrite_devices()
         voltage_vector(engine)[:] = volts
         engine.YMatrix.SolutionInitialized(True)
 
@@ -197,16 +298,20 @@ class Stepper:
         }
         switches.hold(engine, "monitor")
         self._feed.attach()
+        self.overrides = Overrides(circuit, self._feed)
+        self._uses_fuel = uses_fuel(engine)
+        self._follows_dispatch_signal = follows_dispatch_signal(engine)
         check_edits(circuit)
         control_mode = engine.Solution.ControlMode()
         # A generator burns its fuel when the meters are read.
         engine.Text.Command(
             f"set mode={circuit.shapes.mode} stepsize={3600 // self.steps_an_hour}s number=1 "
-            f"sampleenergymeters={'yes' if uses_fuel(engine) else 'no'}"
+            f"sampleenergymeters={'yes' if self._uses_fuel else 'no'}"
         )
         engine.Solution.ControlMode(control_mode)
         # Starting afresh, beside a generator that holds its voltage, would leave a stale matrix.
         engine.YMatrix.SolutionInitialized(True)
+        self._present = voltage_vector(engine)
 
 
 def _jumps(clock: Ints, steps_an_hour: int) -> dict[int, int]:

@@ -1,0 +1,306 @@
+"""The public `Estimator`."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cosim.arrays import Floats, alike
+from cosim.errors import InputError, counted, require, with_arguments
+from cosim.estimation.answer import Answer, Posed
+from cosim.estimation.methods import find_method
+from cosim.estimation.model import EstimationModel
+from cosim.estimation.posing import ProblemBuilder
+from cosim.estimation.state import State
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
+from cosim.metering.arrays import snapshots_of_arrays
+from cosim.metering.meters import Meters
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.places import Channel
+from cosim.metering.snapshots import Snapshots, read_snapshots
+from cosim.options.docstrings import documented
+from cosim.options.estimation import Assumptions, EstimatorOptions, Tuning
+from cosim.options.sampling import SamplerOptions
+from cosim.options.types import (
+    Function,
+    LinearStepName,
+    MethodName,
+    PathLike,
+    PseudoSource,
+    TableSource,
+    TableSources,
+)
+from cosim.sampling.expectation import Expectation
+from cosim.sampling.sampler import Sampler
+from cosim.simulation.step import Step
+from cosim.tables.inputs import Inputs
+
+
+@documented(
+    EstimatorOptions,
+    feeder="The feeder as the estimator knows it.",
+    meters="The meters, or their plan. They name the columns of arrays; a table of readings needs "
+    "none. With balanced meters, the estimator is balanced too.",
+)
+class Estimator:
+    """Finds every voltage of a feeder from readings. Build it once, and call it for each snapshot.
+
+    Loads and generators with no reading get pseudo-readings: from `history` if there is one, else
+    from their ratings.
+
+    Examples
+    --------
+    >>> feeder = cosim.Feeder("ieee13")
+    >>> meters = cosim.Meters(feeder)
+    >>> estimator = cosim.Estimator(feeder, meters, pseudo_from="history")
+    >>> step = next(cosim.Simulation(feeder).run(cosim.Sampler(feeder).draw()))
+    >>> state = estimator(meters.read(step))
+    >>> bool(abs(state.v_pu - step.v_pu).max() < 0.005)
+    True
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder | PathLike,
+        meters: Meters | TableSource | None = None,
+        *,
+        method: MethodName | Function = EstimatorOptions.method,
+        balanced: bool = False,
+        pseudo: bool = True,
+        pseudo_error: float = EstimatorOptions.pseudo_error,
+        pseudo_from: PseudoSource | None = None,
+        pseudo_band: float | None = None,
+        rho: float = EstimatorOptions.rho,
+        known_source: bool = False,
+        linear_step: LinearStepName = EstimatorOptions.linear_step,
+        kernel: float | None = None,
+        history: TableSources | None = None,
+        reactive: TableSources | None = None,
+        start: str | None = None,
+        step: str | None = None,
+        timezone: str | None = None,
+        assign: TableSource | None = None,
+    ) -> None:
+        options, inputs = EstimatorOptions.pick(locals()), Inputs()
+        opened = open_feeder(Inputs(), feeder)
+        if meters is not None and not isinstance(meters, Meters):
+            meters = Meters(opened, meters, balanced=balanced)
+        if meters:
+            is_alike = meters._options.balanced or not balanced
+            require(is_alike, "These meters read each phase. Make them with `balanced=True` too.")
+            balanced = meters._options.balanced
+        metered = MeteredNetwork(opened, balanced)
+        inputs.note(*metered.remarks())
+        assumptions, expectation = options.assumptions, None
+        if assumptions.pseudo_from == "history":
+            cases = {opened._case_name: opened}
+            expectation = Sampler._of_cases(
+                inputs, cases, SamplerOptions.of(options)
+            )._expectation()
+        self._assemble(inputs, metered, method, Tuning.of(options), assumptions, expectation)
+        self._meters = meters
+
+    def __call__(
+        self,
+        readings: TableSource | ArrayLike,
+        *,
+        sigmas: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        deviations: bool = True,
+    ) -> State:
+        """Estimate one snapshot, or many.
+
+        Parameters
+        ----------
+        readings : DataFrame, path or array
+            A table as `Meters.read` gives it and `estimate` takes it, of one time or of many. Or
+            the values alone, in the order of `Meters.channels`: a vector for one snapshot, or a
+            row for each of many. NaN is no reading.
+        sigmas : array, optional
+            For an array: the standard deviations, in its units. Else those of the meter plan.
+        times : array, optional
+            For an array: each snapshot's time. Pseudo-readings from a history need it.
+        deviations : bool, default True
+            Whether to find the standard deviations of the estimate, which takes longer.
+
+        Returns
+        -------
+        State
+            A snapshot among many that cannot be estimated is NaN there, and brings a warning.
+
+        Raises
+        ------
+        UnobservableError, ConvergenceError
+            If no snapshot can be estimated.
+
+        Examples
+        --------
+        >>> meters = cosim.Meters("ieee13")
+        >>> day = cosim.Simulation("ieee13").run(cosim.Sampler("ieee13").draw().iloc[:24])
+        >>> values = [meters.read(step)["value"] for step in day]
+        >>> cosim.Estimator("ieee13", meters)(np.array(values), deviations=False).v_pu.shape
+        (24, 38)
+        """
+        snapshots, is_one = self._snapshots(readings, sigmas, times)
+        answers = self._answers(snapshots)
+        state = State(self._metered.network, snapshots.readings.times, answers, is_one, deviations)
+        if not is_one and len(failed := state.snapshots.query("not converged")):
+            count, reason = (
+                counted(len(failed), "snapshot"),
+                with_arguments(failed["problem"].iloc[0]),
+            )
+            warnings.warn(f"There is no estimate for {count}. {reason}", stacklevel=2)
+        return state
+
+    def model(self, readings: TableSource) -> EstimationModel:
+        """One snapshot as equations, with this estimator's pseudo-readings and assumptions.
+
+        Parameters
+        ----------
+        readings : DataFrame or path
+            The readings of one time, as `Meters.read` gives them.
+
+        Returns
+        -------
+        EstimationModel
+            With h(x), its Jacobian, the covariance of the readings, and the constraints.
+
+        Examples
+        --------
+        >>> readings = cosim.measure("ieee13").readings.query("time == time.max()")
+        >>> model = cosim.Estimator("ieee13").model(readings)
+        >>> model.covariance.shape == (len(model.z), len(model.z))
+        True
+        """
+        snapshots, is_one = self._snapshots(readings, None, None)
+        require(is_one, f"A model is of one snapshot, but these are {len(snapshots):,}.")
+        return EstimationModel(self._posed(snapshots, [0], None)[0])
+
+    @property
+    def notes(self) -> list[str]:
+        """What the estimator assumes, and how its method suits the feeder."""
+        return list(map(with_arguments, self._inputs.notes))
+
+    def __repr__(self) -> str:
+        assumptions = self._assumptions
+        pseudo = (
+            f"pseudo-readings from {assumptions.pseudo_from}"
+            if assumptions.pseudo
+            else "no pseudo-readings"
+        )
+        return f"<Estimator of {self._metered.feeder._title}: {self._method.name}, {pseudo}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest_builder": None}
+
+    @classmethod
+    def _simulated(
+        cls,
+        inputs: Inputs,
+        meters: Meters,
+        method: MethodName | Function,
+        options: Assumptions,
+        expectation: Expectation | None,
+    ) -> Self:
+        """For a simulation, which alone can have a forecast."""
+        estimator, tuning, assumptions = (
+            cls.__new__(cls),
+            Tuning.of(options),
+            Assumptions.of(options),
+        )
+        estimator._assemble(inputs, meters._metered, method, tuning, assumptions, expectation)
+        estimator._meters = meters
+        return estimator
+
+    def _assemble(
+        self,
+        inputs: Inputs,
+        metered: MeteredNetwork,
+        method: MethodName | Function,
+        tuning: Tuning,
+        assumptions: Assumptions,
+        expectation: Expectation | None,
+    ) -> None:
+        self._inputs, self._metered, self._expectation = inputs, metered, expectation
+        self._asked, self._assumptions = (method, tuning), assumptions
+        self._method = find_method(method, tuning, metered)
+        self._latest_builder: ProblemBuilder | None = None
+        inputs.note(*self._method.remarks(metered.network, assumptions))
+
+    def _snapshots(
+        self, readings: Any, sigmas: ArrayLike | None, times: ArrayLike | None
+    ) -> tuple[Snapshots, bool]:
+        """And whether it is a single one."""
+        if isinstance(readings, pd.DataFrame | str | os.PathLike):
+            is_plain = sigmas is None and times is None
+            require(is_plain, "`sigmas` and `times` go with arrays. A table has its own columns.")
+            snapshots = self._read(Inputs(), readings)
+            return snapshots, len(snapshots) == 1
+        require(not isinstance(readings, Step), "Give the estimator readings: `meters.read(step)`.")
+        if self._meters is None:
+            raise InputError("An array needs an estimator with `meters`, which name its columns.")
+        require(
+            not self._expectation or times is not None,
+            "Give `times`: pseudo-readings from a history go by the hour.",
+        )
+        snapshots = snapshots_of_arrays(self._meters, self._metered, readings, sigmas, times)
+        return snapshots, np.ndim(readings) == 1
+
+    def _read(self, inputs: Inputs, readings: TableSource) -> Snapshots:
+        snapshots = read_snapshots(inputs, readings, self._metered)
+        if self._expectation:
+            require(
+                isinstance(snapshots.readings.clock, pd.DatetimeIndex),
+                f"{snapshots.name} needs dates and times: pseudo-readings from a history go by "
+                f"the hour.",
+            )
+            if snapshots.readings.is_zoned:
+                inputs.note(
+                    f"{snapshots.name}: its hours are matched to the history's as they are written."
+                )
+        return snapshots
+
+    def _builder(self, channels: tuple[Channel, ...]) -> ProblemBuilder:
+        builder, metered = self._latest_builder, self._metered
+        if builder is None or builder.model.channels[: builder.real_count] != channels:
+            builder = ProblemBuilder(metered.places, metered.solved, channels, self._assumptions)
+            self._latest_builder = builder
+        return builder
+
+    def _answers(
+        self, snapshots: Snapshots, forecasts: Floats | None = None
+    ) -> Iterator[tuple[int, Answer]]:
+        """With each one's row, for those of the same settings are solved together.
+
+        `forecasts` are snapshots by values and sigmas by pseudo-readings.
+        """
+        builder = self._builder(snapshots.readings.channels)
+        for rows in alike(snapshots.settings):
+            if snapshots.refusals[rows[0]]:
+                yield from ((row, Answer(None, None, snapshots.refusals[row])) for row in rows)
+            else:
+                posed = self._posed(snapshots, rows, forecasts)
+                yield from zip(rows, self._method.answers(builder, posed), strict=True)
+
+    def _posed(
+        self, snapshots: Snapshots, rows: Sequence[int], forecasts: Floats | None
+    ) -> list[Posed]:
+        readings, builder = snapshots.readings, self._builder(snapshots.readings.channels)
+        network = self._metered.network_with(snapshots.reported(rows[0]))
+        units, posed = builder.model.units[: builder.real_count], []
+        for row in rows:
+            expected = self._expectation.at(readings.clock[row]) if self._expectation else None
+            pseudo = builder.pseudo_readings(expected) if forecasts is None else forecasts[row]
+            values = np.append(readings.values[row] / units, pseudo[0])
+            sigmas = np.append(readings.sigmas[row] / units, pseudo[1])
+            posed.append(Posed(builder.pose(network, values, sigmas), snapshots, row))
+        return posed
+
+    def _identity(self) -> object:
+        metered, given = self._metered, (self._asked, self._assumptions, self._expectation)
+        return metered.feeder, metered.network.is_balanced, self._meters, given

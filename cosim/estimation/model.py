@@ -1,0 +1,188 @@
+"""The public `EstimationModel`."""
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Complexes, Floats, Sparse
+from cosim.errors import counted, require
+from cosim.estimation.answer import Posed
+from cosim.estimation.wls import as_state
+from cosim.metering.snapshots import Snapshots
+from cosim.network.tables import voltage_table
+
+
+class EstimationModel:
+    """One snapshot as equations, for a method of your own: z = h(x) + e, subject to A x = b.
+
+    `Estimator.model` gives one, and a method gets one if it has a parameter named `model`. The
+    state x holds the real parts, and then the imaginary parts, of the node voltages and of the
+    currents that loads, generators and sources inject. Everything is in radians and per unit:
+    of each node's base voltage, and of 1 MVA on each conductor. The network is at the snapshot's
+    reported taps and banks.
+
+    Examples
+    --------
+    Weighted least squares by Gauss-Newton steps on the constrained system:
+
+    >>> from scipy import sparse
+    >>> from scipy.sparse.linalg import spsolve
+    >>> def my_wls(readings, model):
+    ...     x, (a, b) = model.start, model.constraints
+    ...     pull = -1e-6 * sparse.eye_array(len(x))  # settles currents that no reading sees
+    ...     for _ in range(5):
+    ...         h = model.jacobian(x)
+    ...         rows = [[model.covariance, None, h], [None, None, a], [h.T, a.T, pull]]
+    ...         right = np.concatenate([model.residuals(x), b - a @ x, 0 * x])
+    ...         x = x + spsolve(sparse.block_array(rows, format="csc"), right)[-len(x) :]
+    ...     return x
+    >>> methods = cosim.validate("ieee13", method=["wls", my_wls], days=1).summary["methods"]
+    >>> round(methods["my_wls"]["v_rmse_pu"] / methods["wls"]["v_rmse_pu"], 2)
+    1.0
+    """
+
+    def __init__(self, posed: Posed) -> None:
+        self._posed, self._problem = posed, posed.problem
+
+    @property
+    def readings(self) -> pd.DataFrame:
+        """A row for each entry of z, in users' units, with `is_pseudo` for a pseudo-reading."""
+        return readings_of(self._posed).iloc[: len(self._problem.used)]
+
+    @property
+    def z(self) -> Floats:
+        """The readings and pseudo-readings."""
+        return self._problem.values[self._problem.used]
+
+    @property
+    def covariance(self) -> Sparse:
+        """R, the covariance of the errors of z, as a sparse array."""
+        count = len(self._problem.used)
+        return self._problem.covariance[:count, :count]
+
+    @property
+    def constraints(self) -> tuple[Sparse, Floats]:
+        """A and b: Kirchhoff's law at every node, and a balanced source at its nominal angle.
+
+        An island's droop laws are not among them.
+        """
+        return self._problem.linear_rows.tocsr(), self._problem.linear_targets.copy()
+
+    @property
+    def start(self) -> Floats:
+        """A state to start from: the power flow near the rated load."""
+        return np.append(self._problem.start.real, self._problem.start.imag)
+
+    def h(self, x: Floats) -> Floats:
+        """What each reading would be in a state.
+
+        Parameters
+        ----------
+        x : array
+            A state, as long as `start`.
+
+        Returns
+        -------
+        array
+            In the order of `z`.
+
+        Examples
+        --------
+        >>> readings = cosim.measure("ieee13").readings.query("time == time.max()")
+        >>> model = cosim.Estimator("ieee13").model(readings)
+        >>> model.h(model.start).shape == model.z.shape
+        True
+        """
+        return self._problem.model.values(self._state(x))[self._problem.used]
+
+    def residuals(self, x: Floats) -> Floats:
+        """z − h(x), with each difference of angles within ±π.
+
+        Parameters
+        ----------
+        x : array
+            A state, as long as `start`.
+
+        Returns
+        -------
+        array
+            In the order of `z`.
+
+        Examples
+        --------
+        >>> readings = cosim.measure("ieee13").readings.query("time == time.max()")
+        >>> model = cosim.Estimator("ieee13").model(readings)
+        >>> np.allclose(model.residuals(model.start), model.z - model.h(model.start))
+        True
+        """
+        problem = self._problem
+        return problem.model.residuals(problem.values, self._state(x))[problem.used]
+
+    def jacobian(self, x: Floats) -> Sparse:
+        """H, the derivatives of h(x).
+
+        Parameters
+        ----------
+        x : array
+            A state, as long as `start`.
+
+        Returns
+        -------
+        sparse array
+            A row for each entry of `z`, and a column for each of `x`.
+
+        Examples
+        --------
+        >>> readings = cosim.measure("ieee13").readings.query("time == time.max()")
+        >>> model = cosim.Estimator("ieee13").model(readings)
+        >>> model.jacobian(model.start).shape == (len(model.z), len(model.start))
+        True
+        """
+        return self._problem.model.jacobian(self._state(x))[self._problem.used]
+
+    def voltages(self, x: Floats) -> pd.DataFrame:
+        """A state's voltages as the table that a method may return.
+
+        Parameters
+        ----------
+        x : array
+            A state, as long as `start`.
+
+        Returns
+        -------
+        DataFrame
+            `bus`, `phase`, `v_pu` and `angle_deg`, with the nodes in the order of `x`.
+
+        Examples
+        --------
+        >>> readings = cosim.measure("ieee13").readings.query("time == time.max()")
+        >>> model = cosim.Estimator("ieee13").model(readings)
+        >>> len(model.voltages(model.start))
+        38
+        """
+        network = self._problem.model.network
+        return voltage_table(network, self._state(x)[: len(network.nodes)])
+
+    def __repr__(self) -> str:
+        sizes = {"reading": self.z, "state": self.start, "constraint": self._problem.linear_targets}
+        return f"<EstimationModel: {', '.join(counted(len(v), noun) for noun, v in sizes.items())}>"
+
+    def _state(self, x: Floats) -> Complexes:
+        size = 2 * len(self._problem.start)
+        is_state = np.shape(x) == (size,) and np.isrealobj(x)
+        require(is_state, f"A state of this model is {size} real numbers, as `model.start` is.")
+        return as_state(np.asarray(x, dtype=float))
+
+
+def readings_of(posed: Posed) -> pd.DataFrame:
+    """The readings and pseudo-readings that are in use, and then the settings."""
+    problem, snapshots, row = posed
+    used, model, part = problem.used, problem.model, slice(row, row + 1)
+    table = Snapshots.of(
+        snapshots.readings.times[part],
+        [model.channels[index] for index in used],
+        (problem.values * model.units)[None, used],
+        (problem.sigmas * model.units)[None, used],
+        snapshots.devices,
+        snapshots.settings[part],
+    ).table()
+    return table.assign(is_pseudo=np.isin(table.index, np.flatnonzero(problem.is_pseudo[used])))

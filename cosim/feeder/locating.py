@@ -1,0 +1,59 @@
+"""Find a feeder and its cases, by path or by bundled name."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from cosim.bundled import FEEDERS, BundledFeeder
+from cosim.errors import InputError, nearest, require, some
+from cosim.options.types import PathLike
+from cosim.tables.inputs import Inputs
+
+BASE = "base"
+
+
+@dataclass(frozen=True)
+class Location:
+    master: Path
+    bundled: BundledFeeder | None
+
+    def default(self, file: str) -> Path | None:
+        """One of the files that a bundled feeder brings."""
+        path = self.master.with_name(file)
+        return path if self.bundled and path.exists() else None
+
+
+def find_feeder(inputs: Inputs, feeder: PathLike) -> Location:
+    require(
+        isinstance(feeder, str | os.PathLike),
+        f"A feeder is a path, a bundled name or a Feeder, not a {type(feeder).__name__}.",
+    )
+    path, name = Path(feeder), str(feeder).lower()
+    if path.is_file():
+        return Location(path, None)
+    if name in FEEDERS:
+        if path.is_dir():
+            inputs.note(
+                f"This is the bundled {name}. For the folder here, give {path / 'master.dss'}."
+            )
+        return Location(FEEDERS[name].folder / "master.dss", FEEDERS[name])
+    if path.is_dir():
+        files = sorted(file.name for file in path.iterdir() if file.suffix.lower() == ".dss")
+        masters = [file for file in files if "master" in file.lower()] or files
+        raise InputError(f"{path} is a folder. Give its master file: [{some(masters)}].")
+    hint = nearest(path.name, [*FEEDERS, *(file.name for file in path.parent.glob("*.*"))])
+    raise InputError(f"{path} is neither a file nor a bundled feeder ({', '.join(FEEDERS)}).{hint}")
+
+
+def find_case(feeder: Location, case: PathLike) -> Path | None:
+    """A file, or the name of one in the folder `cases` beside the master."""
+    if Path(case).is_file():
+        return Path(case)
+    named = {path.stem.lower(): path for path in (feeder.master.parent / "cases").glob("*.dss")}
+    name = str(case).lower()
+    if name in named or name == BASE:
+        return named.get(name)
+    known = [BASE, *sorted(named)]
+    raise InputError(
+        f"The case '{case}' is neither a file nor one of {', '.join(known)}.{nearest(name, known)}"
+    )

@@ -1,0 +1,84 @@
+"""Snapshots that are given as bare arrays, in the order of the meters' channels."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cosim.arrays import Bools, Floats
+from cosim.errors import InputError, require
+from cosim.metering.meters import Meters
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.noise import meter_sigmas
+from cosim.metering.places import Channel
+from cosim.metering.snapshots import Snapshots, setting_channels
+
+
+def snapshots_of_arrays(
+    meters: Meters,
+    metered: MeteredNetwork,
+    readings: ArrayLike,
+    sigmas: ArrayLike | None,
+    times: ArrayLike | None,
+) -> Snapshots:
+    """`metered` is the estimator's network."""
+    model, devices = meters._model, meters._metered.devices
+    require(
+        metered.outline == meters._metered.outline,
+        "The meters are on a feeder with other nodes or elements. Give their readings as a table.",
+    )
+    channels, real = [*model.channels, *setting_channels(devices)], len(model.channels)
+    everything = _matrix("readings", readings, len(channels))
+    values, settings = everything[:, :real], everything[:, real:]
+    _refuse(np.isinf(everything), channels, "is infinite")
+    for column, device in enumerate(devices):
+        wrong = device.cannot_be_reported(settings[:, [column]])
+        _refuse(wrong, [channels[real + column]], f"must be {device.rule}")
+    if sigmas is None:
+        spreads = model.units * np.array(
+            [meter_sigmas(model, meters._plan, np.nan_to_num(row)) for row in values / model.units]
+        )
+    else:
+        given = _matrix("sigmas", sigmas, len(channels))
+        require(
+            len(given) in (1, len(values)), "`sigmas` must have one row, or one for each snapshot."
+        )
+        spreads = np.broadcast_to(given[:, :real], values.shape)
+        _refuse(~np.isnan(values) & ~(spreads > 0), channels, "needs a sigma above 0")
+    return Snapshots.of(
+        _index(times, len(values)), model.channels, values, spreads, devices, settings
+    )
+
+
+def _matrix(name: str, given: ArrayLike, width: int) -> Floats:
+    try:
+        matrix = np.atleast_2d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"`{name}` must be an array of numbers, or one table. Join tables with `pd.concat`."
+        ) from None
+    require(
+        matrix.shape[1:] == (width,) and len(matrix) > 0,
+        f"`{name}` has the shape {np.shape(given)}, but a snapshot is {width} numbers: one for "
+        f"each of `meters.channels`.",
+    )
+    return matrix
+
+
+def _refuse(is_wrong: Bools, channels: list[Channel], complaint: str) -> None:
+    for row, column in np.argwhere(is_wrong):
+        kind, location, *_ = channels[column]
+        raise InputError(f"In row {row} of the array, the {kind} at {location} {complaint}.")
+
+
+def _index(times: ArrayLike | None, count: int) -> pd.Index:
+    if times is None:
+        return pd.RangeIndex(count)
+    try:
+        index = pd.DatetimeIndex(times if np.ndim(times) else [times])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`times` must be dates and times: {error}") from None
+    require(
+        len(index) == count and not index.hasnans,
+        f"`times` must be {count:,} times, one a snapshot.",
+    )
+    return index

@@ -1,0 +1,154 @@
+"""The public `Meters`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Complexes, Floats
+from cosim.errors import ConvergenceError, InputError, counted, require, with_arguments
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
+from cosim.metering.installed import read_meters
+from cosim.metering.model import MeasurementModel
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.noise import meter_sigmas, standard_errors
+from cosim.metering.snapshots import Snapshots, setting_channels
+from cosim.metering.tables import channel_labels
+from cosim.network.equipment import Device
+from cosim.options.docstrings import documented
+from cosim.options.metering import MetersOptions
+from cosim.options.types import PathLike, TableSource
+from cosim.simulation.step import Step
+from cosim.streams import Stream
+from cosim.tables.inputs import Inputs
+
+
+class Scan(NamedTuple):
+    """What the meters read of one step, and the truth behind it. All is per unit."""
+
+    state: Complexes
+    row_currents: Complexes
+    true_values: Floats
+    values: Floats
+    sigmas: Floats
+    settings: dict[Device, float]
+
+
+@documented(
+    MetersOptions,
+    feeder="The feeder that the meters are on.",
+    plan="A meter plan, with the columns type, location, terminal and error_pct. Else a bundled "
+    "feeder's own plan, or meters at the source alone.",
+)
+class Meters:
+    """The meters of a plan, which take noisy readings of a solved step.
+
+    Examples
+    --------
+    >>> plan = pd.DataFrame({"type": ["voltage"], "location": ["675"], "error_pct": [1.0]})
+    >>> cosim.Meters("ieee13", plan)
+    <Meters on ieee13: 1 meter, 3 channels>
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder | PathLike,
+        plan: TableSource | None = None,
+        *,
+        balanced: bool = False,
+        rho: float = MetersOptions.rho,
+        seed: int = MetersOptions.seed,
+    ) -> None:
+        self._options, self._inputs = MetersOptions.pick(locals()), Inputs()
+        self._metered = metered = MeteredNetwork(open_feeder(Inputs(), feeder), balanced)
+        self._inputs.note(*metered.remarks())
+        self._plan, self._listed = read_meters(self._inputs, metered, plan)
+        self._model = MeasurementModel.of(metered.places, self._plan.channels)
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        """A row for each meter, in the form of a meter plan, with the `bus` where it stands."""
+        return self._listed.copy()
+
+    @property
+    def channels(self) -> pd.DataFrame:
+        """The rows that `read` gives: the meters' channels, then the taps and banks.
+
+        The columns are `kind`, `location`, `terminal` and `phase`.
+        """
+        devices = setting_channels(self._metered.devices)
+        return pd.DataFrame(channel_labels([*self._plan.channels, *devices]))
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed in reading the plan."""
+        return list(map(with_arguments, self._inputs.notes))
+
+    def read(self, step: Step) -> pd.DataFrame:
+        """Read every meter, and report every tap and bank.
+
+        The errors are fixed by the seed and by the step's place in its run. So a step that is
+        solved again for a controller is read with the same errors, and the controller can settle.
+
+        Parameters
+        ----------
+        step : Step
+            A solved step of this feeder.
+
+        Returns
+        -------
+        DataFrame
+            In the form that `Estimator` and `estimate` take: `time`, `kind`, `location`,
+            `terminal`, `phase`, `value` and `sigma`, in kV, kW, kvar, A and degrees. Edit it to
+            give a meter a fault. A tap that was set by hand is reported too, but no switch is.
+
+        Examples
+        --------
+        >>> feeder = cosim.Feeder("ieee13")
+        >>> step = next(cosim.Simulation(feeder).run(cosim.Sampler(feeder).draw()))
+        >>> readings = cosim.Meters(feeder).read(step)
+        >>> list(readings.columns)
+        ['time', 'kind', 'location', 'terminal', 'phase', 'value', 'sigma']
+        """
+        scan, units = self._scan(step), self._model.units
+        return Snapshots.of(
+            pd.DatetimeIndex([step.time]),
+            self._plan.channels,
+            (scan.values * units)[None],
+            (scan.sigmas * units)[None],
+            list(scan.settings),
+            np.array([[*scan.settings.values()]]),
+        ).table()
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self._listed), "meter"), counted(len(self._plan.channels), "channel")
+        return f"<Meters on {self._metered.feeder._title}: {', '.join(sizes)}>"
+
+    def _scan(self, step: Step) -> Scan:
+        metered, model = self._metered, self._model
+        require(isinstance(step, Step), f"Meters read a Step, not a {type(step).__name__}.")
+        moment, readout = step._moment, step._readout
+        if readout.network.outline != metered.outline:
+            raise InputError(
+                f"These meters are on {metered.feeder._title}, but the step is of {readout.title}, "
+                f"which has other nodes or elements. Make them for the same feeder and case."
+            )
+        if moment.failure:
+            raise ConvergenceError(f"{step} cannot be read. Look at `step.converged` first.")
+        state = metered.state(np.append(moment.voltages, moment.detach()))
+        currents = metered.row_currents(step._currents)
+        true_values = model.values(state, currents)
+        sigmas = meter_sigmas(model, self._plan, true_values)
+        values = true_values + sigmas * self._errors(model, step._place.key)
+        settings = {d: at for d, at in readout.devices(moment).items() if d.kind != "closed"}
+        return Scan(state, currents, true_values, values, sigmas, settings)
+
+    def _errors(self, model: MeasurementModel, key: tuple[int, ...]) -> Floats:
+        """A model with further channels after ours gets the same errors for ours."""
+        rng = Stream.METER_NOISE.rng(self._options.seed, *key)
+        return standard_errors(model, self._options.rho, rng)
+
+    def _identity(self) -> object:
+        options = self._options
+        return self._metered.feeder, self._listed, options.balanced, options.rho, options.seed

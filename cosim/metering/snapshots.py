@@ -1,0 +1,106 @@
+"""Readings as an estimator takes them: those of meters, and the settings of taps and banks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Floats
+from cosim.errors import with_flags
+from cosim.metering import readings as reader
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.places import KINDS, Channel
+from cosim.metering.readings import SETTING_KINDS, Readings
+from cosim.metering.tables import reading_table
+from cosim.network.equipment import Device
+from cosim.options.types import TableSource
+from cosim.tables.inputs import Inputs
+from cosim.tables.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    readings: Readings
+    devices: Sequence[Device]
+    settings: Floats
+    """Snapshots by devices. NaN is no report."""
+    refusals: list[str]
+    """For each snapshot, why its settings are impossible, if they are."""
+    name: str = "the readings"
+
+    @classmethod
+    def of(
+        cls,
+        times: pd.Index,
+        channels: Sequence[Channel],
+        values: Floats,
+        sigmas: Floats,
+        devices: Sequence[Device],
+        settings: Floats,
+    ) -> "Snapshots":
+        rows = np.arange(values.size).reshape(values.shape)
+        readings = Readings(times, times, False, tuple(channels), values, sigmas, rows)
+        return cls(readings, devices, settings, [""] * len(times))
+
+    def __len__(self) -> int:
+        return len(self.readings.times)
+
+    def during(self, part: slice) -> "Snapshots":
+        readings = self.readings.during(part)
+        return Snapshots(
+            readings, self.devices, self.settings[part], self.refusals[part], self.name
+        )
+
+    def reported(self, snapshot: int) -> dict[Device, float]:
+        given = zip(self.devices, self.settings[snapshot].tolist(), strict=True)
+        return {device: setting for device, setting in given if not np.isnan(setting)}
+
+    def table(self) -> pd.DataFrame:
+        """In the form that `read_snapshots` reads."""
+        readings = self.readings
+        table = reading_table(
+            readings.times,
+            [*readings.channels, *setting_channels(self.devices)],
+            value=np.hstack([readings.values, self.settings]),
+            sigma=np.hstack([readings.sigmas, np.nan * self.settings]),
+        )
+        return table[table["value"].notna()].copy() if table["value"].hasnans else table
+
+
+def setting_channels(devices: Sequence[Device]) -> list[Channel]:
+    return [Channel(device.kind, device.branch, device.winding, "") for device in devices]
+
+
+def read_snapshots(inputs: Inputs, source: TableSource, metered: MeteredNetwork) -> Snapshots:
+    table = inputs.read(source, "readings", reader.REQUIRED, reader.OPTIONAL)
+    everything, is_island = reader.read_readings(table, metered.places), metered.network.island
+    measured = everything.of_kinds((*KINDS, "f") if is_island else KINDS)
+    settings = everything.of_kinds(SETTING_KINDS)
+    reader.check_units(table, measured, metered.places, metered.solved)
+    devices, refusals = _devices(table, settings, metered)
+    if not is_island and everything.of_kinds(["f"]).channels:
+        inputs.note(
+            "Frequency readings are not used: on the grid, frequency is no part of the state."
+        )
+    return Snapshots(measured, devices, settings.values, refusals, table.name)
+
+
+def _devices(
+    table: Table, settings: Readings, metered: MeteredNetwork
+) -> tuple[list[Device], list[str]]:
+    """The device behind each channel of settings, and for each snapshot any impossible setting."""
+    devices, refusals = [], [""] * len(settings.times)
+    for column, (_, name, winding, _) in enumerate(settings.channels):
+        device, values = metered.device(name, winding), settings.values[:, column]
+        wrong = device.cannot_be_reported(values)
+        for snapshot in np.flatnonzero(wrong):
+            reason = (
+                f"{name} cannot be at {values[snapshot]:g}. Its {device.kind} is {device.rule}."
+            )
+            error = table.error(settings.rows[snapshot, column], reason)
+            if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
+                raise error
+            refusals[snapshot] = with_flags(error)
+        devices.append(device)
+    return devices, refusals

@@ -1,0 +1,65 @@
+"""A feeder that is cut off from the grid. It is simulated, metered and estimated like any other."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from cosim.arrays import Complexes
+from cosim.bundled import FEEDERS
+from cosim.errors import InputError, StudyError
+from cosim.feeder.feeder import Feeder
+from cosim.metering.places import Places
+from cosim.microgrid import droop as tables
+from cosim.microgrid.generators import Generators
+from cosim.microgrid.network import as_island, with_frequency
+from cosim.microgrid.scripts import islanded
+from cosim.microgrid.solver import Islanding, IslandSolver, IslandStepper
+from cosim.network.equipment import Feeds
+from cosim.network.model import Island, Network
+from cosim.options.types import TableSource
+from cosim.tables.inputs import Inputs
+
+
+class IslandedFeeder(Feeder):
+    def __init__(self, inputs: Inputs, feeder: Feeder, droop: TableSource | None) -> None:
+        """`droop` is a table, or a bundled feeder's name. None is this feeder's own table."""
+        if isinstance(droop, str) and droop.lower() in FEEDERS and not Path(droop).is_file():
+            droop = FEEDERS[droop.lower()].folder / "droop.csv"
+        source = feeder._location.default("droop.csv") if droop is None else droop
+        if source is None:
+            raise InputError(f"Give the generators with --droop: {','.join(tables.REQUIRED)}.")
+        table, grid = (
+            inputs.read(source, "droop", tables.REQUIRED, tables.OPTIONAL),
+            feeder._circuit,
+        )
+        nominal_hz, supply = grid.script.base_frequency_hz, grid.network.source
+        found = tables.read_droop(table, Places(grid.network), nominal_hz)
+        vars(self).update(feeder.__getstate__())
+        self._script = islanded(grid, dict(zip(found.elements, found.buses, strict=True)))
+        network = self._circuit.network
+        if self._circuit.devices:
+            inputs.note(
+                "In the island, taps and banks stay where the grid-connected solve leaves them."
+            )
+        if supply.bus not in network.nodes.at:
+            supply = network.source
+        angle_rad = float(np.angle(supply.emf[0]))
+        self.islanding = Islanding(found, Island(supply.bus, angle_rad, nominal_hz))
+
+    def _stepper(self, feeds: Feeds, tolerance: float) -> IslandStepper:
+        return IslandStepper(self._script, feeds, tolerance, self.islanding)
+
+    def _own_plan(self) -> Path | None:
+        return self._location.default("island_meters.csv") or super()._own_plan()
+
+    def _as_estimated(self, network: Network) -> Network:
+        return as_island(network, self.islanding.island)
+
+    def _rated_state(self) -> Complexes:
+        with suppress(StudyError):  # any flow will do as a start, if the rated load is too much
+            return IslandSolver(self._circuit, self.islanding).solve()
+        return with_frequency(self._circuit.state, 1.0)
+
+    def _droop_laws(self, places: Places) -> Generators:
+        return Generators(places, self.islanding.droop)

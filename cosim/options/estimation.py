@@ -1,0 +1,98 @@
+"""What an estimator assumes, and how it solves."""
+
+from dataclasses import dataclass
+
+from cosim.errors import require
+from cosim.options.declaration import FINITE, PERCENTAGE, POSITIVE, Options, Rule
+from cosim.options.feeder import Balance
+from cosim.options.metering import Noise, estimator_option
+from cosim.options.sampling import HistoryOptions
+from cosim.options.types import (
+    Function,
+    LinearStepName,
+    MethodName,
+    PseudoSource,
+    SimulatedPseudoSource,
+)
+
+METHODS_HELP = "wls, wls-lnr, mcc or phase; with --balanced also decoupled, fast-decoupled or dc."
+OWN_METHOD_HELP = (
+    "A method may also be a function of your own. It takes one snapshot's readings as a "
+    "DataFrame, and an `EstimationModel` too if it has a parameter named `model`. It returns a "
+    "DataFrame with `bus`, `phase`, `v_pu`, `angle_deg` and, if it can, `v_std_pu` and "
+    "`angle_std_deg`; or it returns the model's state vector."
+)
+PSEUDO_HELP = "Give unread loads and generators pseudo-readings."
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceKnowledge(Options):
+    known_source: bool = estimator_option(False, "Take the source's voltage setting as exact.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedAssumptions(SourceKnowledge, Noise):
+    pseudo: bool = estimator_option(True, PSEUDO_HELP)
+    pseudo_error: float = estimator_option(
+        50.0, "A pseudo-reading's largest error, three sigmas.", "PCT", PERCENTAGE, FINITE
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BandedAssumptions(WeightedAssumptions):
+    pseudo_band: float | None = estimator_option(
+        None, "Hold unread loads within this band, unweighted.", "PCT", PERCENTAGE, FINITE
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_clear = self.pseudo or self.pseudo_band is None
+        require(is_clear, "Give --pseudo-band or --no-pseudo, not both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumptions(BandedAssumptions):
+    pseudo_from: SimulatedPseudoSource = estimator_option(
+        "forecast",
+        "Where pseudo-readings come from. A forecast is the truth with an error. The history "
+        "gives its mean and spread for that hour.",
+    )
+
+    @property
+    def has_forecast(self) -> bool:
+        return self.pseudo and self.pseudo_from == "forecast"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning(Options):
+    linear_step: LinearStepName = estimator_option("hachtel", "How wls solves each step.")
+    kernel: float | None = estimator_option(
+        None, "A fixed kernel for mcc, on raw per-unit residuals.", "PU", POSITIVE
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatorOptions(HistoryOptions, Tuning, BandedAssumptions, Balance):
+    method: MethodName | Function = estimator_option(
+        "wls", METHODS_HELP, "NAME", in_python=OWN_METHOD_HELP
+    )
+    pseudo_from: PseudoSource | None = estimator_option(
+        None,
+        "Where pseudo-readings come from. The history gives its mean and spread for that hour, "
+        "and is the default if one is given.",
+        "",
+        Rule(
+            lambda name: name != "forecast",
+            "takes ratings or history: real readings have no forecast",
+        ),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_used = self.history is None or self.pseudo_from != "ratings"
+        require(is_used, "--history is unused with --pseudo-from=ratings.")
+
+    @property
+    def assumptions(self) -> Assumptions:
+        source = self.pseudo_from or ("ratings" if self.history is None else "history")
+        return Assumptions.of(self, pseudo_from=source)

@@ -1,0 +1,67 @@
+"""Which meters there are, and what goes wrong with them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from cosim.errors import require
+from cosim.options.declaration import (
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Options,
+    Rule,
+    option,
+)
+from cosim.options.feeder import Balance
+from cosim.options.sampling import Seeded
+from cosim.options.types import GrossKind, TableSource
+
+estimator_option = partial(option, panel="Estimator")
+_fault_option = partial(option, panel="Bad data")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metered(Balance):
+    meters: TableSource | None = option(
+        None,
+        "A meter plan: type,location,terminal,error_pct. Else a bundled feeder's own plan, or "
+        "meters at the source alone.",
+        "FILE",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Options):
+    rho: float = estimator_option(
+        0.0,
+        "The correlation between one meter's P and Q errors.",
+        "RHO",
+        Rule(lambda rho: -1 < rho < 1, "must lie between -1 and 1, and be neither"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MetersOptions(Seeded, Noise, Metered):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class FaultOptions(Options):
+    gross_rate: float = _fault_option(0.0, "The share of readings that are wrong.", "SHARE", SHARE)
+    gross_count: int = _fault_option(
+        0,
+        "Exactly this many gross errors in each snapshot, in place of a share.",
+        "N",
+        NOT_NEGATIVE,
+    )
+    gross_kind: GrossKind = _fault_option("offset", "How a wrong reading is wrong.")
+    gross_size: float = _fault_option(20.0, "The size of an offset.", "SIGMAS", POSITIVE, FINITE)
+    dropout: float = _fault_option(0.0, "The share of readings that are lost.", "SHARE", SHARE)
+    stale_taps: float = _fault_option(
+        0.0, "The share of tap and bank reports that repeat the last.", "SHARE", SHARE
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(not (self.gross_rate and self.gross_count), "Give --gross-rate or --gross-count.")

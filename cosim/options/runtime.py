@@ -1,0 +1,31 @@
+"""Where the work runs, and where its result goes."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from cosim.options.declaration import Options, option, whole
+from cosim.options.types import PathLike
+
+run_option = partial(option, panel="Running and output")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output(Options):
+    out: PathLike | None = run_option(
+        None,
+        "The result folder. The command line's default is results/COMMAND-FEEDER.",
+        "DIR",
+        in_python="In Python, nothing is written without it.",
+    )
+    report: bool = run_option(True, "Write report.html into the result folder.")
+    quiet: bool = run_option(False, "Print nothing but errors.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parallel(Output):
+    jobs: int | None = run_option(
+        None, "How many processes to use; else all cores.", "N", *whole(1, 4096)
+    )
+    scheduler: str | None = run_option(
+        None, "Run on the workers of this Dask scheduler, not on this machine.", "ADDRESS"
+    )

@@ -1,0 +1,154 @@
+"""The time-step loop: OpenDSS solves, the user's controllers act, the indicators are read."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.engines.opendss.stepping import Control, Stepper
+from cosim.engines.opendss.targets import Target
+from cosim.engines.opendss.trace import Trace
+from cosim.network.equipment import Operation
+from cosim.sampling.assignment import Assignment
+from cosim.sampling.history import HOURS, time_stamps
+from cosim.simulation.functions import UserFunctions
+from cosim.simulation.readout import Readout
+from cosim.simulation.segments import Segment
+from cosim.simulation.step import Place, Setter, Step
+
+
+class Hours(NamedTuple):
+    """Some hours to solve."""
+
+    values: Complexes
+    """Hours by feeds."""
+    clock: Ints
+    times: pd.DatetimeIndex
+    first: int
+    """How many hours of their run come before them. In a lead-in it is negative."""
+    sample: int
+    stream: int
+
+    @classmethod
+    def of(cls, segment: Segment, assignment: Assignment, days: slice) -> "Hours":
+        dates = segment.days[days] + pd.Timedelta(days=segment.days_to_its_season)
+        return cls(
+            assignment.feed_values(segment.series[days]),
+            segment.clock[days].ravel(),
+            time_stamps(dates),
+            HOURS * (days.start or 0),
+            segment.number,
+            segment.number - 1,
+        )
+
+    @classmethod
+    def leading_into(cls, segment: Segment, assignment: Assignment) -> "Hours":
+        start, back = cls.of(segment, assignment, slice(1)), np.arange(len(segment.lead_in), 0, -1)
+        return start._replace(
+            values=assignment.feed_values(segment.lead_in),
+            clock=(start.clock[0] - back) % (365 * HOURS),
+            times=start.times[0] - pd.to_timedelta(back, unit="h"),
+            first=-len(back),
+        )
+
+    def part(self, first: int, end: int) -> "Hours":
+        values, clock, times = self.values[first:end], self.clock[first:end], self.times[first:end]
+        return self._replace(values=values, clock=clock, times=times, first=self.first + first)
+
+
+class TimeLoop:
+    def __init__(self, stepper: Stepper, title: str, functions: UserFunctions) -> None:
+        self.stepper, self.circuit = stepper, stepper.circuit
+        self._title, self._given = title, functions
+        self._functions = functions
+
+    def begin(self, segment: Segment, assignment: Assignment) -> Floats | None:
+        """With fresh functions. Returns the settings that the lead-in leaves, if there is one."""
+        self._functions = self._given.fresh()
+        if not len(segment.lead_in):
+            return None
+        hours, last = Hours.leading_into(segment, assignment), len(segment.lead_in) - 1
+        self.stepper.restart()
+        settling = hours.part(0, last)
+        self.stepper.settle(settling.values, settling.clock, self._control(settling, 1))
+        skipped = [
+            Hours.of(segment, assignment, slice(d, d + 1)) for d in range(segment.skipped_days)
+        ]
+        for each in (hours.part(last, last + 1), *skipped):
+            deque(self._solve(each, self._trace(each)), maxlen=0)
+        return self.stepper.settings
+
+    def advance(
+        self, hours: Hours, with_port_currents: bool = False
+    ) -> tuple[Operation, dict[str, Floats]]:
+        """The solved steps as arrays, and the user's indicators at each."""
+        trace, steps = self._trace(hours, with_port_currents), self.stepper.steps_an_hour
+        own = {
+            name: np.full(len(hours.times) * steps, np.nan) for name in self._functions.indicators
+        }
+        for index in self._solve(hours, trace):
+            if own and index not in trace.failures:
+                self._indicate(self._step(hours, index, steps, None), own, index)
+        return trace.operation(), own
+
+    def steps(self, hours: Hours) -> Iterator[Step]:
+        """What is set on a step takes effect in the next."""
+        for index in self._solve(hours, self._trace(hours)):
+            yield self._step(hours, index, self.stepper.steps_an_hour, self._set_for_later)
+
+    @cached_property
+    def _readout(self) -> Readout:
+        return Readout(self._title, self.circuit.switched, self.stepper.overrides.targets)
+
+    def _trace(self, hours: Hours, with_port_currents: bool = False) -> Trace:
+        return Trace(self.circuit, len(hours.times), self.stepper.steps_an_hour, with_port_currents)
+
+    def _solve(self, hours: Hours, trace: Trace) -> Iterator[int]:
+        control = self._control(hours, self.stepper.steps_an_hour)
+        return self.stepper.steps(hours.values, hours.clock, trace, control)
+
+    def _step(self, hours: Hours, index: int, steps_an_hour: int, setter: Setter | None) -> Step:
+        hour, part = divmod(index, steps_an_hour)
+        place = Place(
+            hours.times, hour, hours.first + hour, part, steps_an_hour, hours.sample, hours.stream
+        )
+        return Step(place, self.stepper.moment(), self._readout, setter)
+
+    def _control(self, hours: Hours, steps_an_hour: int) -> Control | None:
+        if not self._functions.controllers:
+            return None
+        return partial(self._call_controllers, hours, steps_an_hour)
+
+    def _call_controllers(self, hours: Hours, steps_an_hour: int, index: int) -> bool:
+        """Each sees the same solution. Two that undo each other's settings never settle."""
+        overrides, asked, has_changed = self.stepper.overrides, dict[Target, float](), False
+        step = self._step(hours, index, steps_an_hour, partial(self._collect, asked))
+        for number in range(len(self._functions.controllers)):
+            self._functions.control(number, step)
+            has_changed |= overrides.ask(asked, step._moment.settings)
+            asked.clear()
+        step._setter = None
+        return has_changed
+
+    def _indicate(self, step: Step, own: Mapping[str, Floats], index: int) -> None:
+        for name, values in own.items():
+            values[index] = self._functions.indicate(name, step)
+
+    def _collect(
+        self,
+        asked: dict[Target, float],
+        element: str,
+        winding: int | None,
+        values: Mapping[str, object],
+    ) -> None:
+        asked |= self.stepper.overrides.targets.find(element, winding, values)
+
+    def _set_for_later(
+        self, element: str, winding: int | None, values: Mapping[str, object]
+    ) -> None:
+        overrides = self.stepper.overrides
+        overrides.ask(overrides.targets.find(element, winding, values), [])

@@ -1,0 +1,107 @@
+"""The public `Simulation`."""
+
+import warnings
+from collections.abc import Iterator
+from copy import copy
+from zlib import crc32
+
+import pandas as pd
+
+from cosim.engines.opendss.circuit import TRUTH_TOLERANCE
+from cosim.errors import counted
+from cosim.feeder.cases import open_feeder
+from cosim.feeder.feeder import Feeder
+from cosim.network.equipment import Feeds
+from cosim.options.docstrings import documented
+from cosim.options.simulation import Controlled
+from cosim.options.types import Controllers, PathLike
+from cosim.sampling.history import HOURS, days_into_year
+from cosim.sampling.power_tables import read_power_table
+from cosim.simulation.functions import UserFunctions, name_of
+from cosim.simulation.loop import Hours, TimeLoop
+from cosim.simulation.step import Step
+from cosim.tables.inputs import Inputs
+
+
+@documented(Controlled, feeder="The feeder to run.")
+class Simulation:
+    """Steps a feeder through time in OpenDSS, with its controls and any of yours acting.
+
+    Examples
+    --------
+    >>> def switch_off_at_night(step):
+    ...     step.set("capacitor.cap1", closed=6 <= step.time.hour < 22)
+    >>> simulation = cosim.Simulation("ieee13", controllers=[switch_off_at_night])
+    >>> week = cosim.Sampler("ieee13").draw(seed=0)
+    >>> print(sum(step.settings["capacitor.cap1"] for step in simulation.run(week)))
+    112.0
+    """
+
+    def __init__(
+        self, feeder: Feeder | PathLike, *, controllers: Controllers | None = None
+    ) -> None:
+        self._feeder = open_feeder(Inputs(), feeder)
+        self._functions = UserFunctions.of(controllers)
+
+    def run(self, table: pd.DataFrame) -> Iterator[Step]:
+        """Solve each hour of a table, beginning as OpenDSS's own run of the feeder does.
+
+        Every run starts from the feeder as written. The controllers are used as they are, not
+        copied, so you can look at them afterwards.
+
+        Parameters
+        ----------
+        table : DataFrame
+            Indexed by whole hours, with columns as `Sampler.draw` gives them: `ELEMENT_kw` and,
+            unless the rated power factor is to hold, `ELEMENT_kvar`. An element with no column
+            follows its own shape by the hour of the year, or keeps its rating.
+
+        Returns
+        -------
+        iterator of Step
+            One for each hour; more if the feeder's own shapes are finer than that. A step that
+            fails has `converged` False, and brings a warning.
+
+        Examples
+        --------
+        >>> hours = pd.date_range("2024-06-01", periods=3, freq="h")
+        >>> table = pd.DataFrame({"load.671_kw": [500, 1000, 1500]}, hours)
+        >>> steps = cosim.Simulation("ieee13").run(table)
+        >>> [round(step.powers.loc["load.671", "p_kw"]) for step in steps]
+        [500, 1000, 1500]
+        """
+        feeds, values = read_power_table(table, self._feeder._circuit)
+        times = table.index
+        clock = HOURS * days_into_year(times) + times.hour.to_numpy()
+        # Meters draw other errors for other tables.
+        stream = crc32(clock.astype("<i8").tobytes() + values.tobytes())
+        return self._steps(self._loop(feeds), Hours(values, clock, times, 0, 1, stream))
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(name_of, self._functions.controllers))
+        return f"<Simulation of {self._feeder._title}{f' with {names}' * bool(names)}>"
+
+    def _loop(self, feeds: Feeds, tolerance: float = TRUTH_TOLERANCE) -> TimeLoop:
+        stepper = self._feeder._stepper(feeds, tolerance)
+        return TimeLoop(stepper, self._feeder._title, self._functions)
+
+    def _with(self, functions: UserFunctions) -> "Simulation":
+        """A study's controllers and indicators are copied together."""
+        other = copy(self)
+        other._functions = functions
+        return other
+
+    def _identity(self) -> object:
+        return self._feeder, self._functions.controllers
+
+    @staticmethod
+    def _steps(loop: TimeLoop, hours: Hours) -> Iterator[Step]:
+        failed = 0
+        for first in range(0, len(hours.times), HOURS):
+            for step in loop.steps(hours.part(first, first + HOURS)):
+                failed += not step.converged
+                if failed == 1 and not step.converged:
+                    warnings.warn(f"A step failed, and has no values: {step}", stacklevel=2)
+                yield step
+        if failed > 1:
+            warnings.warn(f"In all, {counted(failed, 'step')} failed.", stacklevel=2)

@@ -1,0 +1,37 @@
+"""What has been read, and what there is to say about it."""
+
+from collections.abc import Collection, Iterable
+
+from cosim.options.types import TableSource
+from cosim.tables.table import Table, read_table
+
+
+class Inputs:
+    """Gathers the notes and checksums of an object, or of a whole study."""
+
+    def __init__(self) -> None:
+        self.checksums: dict[str, str] = {}
+        self._notes: list[Iterable[str]] = []
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for notes in self._notes for note in notes))
+
+    def note(self, *notes: str) -> None:
+        self._notes.append(notes)
+
+    def read(
+        self,
+        source: TableSource,
+        role: str,
+        required: Collection[str] = (),
+        optional: Collection[str] = (),
+    ) -> Table:
+        table = read_table(source, role, required, optional)
+        self.checksums[role] = table.checksum
+        self._notes.append(table.notes)  # a list that grows as the table is interpreted
+        return table
+
+    def include(self, other: "Inputs") -> None:
+        self.checksums |= other.checksums
+        self._notes += other._notes
