@@ -68,10 +68,22 @@ def _arguments(function):
     }
 
 
+def is_public(name, owner):
+    is_made_by_users = owner.__name__ in ("Feeder", "Sampler", "Simulation", "Meters", "Estimator")
+    return not name.startswith("_") or (is_made_by_users and name in ("__init__", "__call__"))
+
+
+def added_to(before, now):
+    """What was pinned keeps its place in the file."""
+    if not isinstance(now, dict):
+        return now
+    return {key: added_to(before.get(key, {}), now[key]) for key in before | now}
+
+
 def interface():
     def described(member):
         if inspect.isclass(member):
-            public = {n: described(m) for n, m in vars(member).items() if not n.startswith("_")}
+            public = {n: described(m) for n, m in vars(member).items() if is_public(n, member)}
             return public | {"base": member.__base__.__name__}
         return _arguments(member) if callable(member) else "property"
 
@@ -94,10 +106,10 @@ def keys_of(value, path=()):
 
 if __name__ == "__main__":
     pinned = FOLDER / "interface.json"
-    before = keys_of(json.loads(pinned.read_text())) if pinned.exists() else {}
-    if broken := before.items() - keys_of(interface()).items():
+    before = json.loads(pinned.read_text())
+    if broken := keys_of(before).items() - keys_of(interface()).items():
         raise SystemExit(f"These promises are broken: {sorted(broken)}")
-    pinned.write_text(json.dumps(interface(), indent=1) + "\n")
+    pinned.write_text(json.dumps(added_to(before, interface()), indent=1) + "\n")
     for study in STUDIES:
         if not (target := FOLDER / f"format{FORMAT}" / study).exists():
             with TemporaryDirectory() as scratch, chdir(scratch):

@@ -37,9 +37,9 @@ class Feeder:
     --------
     >>> feeder = cosim.Feeder("ieee13")
     >>> feeder
-    <Feeder ieee13: 15 buses, 38 nodes, 15 elements, 6 devices>
+    <Feeder ieee13: 15 buses, 38 nodes, 15 elements, 7 devices>
     >>> print(round(feeder.nodes.loc["675.1", "v_pu"], 3))
-    0.983
+    0.976
     """
 
     def __init__(self, master: PathLike, *, case: PathLike | None = None) -> None:

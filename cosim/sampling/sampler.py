@@ -33,7 +33,7 @@ class Sampler:
     >>> week.shape
     (168, 30)
     >>> list(week.columns[:2])
-    ['load.671_kw', 'load.671_kvar']
+    ['load.634a_kw', 'load.634a_kvar']
     """
 
     def __init__(

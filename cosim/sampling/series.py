@@ -109,7 +109,9 @@ class SeriesSampler:
         """How many days after `days` a sample's own lie. A week stays Monday to Sunday."""
         if self._is_year:
             return 0
-        return 7 * round((int(sample.calendar[0]) - int(days_into_year(self.days)[0])) / 7)
+        # A week at a season's end is filled up with days of other weeks.
+        shifts = np.sort(sample.calendar - days_into_year(self.days))
+        return 7 * round(int(shifts[len(shifts) // 2]) / 7)
 
     def samples(self, seed: int, first: int = 0) -> Iterator[Complexes]:
         """The series alone."""

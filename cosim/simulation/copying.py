@@ -1,12 +1,13 @@
 """Copy a user's functions with all that they refer to, for another sample or another machine."""
 
 import io
+import marshal
 import site
 import sys
 import sysconfig
 from functools import cache
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -57,6 +58,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self.registered: list[ModuleType] = []
 
     def reducer_override(self, value: object) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle drops the file name, which tracebacks need
+            return marshal.loads, (marshal.dumps(value),)
         if self._with_modules and isinstance(value, FunctionType | type | ModuleType):
             self._by_value(value.__name__ if isinstance(value, ModuleType) else value.__module__)
         recipe = super().reducer_override(value)

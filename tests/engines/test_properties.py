@@ -166,6 +166,12 @@ def test_a_replay_is_opendss_s_own_run(trial, feeder, write):
     assert_same(result, plain(feeder, write, trial))
 
 
+@pytest.mark.parametrize("trial", [t for t in TRIALS if t.verdict != "refused"], ids=str)
+def test_a_controller_that_does_nothing_changes_nothing(trial, feeder, write):
+    result = cosim.replay(feeder, history=history(HOURS), controllers=[lambda step: None], jobs=1)
+    assert_same(result, plain(feeder, write, trial))
+
+
 def is_drivable(trial):
     is_there = trial.verdict != "refused" and trial.name != "enabled"
     return is_there and trial.kind in ("load", "generator", "pvsystem", "invcontrol", "expcontrol")

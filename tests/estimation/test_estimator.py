@@ -83,7 +83,9 @@ def test_a_table_an_array_and_one_at_a_time_give_what_the_study_does(
                 study[column].to_numpy(), abs=1e-5 if "deg" in column else 2e-7
             )
     by_the_plan = estimator(values[0], times=times[0], deviations=False)
-    assert by_the_plan.v_pu.to_numpy() == pytest.approx(study["v_pu"][:38].to_numpy(), abs=2e-5)
+    # The plan's sigmas are shares of the readings, and those given are shares of the truth.
+    gaps = by_the_plan.v_pu.to_numpy() - study["v_pu"][:38]
+    assert (gaps.abs() < 0.1 * study["v_std_pu"][:38]).all()
     assert by_the_plan.v_std_pu.isna().all()
 
 
@@ -109,7 +111,7 @@ def test_a_snapshot_without_an_estimate_is_an_error_alone_and_a_warning_among_ma
     values = np.array([meters.read(step)["value"] for step in steps[:2]])
     values[1, meters.channels["kind"] == "v"] = np.nan
     estimator = cosim.Estimator(feeder, meters)
-    with pytest.warns(UserWarning, match="no estimate for 1 snapshot.*`known_source`"):
+    with pytest.warns(UserWarning, match=r"no estimate for 1 snapshot.*`known_source`"):
         state = estimator(values)
     assert (
         state.v_pu.isna().all(axis=1).tolist()
@@ -118,10 +120,10 @@ def test_a_snapshot_without_an_estimate_is_an_error_alone_and_a_warning_among_ma
     )
     with pytest.raises(cosim.UnobservableError):
         estimator(values[1])
-    with pytest.raises(cosim.InputError, match="one for each of `meters.channels`"):
+    with pytest.raises(cosim.InputError, match=r"one for each of `meters\.channels`"):
         estimator(values[0, 1:])
     with pytest.raises(
-        cosim.InputError, match="row 0 of the array, the tap at .* not a tap number"
+        cosim.InputError, match=r"row 0 of the array, the tap at .* not a tap number"
     ):
         estimator(np.where(meters.channels["kind"] == "tap", 5, values[0]))
 

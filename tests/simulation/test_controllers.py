@@ -10,7 +10,8 @@ import cosim
 from reference import plain_engine
 
 BANK = "New Capacitor.c bus1=b kv=11 kvar=[200 200] numsteps=2 states=[0 0]"
-BANK_CONTROL = "New CapControl.c capacitor=c element=Line.one type=current ctratio=1 onsetting=30 offsetting=20"
+BANK_CONTROL = "New CapControl.c capacitor=c element=Line.one type=current ctratio=1 "
+BANK_CONTROL += "onsetting=50 offsetting=35"
 REGULATOR = (
     "Edit Line.two bus1=r\nNew Transformer.reg buses=[a r] kvs=[11 11] kvas=[3000 3000] xhl=0.1"
 )
@@ -116,31 +117,53 @@ CURVES = (
     "New XYCurve.vv npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[0.4 0.4 -0.4 -0.4]\n"
     "New XYCurve.vw npts=4 xarray=[0.5 0.97 1.07 1.5] yarray=[1 1 0 0]"
 )
-VOLT_VAR = "New InvControl.i mode=voltvar vvc_curve1=vv deltaq_factor=0.5 varchangetolerance=1e-5 voltagechangetolerance=1e-6"
+VOLT_VAR = "New InvControl.i mode=voltvar vvc_curve1=vv deltaq_factor=0.5 "
+VOLT_VAR += "varchangetolerance=1e-5 voltagechangetolerance=1e-6"
 VOLT_WATT = "New InvControl.i mode=voltwatt voltwatt_curve=vw deltap_factor=0.4"
 BATTERY = "New Storage.x bus1=b kv=11 kwrated=200 kva=250 kwhrated=900 %stored=60 %idlingkw=0"
-SHAVER = "New StorageController.s element=Line.one modedis=peakshave kwtarget=900 modecharge=peakshavelow kwtargetlow=100"
+SHAVER = "New StorageController.s element=Line.one modedis=peakshave kwtarget=900 "
+SHAVER += "modecharge=peakshavelow kwtargetlow=100"
 GENERATOR = "New Generator.x bus1=b kv=11 kw=500 pf=0.95 yearly=sun"
 
 
 @pytest.mark.parametrize(
     ("written", "setting", "as_if_written"),
     [
-        ("New Load.x bus1=b kv=11 kw=500 pf=0.9 yearly=sun", {"kw": 120}, "New Load.x bus1=b kv=11 kw=120 pf=0.9"),
-        ("New Load.x bus1=b kv=11 kw=50 status=fixed\nSet LoadMult=0.5", {"kw": 120, "kvar": -30}, "New Load.x bus1=b kv=11 kw=120 kvar=-30 status=fixed\nSet LoadMult=0.5"),
-        (f"{GENERATOR}\nSet GenMult=0.5", {"kw": 120, "kvar": 80}, "New Generator.x bus1=b kv=11 kw=120 kvar=80"),
+        (
+            "New Load.x bus1=b kv=11 kw=500 pf=0.9 yearly=sun",
+            {"kw": 120},
+            "New Load.x bus1=b kv=11 kw=120 pf=0.9",
+        ),
+        (
+            "New Load.x bus1=b kv=11 kw=50 status=fixed\nSet LoadMult=0.5",
+            {"kw": 120, "kvar": -30},
+            "New Load.x bus1=b kv=11 kw=120 kvar=-30 status=fixed\nSet LoadMult=0.5",
+        ),
+        (
+            f"{GENERATOR}\nSet GenMult=0.5",
+            {"kw": 120, "kvar": 80},
+            "New Generator.x bus1=b kv=11 kw=120 kvar=80",
+        ),
         (GENERATOR, {"kvar": 0}, f"{GENERATOR} pf=1"),
         (PV, {"kvar": -200}, f"{PV} kvar=-200"),
         (PV, {"kw": 450}, f"{PV} %pmpp=50"),
         (f"{PV} pf=0.95", {"kw": math.inf}, f"{PV} pf=0.95"),
         (f"{PV}\n{VOLT_VAR}", {"kvar": 100}, f"{PV} kvar=100"),
         (f"{PV}\n{VOLT_WATT}", {"kvar": 100}, f"{PV} kvar=100"),
-        (f"{PV}\nNew ExpControl.e vreg=1 slope=20 deltaq_factor=0.3", {"kvar": 100}, f"{PV} kvar=100"),
-        (f"{PV}\n{OTHER_PV}\n{VOLT_VAR}", {"kvar": 100}, f"{PV} kvar=100\n{OTHER_PV}\n{VOLT_VAR} derlist=[PVSystem.y]"),
+        (
+            f"{PV}\nNew ExpControl.e vreg=1 slope=20 deltaq_factor=0.3",
+            {"kvar": 100},
+            f"{PV} kvar=100",
+        ),
+        (
+            f"{PV}\n{OTHER_PV}\n{VOLT_VAR}",
+            {"kvar": 100},
+            f"{PV} kvar=100\n{OTHER_PV}\n{VOLT_VAR} derlist=[PVSystem.y]",
+        ),
         (BATTERY, {"kw": 70, "kvar": 40}, f"{BATTERY} dispmode=external kw=70 kvar=40"),
         (f"{BATTERY}\n{SHAVER}", {"kw": -70}, f"{BATTERY} dispmode=external kw=-70"),
     ],
-)  # fmt: skip
+)
 def test_a_power_that_is_set_acts_as_if_the_files_gave_it(small, written, setting, as_if_written):
     preamble = f"{SHAPE}\n{CURVES}\nSet MaxControlIter=300\n"
     simulation = cosim.Simulation(
@@ -217,7 +240,7 @@ def test_controllers_that_never_settle_fail_their_hour_and_no_other(small, histo
     assert result.hourly["loss_kw"].tolist() == pytest.approx(
         expected.tolist(), rel=1e-4, nan_ok=True
     )
-    with pytest.raises(cosim.ConvergenceError, match="kept changing.*dead band"):
+    with pytest.raises(cosim.ConvergenceError, match=r"kept changing.*dead band"):
         cosim.replay(controllers=[lambda step: step.set("c", steps=1), off], **options)
 
 

@@ -78,7 +78,7 @@ def test_every_sample_starts_with_fresh_functions_on_any_number_of_workers(optio
         [],
         in_a_notebook(
             "seen = {'n': 0}\ndef count(step):\n    seen['n'] += 1\n    return seen['n']\n"
-            "class Every:\n    n = 0\n    def __call__(self, step):\n        self.n += step.time.hour == 0\n"
+            "class Every:\n    def __call__(self, step):\n"
             "        step.set('c', closed=step.time.day_of_week >= first_day)\nfirst_day = 5"
         ),
     )
@@ -183,8 +183,16 @@ controller = Bank(1)
 
 @pytest.mark.parametrize(
     "edit",
-    [("0.99", "0.98"), ("< LEVEL", "> LEVEL"), ("=0.0", "=0.1"), ("k(1)", "k(0)"), ("a.3", "a.2"), ("seed=0", "seed=1"), (" and m", " or m")],
-)  # fmt: skip
+    [
+        ("0.99", "0.98"),
+        ("< LEVEL", "> LEVEL"),
+        ("=0.0", "=0.1"),
+        ("k(1)", "k(0)"),
+        ("a.3", "a.2"),
+        ("seed=0", "seed=1"),
+        (" and m", " or m"),
+    ],
+)
 def test_whatever_changes_a_function_changes_its_checksum(edit):
     assert edit[0] in CELL
     before, moved, after = (

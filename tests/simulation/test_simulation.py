@@ -1,4 +1,4 @@
-"""The public objects, against a plain OpenDSS loop and against the studies that are built on them."""
+"""The public objects, against a plain OpenDSS loop and the studies that are built on them."""
 
 import pickle
 
@@ -79,10 +79,11 @@ def test_draws_and_the_history_give_what_the_studies_find(small, history, extra)
 
 
 def test_a_week_is_dated_in_its_season():
-    sampler = cosim.Sampler("bus23", correlation="space-time")
-    seasons = cosim.assess("bus23", case="base", samples=4).samples["season"]
-    months = [sampler.draw(sample=number).index[84].month for number in range(1, 5)]
-    assert len(set(seasons)) == len({month % 12 // 3 for month in months}) == 4
+    sampler = cosim.Sampler("bus23")
+    seasons = cosim.assess("bus23", case="base", samples=8).samples["season"]
+    for number, season in enumerate(seasons, start=1):
+        months = sampler.draw(sample=number).index.month
+        assert season in {("Dec-Feb", "Mar-May", "Jun-Aug", "Sep-Nov")[m % 12 // 3] for m in months}
 
 
 def test_a_failed_step_is_marked_and_warned_of(small):

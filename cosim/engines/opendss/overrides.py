@@ -11,6 +11,7 @@ from cosim.engines.opendss.engine import Engine, each
 from cosim.engines.opendss.feeding import Feed
 from cosim.engines.opendss.injectors import asked_kvar
 from cosim.engines.opendss.properties import Properties, enabled, set_enabled
+from cosim.engines.opendss.solving import no_time_passing
 from cosim.engines.opendss.targets import Power, Target, Targets
 from cosim.network.equipment import Device
 
@@ -154,6 +155,9 @@ def _leave_fleets(engine: Engine, element: str, *kinds: str) -> bool:
         is_kept = [element not in (member, f"{kind}.{member}") for member in members]
         if all(is_kept):
             continue
+        if name.startswith("invcontrol."):
+            with no_time_passing(engine):
+                engine.Solution.Cleanup()  # without which its last volt-watt limit would stay
         was_in_any, control = True, Properties.of(engine, name)
         if not any(is_kept):
             set_enabled(engine, name, False)

@@ -1,6 +1,7 @@
 """One solve of the engine, and why it failed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from cosim.engines.opendss.engine import Engine, EngineError
 from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED
@@ -24,6 +25,16 @@ def solve(engine: Engine, method: Callable[[], None]) -> str | None:
         engine.CtrlQueue.ClearQueue()
         return NOT_SETTLED if engine.Solution.Converged() else NOT_CONVERGED
     return None if engine.Solution.Converged() else NOT_CONVERGED
+
+
+@contextmanager
+def no_time_passing(engine: Engine) -> Iterator[None]:
+    seconds = engine.Solution.StepSize()
+    engine.Solution.StepSize(0)
+    try:
+        yield
+    finally:
+        engine.Solution.StepSize(seconds)
 
 
 def prepare_to_solve(engine: Engine) -> list[str]:

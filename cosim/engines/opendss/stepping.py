@@ -17,7 +17,7 @@ from cosim.engines.opendss.feeding import Feed
 from cosim.engines.opendss.memory import follows_dispatch_signal, has_memory, uses_fuel
 from cosim.engines.opendss.overrides import Overrides
 from cosim.engines.opendss.script import Script
-from cosim.engines.opendss.solving import OPENDSS_TOLERANCE, solve
+from cosim.engines.opendss.solving import OPENDSS_TOLERANCE, no_time_passing, solve
 from cosim.engines.opendss.trace import Moment, Trace
 from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, Feeds, Operation
 
@@ -195,12 +195,8 @@ class Stepper:
         return failure
 
     def _solve_in_no_time(self) -> None:
-        solution = self._engine.Solution
-        solution.StepSize(0)
-        try:
-            solution.Solve()
-        finally:
-            solution.StepSize(3600 // self.steps_an_hour)
+        with no_time_passing(self._engine):
+            self._engine.Solution.Solve()
 
     def _obey(self, control: Control, step: int, point: Floats) -> str | None:
         for _ in range(MOST_ROUNDS):
