@@ -48,6 +48,9 @@ def test_a_notebook_is_small_holds_its_figures_and_runs(path, tmp_path):
 
     notebook = nbformat.read(path, as_version=4)
     stored = figure_count()
+    for cell in notebook.cells:
+        if "parameters" in cell.metadata.get("tags", ()):  # of the control study, which is long
+            cell.source += "\nWEEKS, HOURS_BETWEEN_SCANS = 1, 24"
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     assert figure_count() == stored > 0
     assert path.stat().st_size < 300_000

@@ -166,7 +166,14 @@ def test_a_replay_is_opendss_s_own_run(trial, feeder, write):
     assert_same(result, plain(feeder, write, trial))
 
 
-@pytest.mark.parametrize("trial", [t for t in TRIALS if t.verdict != "refused"], ids=str)
+def keeps_time(trial):
+    """With controllers a step is solved in turns, which only what remembers or waits could feel."""
+    is_stateful = trial.kind.startswith("storage") or trial.kind in ("invcontrol", "expcontrol")
+    is_timed = re.search("fuel|disp|time|interval|duty", str(trial))
+    return trial.verdict != "refused" and bool(is_stateful or is_timed)
+
+
+@pytest.mark.parametrize("trial", list(filter(keeps_time, TRIALS)), ids=str)
 def test_a_controller_that_does_nothing_changes_nothing(trial, feeder, write):
     result = cosim.replay(feeder, history=history(HOURS), controllers=[lambda step: None], jobs=1)
     assert_same(result, plain(feeder, write, trial))

@@ -187,16 +187,22 @@ class Stepper:
         solution.Hour(hour + whole_hours)
         solution.Seconds(rest)
         self._give(point)
-        method = self._solve_in_no_time if self._follows_dispatch_signal else solution.SolveSnap
+        method = (
+            self._solve_with_dispatch_signal
+            if self._follows_dispatch_signal
+            else solution.SolveSnap
+        )
         failure = self._solve(method)
         if not failure and control and (failure := self._obey(control, step, point)):
             self.overrides.revert()
             self._restore()
         return failure
 
-    def _solve_in_no_time(self) -> None:
+    def _solve_with_dispatch_signal(self) -> None:
         with no_time_passing(self._engine):
             self._engine.Solution.Solve()
+        self._may_have_moved = True
+        self._engine.Solution.SolveSnap()  # a battery's time to charge goes by the step's length
 
     def _obey(self, control: Control, step: int, point: Floats) -> str | None:
         for _ in range(MOST_ROUNDS):
