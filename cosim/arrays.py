@@ -1,5 +1,6 @@
-"""Short names for the array types, and a way to group rows."""
+"""Short names for the array types, and two small helpers."""
 
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,13 @@ Sparse: TypeAlias = Any
 """A `scipy.sparse` array."""
 Record: TypeAlias = Any
 """One item of a structured array, whose fields compiled code reads as attributes."""
+
+
+def as_number(value: object) -> float:
+    """NaN unless it is one real number, be that Python's, numpy's, or an array with no axes."""
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
+    return float(value) if isinstance(value, Real) else np.nan
 
 
 def alike(rows: Array) -> list[list[int]]:

@@ -118,9 +118,9 @@ class Estimator:
         Parameters
         ----------
         readings : DataFrame, path or array
-            A table as `Meters.read` gives it and `estimate` takes it, of one time or of many. Or
-            the values alone, in the order of `Meters.channels`: a vector for one snapshot, or a
-            row for each of many. NaN is no reading.
+            A table as `Meters.read` gives it and `estimate` takes it, of one time or of many, or
+            a list of such tables. Or the values alone, in the order of `Meters.channels`: a
+            vector for one snapshot, or a row for each of many. NaN is no reading.
         sigmas : array, optional
             For an array: the standard deviations, in its units. Else those of the meter plan.
         times : array, optional
@@ -177,8 +177,10 @@ class Estimator:
         >>> model.covariance.shape == (len(model.z), len(model.z))
         True
         """
-        snapshots, is_one = self._snapshots(readings, None, None)
-        require(is_one, f"A model is of one snapshot, but these are {len(snapshots):,}.")
+        snapshots = self._read(Inputs(), readings)
+        require(
+            len(snapshots) == 1, f"A model is of one snapshot, but these are {len(snapshots):,}."
+        )
         return EstimationModel(self._posed(snapshots, [0], None)[0])
 
     @property
@@ -236,6 +238,8 @@ class Estimator:
         self, readings: Any, sigmas: ArrayLike | None, times: ArrayLike | None
     ) -> tuple[Snapshots, bool]:
         """And whether it is a single one."""
+        if isinstance(readings, list) and readings and isinstance(readings[0], pd.DataFrame):
+            readings = pd.concat(readings, ignore_index=True)
         if isinstance(readings, pd.DataFrame | str | os.PathLike):
             is_plain = sigmas is None and times is None
             require(is_plain, "`sigmas` and `times` go with arrays. A table has its own columns.")

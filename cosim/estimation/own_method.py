@@ -13,6 +13,7 @@ from cosim.estimation.answer import Answer, Posed
 from cosim.estimation.model import EstimationModel, readings_of
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Estimate
+from cosim.estimation.state import State
 from cosim.estimation.wls import as_state
 from cosim.metering.network import MeteredNetwork
 from cosim.network.model import Network
@@ -56,6 +57,9 @@ class OwnMethod:
                 problem, None, f"{self.name} raised {type(error).__name__}{when}: {error}"
             )
         count = len(self._nodes)
+        if isinstance(found, State) and found._only:
+            columns = found.v_pu, found.angle_deg, found.v_std_pu, found.angle_std_deg
+            found = pd.concat(columns, axis=1).assign(**node_labels(found._network))
         if self._wants_model and isinstance(found, np.ndarray):
             state, stated = (
                 self._from_vector(found, len(problem.start)),

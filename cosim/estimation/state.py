@@ -38,6 +38,7 @@ class State:
         is_one: bool,
         deviations: bool,
     ) -> None:
+        self._network = network
         self._nodes, self._times = pd.Index(network.node_names, name="node"), times
         self._voltages = np.full((len(times), len(self._nodes)), complex(np.nan, np.nan))
         self._stds = np.full((2, *self._voltages.shape), np.nan)

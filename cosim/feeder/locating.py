@@ -26,7 +26,7 @@ class Location:
 def find_feeder(inputs: Inputs, feeder: PathLike) -> Location:
     require(
         isinstance(feeder, str | os.PathLike),
-        f"A feeder is a path, a bundled name or a Feeder, not a {type(feeder).__name__}.",
+        f"Give the path of a master file or a bundled name, not a {type(feeder).__name__}.",
     )
     path, name = Path(feeder), str(feeder).lower()
     if path.is_file():

@@ -53,13 +53,11 @@ def _matrix(name: str, given: ArrayLike, width: int) -> Floats:
     try:
         matrix = np.atleast_2d(np.asarray(given, dtype=float))
     except (TypeError, ValueError):
-        raise InputError(
-            f"`{name}` must be an array of numbers, or one table. Join tables with `pd.concat`."
-        ) from None
+        raise InputError(f"`{name}` must be an array of numbers.") from None
     require(
         matrix.shape[1:] == (width,) and len(matrix) > 0,
         f"`{name}` has the shape {np.shape(given)}, but a snapshot is {width} numbers: one for "
-        f"each of `meters.channels`.",
+        f"each of `meters.channels`. Readings with other rows can be given as a table.",
     )
     return matrix
 

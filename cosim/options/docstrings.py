@@ -36,7 +36,9 @@ def documented(group: type[Options], **others: str) -> Callable[[Documented], Do
         for name, parameter in inspect.signature(target).parameters.items():
             lines.append(f"{name} : {_type_of(parameter)}")
             text = others.get(name) or _text_of(options[name])
-            lines += textwrap.wrap(text, 88, initial_indent="    ", subsequent_indent="    ")
+            lines += textwrap.wrap(
+                text, 88, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+            )
         section = "\n".join(lines)
         target.__doc__ = _FIRST_SECTION.sub(
             lambda found: f"{section}\n\n{found[0]}", inspect.cleandoc(target.__doc__), count=1

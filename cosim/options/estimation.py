@@ -20,7 +20,7 @@ OWN_METHOD_HELP = (
     "A method may also be a function of your own. It takes one snapshot's readings as a "
     "DataFrame, and an `EstimationModel` too if it has a parameter named `model`. It returns a "
     "DataFrame with `bus`, `phase`, `v_pu`, `angle_deg` and, if it can, `v_std_pu` and "
-    "`angle_std_deg`; or it returns the model's state vector."
+    "`angle_std_deg`; or it returns a `State`, or the model's state vector."
 )
 PSEUDO_HELP = "Give unread loads and generators pseudo-readings."
 

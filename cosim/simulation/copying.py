@@ -5,13 +5,16 @@ import marshal
 import site
 import sys
 import sysconfig
-from functools import cache
+from functools import cache, cached_property, lru_cache, singledispatch
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
+from cosim.options.types import Function
+
+_Cached = type(cache(len))
 _TRACKING_ID = 4
 """Its place among the arguments with which cloudpickle rebuilds a class."""
 
@@ -51,6 +54,34 @@ def _dumps(value: object, with_modules: bool) -> bytes:
     return file.getvalue()
 
 
+def _decorated_again(value: Any, with_modules: bool) -> tuple[Any, ...] | None:
+    """What `functools` makes holds caches and locks, so its copy is made anew, with none."""
+    if isinstance(value, cached_property):
+        return cached_property, (value.func,), {"attrname": value.attrname}
+    if not isinstance(value, FunctionType | _Cached) or not is_users(value.__module__):
+        return None
+    if isinstance(value, _Cached):
+        is_copied = with_modules or value.__module__ == "__main__"
+        return (_cached, (value.__wrapped__, value.cache_parameters())) if is_copied else None
+    return (_dispatching, (dict(vars(value)["registry"]),)) if is_dispatching(value) else None
+
+
+def is_dispatching(function: FunctionType) -> bool:
+    return {"registry", "dispatch", "__wrapped__"} <= vars(function).keys()
+
+
+def _cached(function: Function, parameters: dict[str, Any]) -> Function:
+    cached: Function = lru_cache(**parameters)(function)
+    return cached
+
+
+def _dispatching(registry: dict[type, Function]) -> Function:
+    dispatching = singledispatch(registry[object])
+    for kind, function in registry.items():
+        dispatching.register(kind, function)
+    return dispatching
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO, with_modules: bool) -> None:
         super().__init__(file)
@@ -60,6 +91,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, CodeType):  # cloudpickle drops the file name, which tracebacks need
             return marshal.loads, (marshal.dumps(value),)
+        if (recipe := _decorated_again(value, self._with_modules)) is not None:
+            return recipe
         if self._with_modules and isinstance(value, FunctionType | type | ModuleType):
             self._by_value(value.__name__ if isinstance(value, ModuleType) else value.__module__)
         recipe = super().reducer_override(value)

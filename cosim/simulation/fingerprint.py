@@ -8,13 +8,14 @@ import hashlib
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.simulation.copying import is_users
+from cosim.simulation.copying import is_dispatching, is_users
 
 _BOOKKEEPING = ("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__")
 _CACHES = ("__slotnames__", "_abc_impl", "__annotations__")
@@ -55,7 +56,10 @@ class _Walk:
             return value.__func__, value.__self__
         if isinstance(value, property):
             return value.fget, value.fset
-        if (callable(value) and hasattr(value, "__wrapped__")) or kind is classmethod:
+        if isinstance(value, cached_property):
+            return (value.func,)
+        is_wrapper = (callable(value) and hasattr(value, "__wrapped__")) or kind is classmethod
+        if is_wrapper and not is_users(kind.__module__):
             return kind, value.__wrapped__
         if kind.__module__.startswith("cosim.") and hasattr(value, "_identity"):
             return kind, value._identity()
@@ -63,8 +67,14 @@ class _Walk:
 
 
 def _definition(value: FunctionType | type | ModuleType) -> Iterator[object]:
-    if isinstance(value, ModuleType):  # what is used of a user's module comes with the function
+    if isinstance(value, ModuleType):
         yield value.__name__
+        if is_users(value.__name__):
+            yield from (
+                item for item in sorted(vars(value).items()) if not item[0].startswith("__")
+            )
+    elif isinstance(value, FunctionType) and is_dispatching(value):
+        yield dict(vars(value)["registry"])
     elif isinstance(value, type):
         yield value.__qualname__
         if is_users(value.__module__):
@@ -74,21 +84,14 @@ def _definition(value: FunctionType | type | ModuleType) -> Iterator[object]:
     else:
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # not yet assigned
-                yield from _with_attributes(cell.cell_contents, value.__code__)
+                yield cell.cell_contents
         if not is_users(value.__globals__.get("__name__")):
             yield value.__module__, value.__qualname__
             return
         yield value.__code__, value.__defaults__, value.__kwdefaults__, vars(value)
         loaded = (each for code in _nested(value.__code__) for each in dis.get_instructions(code))
         for name in sorted({each.argval for each in loaded if each.opname == "LOAD_GLOBAL"}):
-            yield from _with_attributes(value.__globals__.get(name), value.__code__)
-
-
-def _with_attributes(value: object, code: CodeType, depth: int = 3) -> Iterator[object]:
-    yield value
-    if depth and isinstance(value, ModuleType) and is_users(value.__name__):
-        for name in sorted({name for each in _nested(code) for name in each.co_names}):
-            yield from _with_attributes(vars(value).get(name), code, depth - 1)
+            yield value.__globals__.get(name)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

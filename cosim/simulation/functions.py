@@ -9,8 +9,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from cosim.arrays import as_number
 from cosim.errors import CosimError, InputError, StudyError, require
 from cosim.options.declaration import as_list
 from cosim.options.types import Controllers, Function, OwnIndicators
@@ -72,8 +71,8 @@ class UserFunctions:
 
     def indicate(self, name: str, step: Step) -> float:
         value = _call(self.indicators[name], step, lambda: f"indicator '{name}'")
-        if isinstance(value, Real | np.bool_) and isfinite(value):
-            return float(value)
+        if isfinite(number := as_number(value)):
+            return number
         given = value if value is None or isinstance(value, Real) else f"a {type(value).__name__}"
         raise InputError(
             f"The indicator '{name}' must give a number, but gave {given} {_when(step)}."

@@ -8,7 +8,7 @@ from zlib import crc32
 import pandas as pd
 
 from cosim.engines.opendss.circuit import TRUTH_TOLERANCE
-from cosim.errors import counted
+from cosim.errors import counted, some
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.network.equipment import Feeds
@@ -53,8 +53,9 @@ class Simulation:
         ----------
         table : DataFrame
             Indexed by whole hours, with columns as `Sampler.draw` gives them: `ELEMENT_kw` and,
-            unless the rated power factor is to hold, `ELEMENT_kvar`. An element with no column
-            follows its own shape by the hour of the year, or keeps its rating.
+            unless the rated power factor is to hold, `ELEMENT_kvar`. They drive the elements
+            as a history does. One with no column follows its own shape as in OpenDSS's yearly
+            mode, or keeps its rating.
 
         Returns
         -------
@@ -71,7 +72,12 @@ class Simulation:
         [500, 1000, 1500]
         """
         feeds, values = read_power_table(table, self._feeder._circuit)
-        times = table.index
+        shapes, times = self._feeder._circuit.shapes, table.index
+        if ignored := [name for name in shapes.ignored if name not in feeds.elements]:
+            message = (
+                f"OpenDSS's {shapes.mode} mode does not follow the shape of {some(ignored, 3)}"
+            )
+            warnings.warn(f"{message}. Give a column, or make it the yearly shape.", stacklevel=2)
         clock = HOURS * days_into_year(times) + times.hour.to_numpy()
         # Meters draw other errors for other tables.
         stream = crc32(clock.astype("<i8").tobytes() + values.tobytes())

@@ -143,6 +143,11 @@ class AnnualStudy:
     def typical_days(self, count: int) -> dict[str, list[Segment]]:
         """Each stands for its cluster, and bears the date of the cluster's first day."""
         history, segments = self.history, []
+        if self._options.controllers or self._options.indicators:
+            self.note(
+                "A typical day stands for days of many dates, but your functions see the date of "
+                "the first. What depends on the month or the weekday is wrong for typical days."
+            )
         means, labels = typical_days(history, count, self._options.seed, self.assigned.importance())
         for label, mean in enumerate(means):
             first, weight = history.days[labels == label][:1], (labels == label).sum(keepdims=True)

@@ -21,7 +21,7 @@ from cosim.sampling.departures import time_steps
 from cosim.sampling.sampler import Sampler
 from cosim.simulation.segments import Segment
 from cosim.simulation.simulation import Simulation
-from cosim.studies.run import Run, plan_of_option
+from cosim.studies.run import Run, meter_plan
 
 
 def open_grid_or_island(run: Run, options: Measure | Estimate) -> Feeder:
@@ -35,7 +35,7 @@ class MeteredStudy:
         self.feeder = feeder = open_grid_or_island(run, options)
         self._simulation = Simulation(feeder, controllers=options.controllers)
         run.checksums |= self._simulation._functions.checksums()
-        plan = plan_of_option(options.meters)
+        plan = meter_plan(options)
         self.meters = Meters(
             feeder, plan, balanced=options.balanced, rho=options.rho, seed=options.seed
         )

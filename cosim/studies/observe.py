@@ -20,7 +20,7 @@ from cosim.options.types import (
     TableSource,
 )
 from cosim.results.result import Result
-from cosim.studies.run import Run, plan_of_option
+from cosim.studies.run import Run, meter_plan
 
 
 @documented(Observe)
@@ -54,7 +54,7 @@ def observe(
     options = Observe(**locals())
     run = Run(options)
     opened = open_feeder(run, feeder, case)
-    placed = Meters(opened, plan_of_option(meters), balanced=balanced)
+    placed = Meters(opened, meter_plan(options), balanced=balanced)
     run.include(placed._inputs)
     metered, assumptions = placed._metered, Assumptions(known_source=known_source)
     builder = ProblemBuilder(metered.places, metered.solved, placed._plan.channels, assumptions)

@@ -36,7 +36,7 @@ from cosim.placement.search import Candidates, Plan, Search
 from cosim.results.result import Result
 from cosim.runtime.workers import one_thread, working
 from cosim.sampling.sampler import Sampler
-from cosim.studies.run import Run, plan_of_option
+from cosim.studies.run import Run, meter_plan
 
 _POINTS_OF_A_HISTORY = 5
 _CHECK_SIGMAS = 4
@@ -113,7 +113,7 @@ def place_meters(
         if lost := evaluator.add_sampled_points(sampler, points or _POINTS_OF_A_HISTORY):
             run.note(f"OpenDSS could not solve {counted(lost, 'sampled point')}, left out.")
 
-    old_plan, old = read_installed(run, metered, plan_of_option(meters))
+    old_plan, old = read_installed(run, metered, meter_plan(options))
     new_plan, new = candidate_meters(run, metered, old, options)
     everything, listed = old_plan.then(new_plan), old_and_new(old, new)
     costs = np.append(np.ones(len(old)), new["cost"].to_numpy(dtype=float))

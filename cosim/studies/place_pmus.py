@@ -25,7 +25,7 @@ from cosim.placement.genetic import evolve
 from cosim.results.result import Result
 from cosim.runtime.workers import working
 from cosim.streams import Stream
-from cosim.studies.run import Run, plan_of_option
+from cosim.studies.run import Run, meter_plan
 
 
 @documented(PlacePmus)
@@ -70,7 +70,7 @@ def place_pmus(
     opened = open_feeder(run, feeder, case)
     metered = MeteredNetwork(opened, balanced)
     run.note(*metered.remarks())
-    plan, installed = read_installed(run, metered, plan_of_option(meters))
+    plan, installed = read_installed(run, metered, meter_plan(options))
     is_pmu = (installed["type"] == "pmu").to_numpy()
     scada = plan.only(np.flatnonzero(~is_pmu).tolist()).channels
     coverage = Coverage.of(metered.places, metered.service.is_neutral, scada)

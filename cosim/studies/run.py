@@ -15,6 +15,8 @@ from cosim.errors import InputError
 from cosim.feeder.feeder import Feeder
 from cosim.metering.meters import Meters
 from cosim.options.declaration import as_list, declared
+from cosim.options.metering import Metered, MetersOptions
+from cosim.options.placement import Installed
 from cosim.options.runtime import Output, Parallel
 from cosim.options.studies import STUDIES
 from cosim.options.types import DataFrame, TableSource
@@ -95,9 +97,19 @@ def stack(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return stacked
 
 
-def plan_of_option(meters: TableSource | Meters | None) -> TableSource | None:
-    """Of `Meters`, a study takes the plan alone."""
-    return meters.plan if isinstance(meters, Meters) else meters
+def meter_plan(options: Metered | Installed) -> TableSource | None:
+    """A study makes its own `Meters` from the plan, with its own options."""
+    if not isinstance(meters := options.meters, Meters):
+        return meters
+    for name, value in vars(meters._options).items():
+        if name != "meters" and value not in (
+            getattr(MetersOptions, name),
+            vars(options).get(name, value),
+        ):
+            raise InputError(
+                f"Of Meters, a study takes the plan alone. Give it `{name}={value}` too."
+            )
+    return meters.plan
 
 
 def _described(options: Output) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -131,8 +132,12 @@ def read_table(
     """
     if isinstance(source, pd.DataFrame | pd.Series):
         table = _from_frame(pd.DataFrame(source), f"the {role} DataFrame")
-    else:
+    elif isinstance(source, str | os.PathLike):
         table = _from_file(Path(source), required)
+    else:
+        raise InputError(
+            f"The {role} must be a path or a DataFrame, not a {type(source).__name__}."
+        )
     if not len(table):
         raise InputError(f"{table.name} has no rows of data.")
     return _with_fields(table, required, optional) if required else table

@@ -187,3 +187,15 @@ def test_a_method_that_gives_voltages_gets_its_flows_and_may_fail_a_snapshot(
     assert flows.tolist() == pytest.approx(
         np.ravel([step.flows.loc[("line.650632", 1), "p_kw"] for step in steps[1:]])
     )
+
+
+def test_an_estimator_can_be_a_method_and_meters_can_be_a_plan(feeder, meters, estimator, readings):
+    ours = cosim.estimate(feeder, readings, method=lambda rows: estimator(rows[~rows["is_pseudo"]]))
+    assert ours.state["v_std_pu"].tolist() == pytest.approx(
+        np.ravel(estimator(readings).v_std_pu), rel=1e-4
+    )
+    assert cosim.measure(feeder, meters=meters, rho=0.5).readings.equals(
+        cosim.measure(feeder, rho=0.5).readings
+    )
+    with pytest.raises(cosim.InputError, match=r"the plan alone\. Give it `rho=0\.5` too"):
+        cosim.measure(feeder, meters=meters)

@@ -1,6 +1,7 @@
 """Controllers in Python, against the same logic in a plain OpenDSS loop."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -123,6 +124,8 @@ VOLT_WATT = "New InvControl.i mode=voltwatt voltwatt_curve=vw deltap_factor=0.4"
 BATTERY = "New Storage.x bus1=b kv=11 kwrated=200 kva=250 kwhrated=900 %stored=60 %idlingkw=0"
 SHAVER = "New StorageController.s element=Line.one modedis=peakshave kwtarget=900 "
 SHAVER += "modecharge=peakshavelow kwtargetlow=100"
+TWO_PVS = f"{OTHER_PV}\n{PV.replace('.x', '.z')}"
+THREE_BATTERIES = "\n".join([*(BATTERY.replace(".x", f".{name}") for name in "xyz"), SHAVER])
 GENERATOR = "New Generator.x bus1=b kv=11 kw=500 pf=0.95 yearly=sun"
 
 
@@ -160,6 +163,22 @@ GENERATOR = "New Generator.x bus1=b kv=11 kw=500 pf=0.95 yearly=sun"
             {"kvar": 100},
             f"{PV} kvar=100\n{OTHER_PV}\n{VOLT_VAR} derlist=[PVSystem.y]",
         ),
+        *(
+            (
+                f"{PV}\n{TWO_PVS}\n{control}",
+                {"kvar": 100},
+                f"{PV} kvar=100\n{TWO_PVS}\n{control} derlist=[PVSystem.y PVSystem.z]",
+            )
+            for control in (
+                VOLT_VAR,
+                "New ExpControl.e vreg=1 slope=20 deltaq_factor=0.3 vregtau=0",
+            )
+        ),
+        (
+            f"{THREE_BATTERIES} elementlist=[y x z] weights=[1 2 3]",
+            {"kw": 0},
+            f"{THREE_BATTERIES} elementlist=[y z] weights=[1 3]\nEdit Storage.x dispmode=external",
+        ),
         (BATTERY, {"kw": 70, "kvar": 40}, f"{BATTERY} dispmode=external kw=70 kvar=40"),
         (f"{BATTERY}\n{SHAVER}", {"kw": -70}, f"{BATTERY} dispmode=external kw=-70"),
     ],
@@ -179,7 +198,7 @@ def test_a_power_that_is_set_acts_as_if_the_files_gave_it(small, written, settin
 
 def test_a_power_that_is_set_overrules_a_series_but_only_its_own_part(small, history):
     def shed(step):
-        step.set("farm", kw=100)
+        step.set("farm", kw=np.where(True, 100, 0))
         step.set("shop", kvar=0)
 
     for step in cosim.Simulation(small(), controllers=shed).run(history[:5]):
@@ -255,6 +274,39 @@ def test_a_setting_that_cannot_be_solved_is_forgotten(small, history):
     )
     assert ours.isna().tolist() == [hour == 3 for hour in range(24)]
     assert ours.drop(3).tolist() == pytest.approx(plain.drop(3).tolist(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("written", "element", "quantity", "values"),
+    [
+        (f"{REGULATOR}\n{RELAY}", "reg", "tap", (1, 1.05)),
+        (f"{BANK}\n{BANK_CONTROL}", "c", "steps", (1, 2)),
+        (f"{PV}\n{TWO_PVS}\n{VOLT_VAR}", "x", "kvar", (0, 50)),
+        (f"{PV} pf=0.9", "x", "kvar", (0, 50)),
+        (f"{PV} kvar=-90", "x", "kvar", (0, 50)),
+        (PV, "x", "kw", (0, 50)),
+        (GENERATOR, "x", "kw", (0, 50)),
+    ],
+)
+def test_an_element_goes_back_to_its_control_if_the_step_that_took_it_fails(
+    small, history, written, element, quantity, values
+):
+    turns = cycle(values)
+
+    def hunt(step):
+        if step.time == history.index[2]:
+            step.set(element, **{quantity: next(turns)})
+
+    options = {"history": history[:48], "feeder": small(f"{SHAPE}\n{CURVES}\n{written}")}
+    ours, plain = (cosim.replay(controllers=c, **options).hourly["loss_kw"] for c in (hunt, None))
+    assert ours.isna().tolist() == [hour == 2 for hour in range(48)]
+    assert ours[8:].tolist() == pytest.approx(plain[8:].tolist(), rel=1e-3)
+
+
+def test_a_switch_cannot_be_closed_onto_what_the_files_leave_dead(small):
+    run = cosim.Simulation(small("Open Line.two 1")).run(pd.DataFrame(index=DAY))
+    with pytest.raises(cosim.InputError, match="leave bus b without supply"):
+        next(run).set("two", closed=True)
 
 
 def test_a_tap_that_is_set_is_recorded_reported_and_estimated_with(small, history, tmp_path):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from functools import partial
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -96,6 +97,45 @@ def test_every_sample_starts_with_fresh_functions_on_any_number_of_workers(optio
     assert one.capacitors["on_hours"].tolist() == [104 * 24]
     cell["first_day"] = 6  # the user's class must still see the notebook's own names
     assert cosim.assess(jobs=1, **options).capacitors["on_hours"].tolist() == [52 * 24]
+
+
+DECORATED = """
+import functools
+@functools.cache
+def seen(depth=1):
+    return seen(0) if depth else []
+@functools.singledispatch
+def size(value):
+    return 0
+size.register(list, lambda value: len(value))
+class Every:
+    def __init__(self, function, hours):
+        functools.update_wrapper(self, function)
+        self.hours = hours
+    @functools.cached_property
+    def twice(self):
+        return 2 * self.hours
+    def __call__(self, step):
+        return self.twice * self.__wrapped__(step)
+count = Every(lambda step: seen().append(1) or size(seen()), 1)
+"""
+
+
+def test_decorated_functions_are_copied_and_told_apart(options):
+    cell = in_a_notebook(DECORATED)
+    before = fingerprint(cell["count"])
+    result = cosim.assess(indicators={"n": cell["count"]}, **options | {"samples": 12, "jobs": 2})
+    assert result.samples["n"].nunique() == 1 and result.samples["n"].iloc[0] > 0
+    assert before == fingerprint(cell["count"]) == fingerprint(in_a_notebook(DECORATED)["count"])
+    for edit in (("), 1)", "), 2)"), ("2 *", "3 *"), ("len(value)", "-len(value)"), ("=1", "=0")):
+        assert fingerprint(in_a_notebook(DECORATED.replace(*edit))["count"]) != before, edit
+
+
+def test_a_module_of_settings_is_part_of_a_checksum(write, monkeypatch):
+    monkeypatch.syspath_prepend(write("mine/my_settings.py", "LIMIT = 0.9").parent)
+    function = partial(getattr, settings := import_module("my_settings"))
+    before, settings.LIMIT = fingerprint(function), 1.1
+    assert fingerprint(function) != before
 
 
 def test_a_step_that_a_controller_keeps_stays_whole(options):

@@ -86,6 +86,14 @@ def test_a_week_is_dated_in_its_season():
         assert season in {("Dec-Feb", "Mar-May", "Jun-Aug", "Sep-Nov")[m % 12 // 3] for m in months}
 
 
+def test_a_shape_that_opendss_does_not_follow_is_warned_of(small):
+    feeder = small(
+        "New LoadShape.d npts=2 mult=[.2 .4]\nNew Generator.g bus1=b kv=11 kw=99 daily=d"
+    )
+    with pytest.warns(UserWarning, match=r"does not follow the shape of generator\.g"):
+        cosim.Simulation(feeder).run(pd.DataFrame(index=HOURS))
+
+
 def test_a_failed_step_is_marked_and_warned_of(small):
     feeder = cosim.Feeder(small("Edit Load.farm vminpu=0 vlowpu=0"))
     with pytest.warns(UserWarning, match="01:00: the power flow did not converge"):

@@ -61,7 +61,7 @@ def read_inverter(circuit: Circuit, panel: Element, is_driven: bool) -> tuple[In
         has_watt_priority=element.flag("wattpriority"),
         vars_follow_watts=element.flag("varfollowinverter"),
         is_on=engine.CktElement.TotalPowers()[0] < 0,
-    )._replace(kvar=asked_kvar(engine))
+    )._replace(kvar=_asked_kvar(engine))
     if is_driven:
         least = THRESHOLD_SHARE * kva
         return inverter._replace(
@@ -77,7 +77,7 @@ def read_inverter(circuit: Circuit, panel: Element, is_driven: bool) -> tuple[In
     return inverter, read_curve(engine, efficiency) if efficiency else FLAT
 
 
-def asked_kvar(engine: Engine) -> float:
+def _asked_kvar(engine: Engine) -> float:
     """Of the active PV system; NaN if it holds a power factor. The engine tells only by example."""
     value = engine.Properties.Value
     kept = {name: value(name) for name in ("irradiance", "%cutin", "%cutout")}

@@ -1,15 +1,14 @@
 """Settings made by hand. Each holds until it is set again, and ends its OpenDSS control."""
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
-from math import isnan
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
+from itertools import compress
+from typing import NamedTuple, TypeAlias
 
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.devices import write_setting
 from cosim.engines.opendss.engine import Engine, each
 from cosim.engines.opendss.feeding import Feed
-from cosim.engines.opendss.injectors import asked_kvar
 from cosim.engines.opendss.properties import Properties, enabled, set_enabled
 from cosim.engines.opendss.solving import no_time_passing
 from cosim.engines.opendss.targets import Power, Target, Targets
@@ -17,6 +16,9 @@ from cosim.network.equipment import Device
 
 _FLEETS = {"invcontrol": "derlist", "expcontrol": "derlist", "storagecontroller": "elementlist"}
 """The controls of several elements, and the property that lists those."""
+
+
+Undo: TypeAlias = Callable[[], object]
 
 
 class Changes(NamedTuple):
@@ -32,6 +34,7 @@ class Overrides:
         self._wanted: dict[Target, float] = {}
         self._committed: dict[Target, float] = {}
         self._written: dict[Target, float | None] = {}
+        self._undoing: dict[Target, list[Undo]] = {}
         self._unset: dict[Power, tuple[str, float]] = {}
         """For an inverter: the property and value that stand for no setting."""
 
@@ -60,6 +63,14 @@ class Overrides:
     def revert(self) -> None:
         """Forget what was asked in a step that failed, for it may be the cause."""
         self._wanted = self._committed.copy()
+        for target in reversed([taken for taken in self._written if taken not in self._wanted]):
+            if isinstance(target, Power):
+                if target not in self._unset:
+                    continue  # it stays on our shape, which is given its own values
+                self._circuit.properties(target.element).set(*self._unset.pop(target))
+            for undo in reversed(self._undoing.pop(target)):
+                undo()
+            del self._written[target]
 
     def apply(self, hour: float) -> Changes:
         """After the feed has been given the step that ends at this hour of the year."""
@@ -67,14 +78,13 @@ class Overrides:
         for target in {**self._written, **self._wanted}:
             value, is_new = self._wanted.get(target), target not in self._written
             if is_new:
-                self._take(target)
-                is_rewired = True
+                self._undoing[target], is_rewired = list(self._take(target)), True
             if isinstance(target, Power) and target not in self._unset:
                 fed.setdefault(target.element, {})[target.quantity] = value
-            elif is_new or value != self._written[target]:
+            elif value is not None and (is_new or value != self._written[target]):
                 if isinstance(target, Power):
                     self._write_power(target, value)
-                elif value is not None:
+                else:
                     write_setting(self._engine, target, value)
                     devices.append(target)
                     is_rewired |= target.kind == "closed"
@@ -94,36 +104,35 @@ class Overrides:
         followed = dict(zip(self._circuit.devices, solved, strict=False))
         return followed.get(device, self.targets.base.get(device, 1.0))
 
-    def _take(self, target: Target) -> None:
+    def _take(self, target: Target) -> Iterator[Undo]:
         if isinstance(target, Device):
             if target not in self._circuit.devices:
                 self._circuit.adopt(target)
-            for control in list(_controls_of(self._engine, target)):
-                set_enabled(self._engine, control, False)
+            yield from (_disable(self._engine, c) for c in list(_controls_of(self._engine, target)))
         elif target.element.startswith(("pvsystem.", "storage.")):
-            self._take_inverter(target)
+            yield from self._take_inverter(target)
 
-    def _take_inverter(self, target: Power) -> None:
+    def _take_inverter(self, target: Power) -> Iterator[Undo]:
         name, engine = target.element, self._engine
-        if _leave_fleets(engine, name, "invcontrol", "expcontrol"):
+        if undoing := list(_leave_fleets(engine, name, "invcontrol", "expcontrol")):
             Properties.of(engine, name).set("kvar", 0)
+        yield from undoing
         if name.startswith("storage.") and target.quantity == "kw":
-            _leave_fleets(engine, name, "storagecontroller")
-            Properties.of(engine, name).set("dispmode", "external")
+            yield from _leave_fleets(engine, name, "storagecontroller")
+            yield _edit(engine, name, {"dispmode": "external"})
         inverter = Properties.of(engine, name)
         if inverter.kind == "storage":
             self._unset[target] = target.quantity, 0.0
         elif target.quantity == "kw":
             self._unset[target] = "%pmpp", inverter.number("%pmpp")
+        elif [p for p in ("pf", *inverter.written()) if p in ("pf", "kvar")][-1] == "pf":
+            self._unset[target] = "pf", inverter.number("pf")
         else:
-            power_factor, kvar = inverter.number("pf"), asked_kvar(engine)
-            self._unset[target] = ("pf", power_factor) if isnan(kvar) else ("kvar", kvar)
+            self._unset[target] = "kvar", inverter.number("kvar")
 
-    def _write_power(self, target: Power, value: float | None) -> None:
+    def _write_power(self, target: Power, value: float) -> None:
         inverter, unset = self._circuit.properties(target.element), self._unset[target]
-        if value is None:
-            inverter.set(*unset)
-        elif unset[0] == "%pmpp":
+        if unset[0] == "%pmpp":
             inverter.set("%pmpp", min(100 * value / (inverter.number("pmpp") or 1), unset[1]))
         else:
             inverter.set(target.quantity, value)
@@ -145,9 +154,9 @@ def _controls_of(engine: Engine, device: Device) -> Iterator[str]:
         )
 
 
-def _leave_fleets(engine: Engine, element: str, *kinds: str) -> bool:
-    """Take an inverter out of the controls of these classes. Returns whether it was in any."""
-    kind, was_in_any = element.partition(".")[0], False
+def _leave_fleets(engine: Engine, element: str, *kinds: str) -> Iterator[Undo]:
+    """Take an inverter out of the controls of these classes."""
+    kind = element.partition(".")[0]
     for name in [control.name for control in enabled(engine, *kinds)]:
         listing = _FLEETS[name.partition(".")[0]]
         members = Properties.of(engine, name).words(listing)
@@ -158,19 +167,30 @@ def _leave_fleets(engine: Engine, element: str, *kinds: str) -> bool:
         if name.startswith("invcontrol."):
             with no_time_passing(engine):
                 engine.Solution.Cleanup()  # without which its last volt-watt limit would stay
-        was_in_any, control = True, Properties.of(engine, name)
-        if not any(is_kept):
-            set_enabled(engine, name, False)
-            continue
-        is_weighted = control.kind == "storagecontroller"
-        weights = control.words("weights") if is_weighted else []
-        if is_weighted:
-            members = [member.removeprefix("storage.") for member in members]
-        control.set(listing, _array(members, is_kept))
-        if len(weights) == len(members):
-            control.set("weights", _array(weights, is_kept))
-    return was_in_any
+        lists = {listing: members}
+        if name.startswith("storagecontroller."):
+            weights = Properties.of(engine, name).words("weights") or ["1"] * len(members)
+            lists = {
+                listing: [each.removeprefix("storage.") for each in members],
+                "weights": weights,
+            }
+        if any(is_kept):
+            kept = {key: " ".join(compress(words, is_kept)) for key, words in lists.items()}
+            yield _edit(engine, name, kept, {key: " ".join(words) for key, words in lists.items()})
+        else:
+            yield _disable(engine, name)
 
 
-def _array(words: list[str], is_kept: list[bool]) -> str:
-    return "[" + " ".join(word for word, kept in zip(words, is_kept, strict=True) if kept) + "]"
+def _disable(engine: Engine, control: str) -> Undo:
+    set_enabled(engine, control, False)
+    return partial(set_enabled, engine, control, True)
+
+
+def _edit(
+    engine: Engine, name: str, values: Mapping[str, str], before: Mapping[str, str] | None = None
+) -> Undo:
+    element = Properties.of(engine, name)
+    before = before or {key: element.text(key) for key in values}
+    for key, value in values.items():
+        element.set(key, value)
+    return partial(_edit, engine, name, before)

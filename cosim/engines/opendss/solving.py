@@ -1,6 +1,6 @@
 """One solve of the engine, and why it failed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 
 from cosim.engines.opendss.engine import Engine, EngineError
@@ -10,6 +10,7 @@ MAX_ITERATIONS = 200
 MAX_CONTROL_ITERATIONS = 100
 OPENDSS_TOLERANCE = 1e-4
 
+_NEWTON = 1
 _CONTROL_ITERATIONS_EXCEEDED = 485
 _CONTROLS_OFF, _STATIC_CONTROL = -1, 0
 
@@ -25,6 +26,29 @@ def solve(engine: Engine, method: Callable[[], None]) -> str | None:
         engine.CtrlQueue.ClearQueue()
         return NOT_SETTLED if engine.Solution.Converged() else NOT_CONVERGED
     return None if engine.Solution.Converged() else NOT_CONVERGED
+
+
+def harder_ways(engine: Engine) -> Generator[None, None, None]:
+    """Set the engine to solve for longer; then by Newton's method; then to OpenDSS's tolerance."""
+    solution = engine.Solution
+    limits = solution.MaxIterations(), solution.MaxControlIterations()
+    usual = solution.Algorithm(), solution.Convergence()
+    solution.MaxIterations(5 * limits[0])
+    solution.MaxControlIterations(3 * limits[1])
+    try:
+        for algorithm, tolerance in (
+            usual,
+            (_NEWTON, usual[1]),
+            (usual[0], max(usual[1], OPENDSS_TOLERANCE)),
+        ):
+            solution.Algorithm(algorithm)
+            solution.Convergence(tolerance)
+            yield
+    finally:
+        solution.MaxIterations(limits[0])
+        solution.MaxControlIterations(limits[1])
+        solution.Algorithm(usual[0])
+        solution.Convergence(usual[1])
 
 
 @contextmanager

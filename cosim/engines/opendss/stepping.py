@@ -3,6 +3,7 @@
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ from cosim.engines.opendss.feeding import Feed
 from cosim.engines.opendss.memory import follows_dispatch_signal, has_memory, uses_fuel
 from cosim.engines.opendss.overrides import Overrides
 from cosim.engines.opendss.script import Script
-from cosim.engines.opendss.solving import OPENDSS_TOLERANCE, no_time_passing, solve
+from cosim.engines.opendss.solving import harder_ways, no_time_passing, solve
 from cosim.engines.opendss.trace import Moment, Trace
 from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, Feeds, Operation
 
@@ -25,7 +26,6 @@ Control: TypeAlias = Callable[[int], bool]
 """Given a solved step's number, it may ask for settings, and says whether it changed any."""
 
 MOST_ROUNDS = 100
-_NEWTON = 1
 _HOURS_BETWEEN_CHECKS = (24, 4 * 168)
 """From the first step to the second check, and from then on."""
 
@@ -88,8 +88,7 @@ class Stepper:
                 self._read_settings()
                 failure = self._obey(control, step, points[step]) if control else None
             if failure:
-                self.overrides.revert()
-                self._restore()
+                self._give_up()
             else:
                 self._last_good = self._present.copy(), self._settings
 
@@ -194,8 +193,7 @@ class Stepper:
         )
         failure = self._solve(method)
         if not failure and control and (failure := self._obey(control, step, point)):
-            self.overrides.revert()
-            self._restore()
+            self._give_up()
         return failure
 
     def _solve_with_dispatch_signal(self) -> None:
@@ -214,6 +212,11 @@ class Stepper:
             if failure := self._solve(self._engine.Solution.SolveSnap):
                 return failure
         return CONTROLLERS_NOT_SETTLED
+
+    def _give_up(self) -> None:
+        self.overrides.revert()
+        self._is_rewired |= self.overrides.is_used
+        self._restore()
 
     def _end_step(self) -> None:
         if self._uses_fuel:
@@ -250,29 +253,13 @@ class Stepper:
         return [*settings, *self.circuit.settings[len(settings) :].tolist()]
 
     def _retry(self, failure: str | None) -> str | None:
-        """From the last good step: for longer, by Newton's method, and to OpenDSS's tolerance."""
-        solution = self._engine.Solution
-        limits = solution.MaxIterations(), solution.MaxControlIterations()
-        usual = solution.Algorithm(), solution.Convergence()
-        solution.MaxIterations(5 * limits[0])
-        solution.MaxControlIterations(3 * limits[1])
-        for algorithm, tolerance in (
-            usual,
-            (_NEWTON, usual[1]),
-            (usual[0], max(usual[1], OPENDSS_TOLERANCE)),
-        ):
-            self._restore()
-            solution.Algorithm(algorithm)
-            solution.Convergence(tolerance)
-            failure = self._power_flow(solution.SolveSnap)
-            if not failure:
-                break
-        else:
-            self._restore()
-        solution.MaxIterations(limits[0])
-        solution.MaxControlIterations(limits[1])
-        solution.Algorithm(usual[0])
-        solution.Convergence(usual[1])
+        """From the last good step."""
+        with closing(harder_ways(self._engine)) as ways:
+            for _ in ways:
+                self._restore()
+                if not (failure := self._power_flow(self._engine.Solution.SolveSnap)):
+                    return None
+        self._restore()
         return failure
 
     def _restore(self) -> None:

@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 from math import inf, isfinite, isnan
-from numbers import Real
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
+from cosim.arrays import as_number
 from cosim.engines.opendss.circuit import Circuit
 from cosim.errors import InputError, nearest, require, some
 from cosim.network.equipment import Device
@@ -72,13 +70,15 @@ class Targets:
         found: dict[Target, float] = {}
         for quantity, value in values.items():
             require(quantity in takes, f"{name} takes {' or '.join(takes)}, not {quantity}.")
-            if not isinstance(value, Real | np.bool_) or isnan(number := float(value)):
+            if isnan(number := as_number(value)):
                 raise InputError(f"The {quantity} of {name} must be a number, not {value!r}.")
             if "kw" in takes:
                 found[self._power(name, quantity, number)] = number
             else:
                 device = self._device(name, winding)
                 found[device] = _setting(device, quantity, number)
+                if device.kind == "closed" and number > self.base.get(device, 1):
+                    self._require_live_ends(name)
         return found
 
     def _element(self, name: str, values: Mapping[str, object]) -> str:
@@ -101,6 +101,15 @@ class Targets:
             return self.main.get(name) or Device("closed", name)
         require((name, winding) in self._windings, f"{name} has no winding {winding}.")
         return self._windings[name, winding]
+
+    def _require_live_ends(self, line: str) -> None:
+        branches = self._circuit.network.branches
+        dead = {node.rpartition(".")[0] for node in self._circuit.dead_nodes}
+        for bus in dead.intersection(branches.items[branches.index[line]].buses):
+            raise InputError(
+                f"{line} cannot be closed, for the files leave bus {bus} without supply, and so "
+                f"out of the model. Write the line closed, and open it with a controller."
+            )
 
     def _power(self, name: str, quantity: str, value: float) -> Power:
         is_cap = name.startswith("pvsystem.") and quantity == "kw"
