@@ -174,11 +174,6 @@ GENERATOR = "New Generator.x bus1=b kv=11 kw=500 pf=0.95 yearly=sun"
                 "New ExpControl.e vreg=1 slope=20 deltaq_factor=0.3 vregtau=0",
             )
         ),
-        (
-            f"{THREE_BATTERIES} elementlist=[y x z] weights=[1 2 3]",
-            {"kw": 0},
-            f"{THREE_BATTERIES} elementlist=[y z] weights=[1 3]\nEdit Storage.x dispmode=external",
-        ),
         (BATTERY, {"kw": 70, "kvar": 40}, f"{BATTERY} dispmode=external kw=70 kvar=40"),
         (f"{BATTERY}\n{SHAVER}", {"kw": -70}, f"{BATTERY} dispmode=external kw=-70"),
     ],
@@ -194,6 +189,16 @@ def test_a_power_that_is_set_acts_as_if_the_files_gave_it(small, written, settin
         engine.Solution.Solve()
         assert step.loss_kw == pytest.approx(engine.Circuit.Losses()[0] / 1000, rel=2e-4), step.time
         assert step.v_pu["b.1"] == pytest.approx(engine.Circuit.AllBusMagPu()[-3], abs=1e-5)
+
+
+@pytest.mark.parametrize("fleet", ["", "elementlist=[y x z] weights=[1 2 3]"])
+def test_the_other_batteries_of_a_controller_go_on_shaving_the_peak(small, fleet):
+    simulation = cosim.Simulation(
+        small(f"{THREE_BATTERIES} {fleet}"), controllers=lambda step: step.set("x", kw=0)
+    )
+    for step in list(simulation.run(pd.DataFrame(index=DAY[:4])))[1:]:
+        assert step.powers.loc["storage.x", "p_kw"] == pytest.approx(0, abs=1e-3)
+        assert step.source_kw == pytest.approx(900, rel=0.01)  # its band is 2 % wide
 
 
 def test_a_power_that_is_set_overrules_a_series_but_only_its_own_part(small, history):

@@ -11,6 +11,7 @@ from cosim.engines.opendss.engine import Engine, each
 from cosim.engines.opendss.feeding import Feed
 from cosim.engines.opendss.properties import Properties, enabled, set_enabled
 from cosim.engines.opendss.solving import no_time_passing
+from cosim.engines.opendss.syntax import quote
 from cosim.engines.opendss.targets import Power, Target, Targets
 from cosim.network.equipment import Device
 
@@ -191,6 +192,8 @@ def _edit(
 ) -> Undo:
     element = Properties.of(engine, name)
     before = before or {key: element.text(key) for key in values}
-    for key, value in values.items():
-        element.set(key, value)
+    # In one command, for a control adds up its weights only when its list changes.
+    engine.Text.Command(
+        " ".join(["edit", quote(name), *(f"{k}={quote(v)}" for k, v in values.items())])
+    )
     return partial(_edit, engine, name, before)
