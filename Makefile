@@ -1,11 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench notebooks wheel-check
+# A share of the tests that runs every study and every public example once.
+QUICK := tests/options tests/tables tests/metering/test_measurement_model.py \
+	tests/sampling/test_history.py tests/sampling/test_assignment.py \
+	tests/simulation/test_simulation.py tests/simulation/test_controllers.py \
+	tests/test_docstrings.py tests/test_layers.py
+
+.PHONY: demo quick test lint bench notebooks wheel-check
 
 demo: .venv/installed
 	$(BIN)/cosim assess bus23
 	$(BIN)/cosim validate bus23
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -n auto -m "not public" $(QUICK)
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto

@@ -52,10 +52,9 @@ class OwnMethod:
                 readings, **{"model": EstimationModel(posed)} if self._wants_model else {}
             )
         except Exception as error:
-            when = f" at {time}" if (time := str(readings["time"].iloc[0])) else ""
-            return Answer(
-                problem, None, f"{self.name} raised {type(error).__name__}{when}: {error}"
-            )
+            when = f"At {time}, the" if (time := str(readings["time"].iloc[0])) else "The"
+            cause = f"{type(error).__name__}: {error}"
+            return Answer(problem, None, f"{when} method {self.name} raised {cause}")
         count = len(self._nodes)
         if isinstance(found, State) and found._only:
             columns = found.v_pu, found.angle_deg, found.v_std_pu, found.angle_std_deg
@@ -71,7 +70,9 @@ class OwnMethod:
                 voltages, np.full(len(problem.start) - count, complex(np.nan, np.nan))
             )
         if not np.isfinite(state[:count][self._is_phase]).all():
-            return Answer(problem, None, f"{self.name} left some voltages without a value.")
+            return Answer(
+                problem, None, f"The method {self.name} left some voltages without a value."
+            )
         is_whole = np.isfinite(state).all()
         objective = problem.objective(problem.residuals(state)) if is_whole else np.nan
         return Answer(

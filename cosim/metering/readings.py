@@ -34,7 +34,7 @@ _REGULATED_WINDING = 2
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """ProblemBuilder by channels, in the channels' own units. NaN is no reading."""
+    """Snapshots by channels, in the channels' own units. NaN is no reading."""
 
     times: pd.Index
     """Distinct. They are in UTC only where the clock as written repeats an hour."""

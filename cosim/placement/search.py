@@ -15,7 +15,7 @@ Plan: TypeAlias = tuple[int, ...]
 """The new meters, by their numbers."""
 
 _MOST_SCORED_IN_FULL = 3_000_000
-"""Channels on candidates times nodes. Beyond this, only a shortlist is scored."""
+"""Channels of the candidates times nodes. Beyond this, only a shortlist is scored."""
 _SHORTLIST_A_TYPE = 6
 _SWAP_EFFORT = 200_000
 """Plans tried in swapping, times nodes and points."""

@@ -135,9 +135,8 @@ def place_meters(
         return evaluate(everything.only(choices.with_installed(plan)), risk, draws or needed)
 
     def passes(plan: Plan) -> tuple[bool, bool]:
-        return evaluation(plan).magnitude_chances.min() >= probability, evaluation(
-            plan
-        ).chances.min() >= probability
+        found = evaluation(plan)
+        return found.magnitude_chances.min() >= probability, found.chances.min() >= probability
 
     operating_points = evaluator.points(everything)
     searcher = Search(operating_points, choices, probability)

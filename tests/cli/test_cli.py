@@ -32,7 +32,7 @@ def test_from_an_example_to_an_estimate(run, tmp_path):
     )
     status, output, _ = run("estimate mine/master.dss results/measure-mine/readings.csv --out e")
     assert status == 0
-    assert "ProblemBuilder" in output
+    assert "Snapshots" in output
     assert len(pd.read_csv(tmp_path / "e/state.csv")) == 24 * 38
 
 

@@ -374,13 +374,13 @@ def test_holding_the_protection_carelessly_is_an_error(small, monkeypatch):
 
 @pytest.mark.parametrize("study", [cosim.replay, cosim.assess, cosim.validate])
 def test_a_stale_network_is_an_error(small, history, monkeypatch, study):
-    advance = stepping.Stepper.advance
+    steps = stepping.Stepper.steps
 
     def behind_our_back(stepper, *given, **options):
         stepper.circuit.engine.Text.Command("open line.tie 1")
-        return advance(stepper, *given, **options)
+        return steps(stepper, *given, **options)
 
-    monkeypatch.setattr(stepping.Stepper, "advance", behind_our_back)
+    monkeypatch.setattr(stepping.Stepper, "steps", behind_our_back)
     with pytest.raises(cosim.StudyError, match="kW of loss, and OpenDSS"):
         study(small(TIE), history=history, jobs=1)
 

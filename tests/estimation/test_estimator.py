@@ -181,7 +181,9 @@ def test_a_method_that_gives_voltages_gets_its_flows_and_may_fail_a_snapshot(
         feeder, readings, method=lambda rows: truth[rows["time"].iloc[0]], out=tmp_path / "e"
     )
     assert result.summary["failed"] == 1
-    assert any(f"<lambda> raised KeyError at {steps[0].time}" in note for note in result.notes)
+    assert any(
+        f"{steps[0].time}, the method <lambda> raised KeyError" in note for note in result.notes
+    )
     assert set(result.state["v_std_pu"]) == {0.01}
     flows = result.flows.query("element == 'line.650632' and terminal == 1")["p_kw"]
     assert flows.tolist() == pytest.approx(
