@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 # A share of the tests that runs every study and every public example once.
 QUICK := tests/options tests/tables tests/metering/test_measurement_model.py \
-	tests/sampling/test_history.py tests/sampling/test_assignment.py \
+	tests/sampling/test_history.py \
 	tests/simulation/test_simulation.py tests/simulation/test_controllers.py \
 	tests/test_docstrings.py tests/test_layers.py
 
@@ -14,7 +14,7 @@ demo: .venv/installed
 	$(BIN)/cosim validate bus23
 
 quick: .venv/installed-dev
-	$(BIN)/pytest -n auto -m "not public" $(QUICK)
+	$(BIN)/pytest -n auto -m "not public and not slow" $(QUICK)
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto

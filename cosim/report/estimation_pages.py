@@ -42,20 +42,26 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     lowest = state.loc[state["v_pu"].idxmin()]
     when = f", at {lowest['time']}" if summary["snapshots"] > 1 else ""
     findings = [
-        f"The lowest voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}.",
-        f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma right, "
-        f"it would average its degrees of freedom, {number(summary['freedom_mean'], 3)}.",
+        f"The lowest voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}."
     ]
+    # A user's method has no degrees of freedom, and no normalised residuals.
+    is_tested, has_deviations = bool(summary["freedom_mean"]), bool(state["v_std_pu"].count())
+    if is_tested:
+        findings.append(
+            f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma "
+            f"right, it would average its degrees of freedom, {number(summary['freedom_mean'], 3)}."
+        )
     snapshot = state[state["time"] == lowest["time"]]
     sections = [
         Section(
             "Voltage along the feeder",
-            f"The snapshot with the lowest voltage{when}. Bars are 95 % intervals.",
+            f"The snapshot with the lowest voltage{when}."
+            + " Bars are 95 % intervals." * has_deviations,
             "voltage_along_feeder",
             partial(along_the_feeder, layout, snapshot, "v_pu", "Voltage, pu", (), "v_std_pu"),
         )
     ]
-    if state["v_std_pu"].notna().any():
+    if has_deviations:
         vaguest = state["v_std_pu"].idxmax()
         spread = number(1.96 * state.loc[vaguest, "v_std_pu"], 2)
         findings.insert(
@@ -65,7 +71,7 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         draw = partial(network_map, {"": layout}, deviations, "Standard deviation, pu")
         caption = "The largest standard deviation of each bus's voltage."
         sections.append(Section("How well each bus is seen", caption, "uncertainty_map", draw))
-    if summary["snapshots"] > 1:
+    if summary["snapshots"] > 1 and is_tested:
         caption = "An objective above the grey range points to a bad reading, tap or sigma."
         draw = partial(drawn.fit_over_time, tables["snapshots"])
         sections.append(Section("Fit of each snapshot", caption, "fit", draw))
@@ -76,7 +82,7 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     sections += table_section(
         "The readings that fit worst",
         "Beyond about 4, noise alone is an unlikely cause.",
-        residuals.loc[residuals["normalized"].abs().nlargest(10).index],
+        residuals.loc[residuals["normalized"].dropna().abs().nlargest(10).index],
         "residuals.csv",
         _READING | {"estimate": "Estimate", "normalized": "Normalised", "rejected": "Rejected"},
     )

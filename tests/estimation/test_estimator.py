@@ -185,6 +185,7 @@ def test_a_method_that_gives_voltages_gets_its_flows_and_may_fail_a_snapshot(
         f"{steps[0].time}, the method <lambda> raised KeyError" in note for note in result.notes
     )
     assert set(result.state["v_std_pu"]) == {0.01}
+    assert list(result.figures()) == ["voltage_along_feeder", "uncertainty_map"]
     flows = result.flows.query("element == 'line.650632' and terminal == 1")["p_kw"]
     assert flows.tolist() == pytest.approx(
         np.ravel([step.flows.loc[("line.650632", 1), "p_kw"] for step in steps[1:]])

@@ -314,6 +314,7 @@ def test_a_switch_cannot_be_closed_onto_what_the_files_leave_dead(small):
         next(run).set("two", closed=True)
 
 
+@pytest.mark.slow
 def test_a_tap_that_is_set_is_recorded_reported_and_estimated_with(small, history, tmp_path):
     options = {
         "feeder": small(f"{BANK}\n{REGULATOR}"),
@@ -331,6 +332,7 @@ def test_a_tap_that_is_set_is_recorded_reported_and_estimated_with(small, histor
     )
 
 
+@pytest.mark.slow
 def test_an_island_obeys_controllers_too(write):
     def open_the_bank(step):
         step.set("cap1", steps=0)
