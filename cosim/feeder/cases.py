@@ -51,7 +51,8 @@ def open_cases(
 
 def open_feeder(inputs: Inputs, feeder: PathLike | Feeder, case: PathLike | None = None) -> Feeder:
     require(len(as_list(case)) < 2, "This study takes one --case at a time.")
-    [opened] = open_cases(inputs, feeder, case).values()
+    tolerance = feeder._tolerance if isinstance(feeder, Feeder) else TRUTH_TOLERANCE
+    [opened] = open_cases(inputs, feeder, case, tolerance).values()
     return opened
 
 

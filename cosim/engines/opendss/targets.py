@@ -30,25 +30,17 @@ _SHARE_OF_RATING, _LEAST_KVA = 1e-4, 1e-3
 _ROUNDING = 1e-9
 
 
-def main_windings(devices: Mapping[Device, float], controlled: int) -> dict[str, Device]:
-    """By element, its device; of a transformer, the regulated winding or else the second.
-
-    So many of the first devices have an OpenDSS control.
-    """
-    found: dict[str, Device] = {}
-    for place, device in enumerate(devices):
-        if place < controlled or device.winding in (0, 2):
-            found.setdefault(device.branch, device)
-    return found
-
-
 class Targets:
     def __init__(self, circuit: Circuit) -> None:
         self._circuit = circuit
         devices = dict(zip(circuit.devices, circuit.settings.tolist(), strict=True))
         self.base = devices | circuit.resting
         """Every device, as the base solve leaves it."""
-        self.main = main_windings(self.base, len(devices.keys() - circuit.resting.keys()))
+        self.main: dict[str, Device] = {}
+        """By element. Of a transformer it is the regulated winding, or else the second."""
+        for device in self.base:
+            if device not in circuit.resting or device.winding in (0, 2):
+                self.main.setdefault(device.branch, device)
         self._windings = {(device.branch, device.winding): device for device in self.base}
         self._elements = {element.name: element for element in circuit.elements}
         self._ratings = {each.name: abs(each.rated_kva or 0) for each in circuit.network.injectors}
