@@ -12,15 +12,15 @@ from cosim.placement.search import Candidates, Plan
 def ellipse_search(
     points: Sequence[OperatingPoint],
     candidates: Candidates,
-    evaluator: Callable[[Plan], tuple[bool, bool]],
+    check: Callable[[Plan], tuple[bool, bool]],
 ) -> Plan:
     """Voltage meters while magnitudes fail, then flow meters.
 
-    `evaluator` says whether a plan's magnitudes pass, and whether it passes altogether.
+    `check` says whether a plan's magnitudes pass, and whether it passes altogether.
     """
     plan: Plan = ()
     while True:
-        magnitudes_pass, passes = evaluator(plan)
+        magnitudes_pass, passes = check(plan)
         meters = candidates.open_to(plan)
         wanted = meters[candidates.types[meters] == ("flow" if magnitudes_pass else "voltage")]
         if passes or not len(wanted):

@@ -1,4 +1,4 @@
-"""Each node's chance of being accurate enough, by monte_carlo the meters' errors."""
+"""Each node's chance of being accurate enough, by drawing the meters' errors."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from cosim.options.studies import Replay
 from cosim.report.overviews import SHORTCUTS
 from cosim.report.words import (
     Summary,
@@ -47,7 +48,9 @@ def replay_command(summary: Summary, sample: int, day: int) -> str:
     return " ".join(word if re.fullmatch(r"[\w./:\\-]+", word) else f'"{word}"' for word in words)
 
 
-_DEFAULTS = {"seed": 0, "period": "week", "correlation": "space-time", "stratified": False}
+_DEFAULTS = {
+    name: getattr(Replay, name) for name in ("seed", "period", "correlation", "stratified")
+}
 _REPEATED_OPTIONS = (
     "history",
     "reactive",

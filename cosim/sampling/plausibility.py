@@ -1,4 +1,4 @@
-"""Plausibility checks: does a history fit its feeder?."""
+"""Plausibility checks: does a history fit its feeder?"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping

@@ -21,7 +21,6 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
-from cosim.runtime.progress import progress_bar
 from cosim.sampling.history import time_stamps
 from cosim.sampling.series import SeriesSampler
 from cosim.simulation.indicators import OWN
@@ -97,7 +96,7 @@ def replay(
         float
     )
     accumulators, hourly = {case.name: case.accumulator() for case in study.cases}, {}
-    with progress_bar(f"Cases of {counted(len(days), 'day')}", len(accumulators), quiet) as advance:
+    with study.progress(f"Cases of {counted(len(days), 'day')}", len(accumulators)) as advance:
         for name, outcome in study.each_case("replay", by_case, record):
             accumulators[name].add(outcome)
             hourly[name] = _hourly_table(outcome, days, weights)

@@ -240,17 +240,13 @@ class Stepper:
         return failure
 
     def _read_settings(self) -> None:
-        settings = self._padded(self._settings)
+        settings = self.circuit.switched.widened(np.array(self._settings)).tolist()
         for column, read in self._readers.items():
             settings[column] = read()
         if tuple(settings) not in self._settings_met:
             self._settings_met.add(tuple(settings))
             self.circuit.remember_primitives(settings)
         self._settings, self._may_have_moved = settings, False
-
-    def _padded(self, settings: list[float]) -> list[float]:
-        """A copy, with the devices that have been adopted since as they then stood."""
-        return [*settings, *self.circuit.settings[len(settings) :].tolist()]
 
     def _retry(self, failure: str | None) -> str | None:
         """From the last good step."""
@@ -264,7 +260,8 @@ class Stepper:
 
     def _restore(self) -> None:
         """To the last good step, but for the settings that have been made by hand."""
-        engine, volts, settings = self._engine, self._last_good[0], self._padded(self._last_good[1])
+        engine, volts = self._engine, self._last_good[0]
+        settings = self.circuit.switched.widened(self.settings).tolist()
         for controls in (engine.RegControls, engine.CapControls):
             for _ in each(controls):
                 controls.Reset()
