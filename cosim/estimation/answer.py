@@ -1,42 +1,66 @@
-"""One snapshot as a method is given it, and what the method makes of it."""
+"""What a method makes of one snapshot."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from cosim.arrays import Floats, Sparse
+from cosim.arrays import Bools, Floats, Sparse
 from cosim.errors import ConvergenceError, StudyError, UnobservableError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import Uncertainty, uncertainty
-from cosim.metering.snapshots import Snapshots
+from cosim.network.equipment import Device
 
 
-class Posed(NamedTuple):
-    problem: Problem
-    snapshots: Snapshots
-    row: int
-    """Its place among those."""
+class Setting(NamedTuple):
+    device: Device
+    value: float
+    reported: float
+    probability: float
+
+
+class Findings(NamedTuple):
+    """What was found beside the state."""
+
+    settings: Sequence[Setting] = ()
+    overruled: Bools | bool = False
+    """The pseudo-readings whose loads were found far out."""
+    price: float = 0.0
+    """What the priors that were widened add to the objective."""
+    is_source_off: bool = False
+    v_variance: Floats | float = 0.0
+    """What other topologies that may be true add to each magnitude's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     problem: Problem | None
-    """As it was posed. None if the snapshot's settings are impossible."""
+    """With every reading and no parameters. None if the snapshot's settings are impossible."""
     estimate: Estimate | None
     failure: str = ""
     iterations: int = 0
     is_observable: bool = True
     stated: tuple[Floats, Floats] | None = None
     """The deviations of magnitudes and angles as a user's method states them."""
+    findings: Findings = Findings()
+
+    @property
+    def rejected(self) -> Bools:
+        """The readings that the method threw out, and the pseudo-readings that meters overruled."""
+        assert self.problem is not None and self.estimate is not None
+        overruled = self.findings.overruled & ~np.isnan(self.problem.values)
+        rejected: Bools = self.estimate.rejected(self.problem) | overruled
+        return rejected
 
     def uncertainty(self, outputs: Sparse | None = None) -> Uncertainty | None:
         if self.estimate is None:
             return None
         if self.stated is None:
-            return uncertainty(self.estimate, outputs)
+            found = uncertainty(self.estimate, outputs)
+            return replace(found, v_std_pu=np.sqrt(found.v_std_pu**2 + self.findings.v_variance))
         sizes = 0 if outputs is None else outputs.shape[0], len(self.estimate.problem.values)
         of_outputs, normalized = (np.full(size, np.nan) for size in sizes)
         return Uncertainty(*self.stated, np.nan, of_outputs, normalized, 0)
@@ -57,23 +81,37 @@ class Answer:
         }
         if estimate is None or posed is None:
             return status
-        status["objective"], status["source_released"] = (
-            estimate.objective,
-            estimate.problem.free_source,
-        )
+        objective = estimate.objective + self.findings.price
+        status["objective"], status["source_released"] = objective, self.findings.is_source_off
         status["rejected"] = int(estimate.rejected(posed)[~posed.is_pseudo].sum())
         if spread and spread.freedom:
             # The chance of so large an objective, were every sigma right.
             status |= {
                 "freedom": spread.freedom,
-                "p_value": chdtrc(spread.freedom, estimate.objective),
+                "p_value": chdtrc(spread.freedom, objective),
             }
         if island := posed.model.network.island:
-            status["frequency_hz"] = estimate.state[-1].real * island.nominal_hz
+            status["frequency_hz"] = (
+                estimate.state[posed.model.state_size - 1].real * island.nominal_hz
+            )
             status["frequency_std_hz"] = (
                 spread.frequency_std_pu if spread else np.nan
             ) * island.nominal_hz
         return status
+
+
+def settings_table(times: pd.Index, settings: Sequence[Sequence[Setting]]) -> pd.DataFrame:
+    """From those of each snapshot."""
+    rows = [each for found in settings for each in found]
+    numbers = np.reshape([each[1:] for each in rows], (-1, 3)).T
+    return pd.DataFrame(
+        {
+            "time": times.repeat([len(found) for found in settings]),
+            "element": np.array([each.device.branch for each in rows], dtype=str),
+            "kind": np.array([each.device.reading_kind for each in rows], dtype=str),
+        }
+        | dict(zip(Setting._fields[1:], numbers, strict=True))
+    )
 
 
 def error_for(status: pd.Series) -> StudyError:

@@ -28,7 +28,7 @@ def wls_lnr(problem: Problem) -> Estimate:
     misses a single error, so a fit that passes it is still searched, but must show more.
     """
     estimate = wls(problem)
-    iterations, penalty = estimate.iterations, 0.0
+    iterations = estimate.iterations
     while estimate.converged:
         normalized, freedom = normalized_residuals(estimate)
         sizes = np.nan_to_num(np.abs(normalized))
@@ -39,5 +39,5 @@ def wls_lnr(problem: Problem) -> Estimate:
         # Any member of a critical set could be the bad one, so a pseudo-reading goes first.
         worst = int(np.argmax(sizes * (1 + _TIE * problem.is_pseudo)))
         estimate = wls(estimate.problem.without(worst), estimate.state)
-        iterations, penalty = iterations + estimate.iterations, penalty + limit**2
-    return replace(estimate, iterations=iterations, penalty=penalty)
+        iterations += estimate.iterations
+    return replace(estimate, iterations=iterations)

@@ -12,8 +12,9 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation import sweeps
+from cosim.estimation.bordered import SingularError
 from cosim.estimation.iteration import anderson_mix
-from cosim.estimation.linear import VARIANCE_UNIT, Factorization, SingularError
+from cosim.estimation.linear import VARIANCE_UNIT, Factorization
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.vectors import BATCH_SIZE
 from cosim.estimation.wls import TOLERANCE_PU, as_state
@@ -55,7 +56,7 @@ class BatchedWls:
     def __init__(self, problem: Problem, values: Floats, sigmas: Floats | None = None) -> None:
         """The matrix is frozen for these snapshots, and serves others like them."""
         if sigmas is not None:
-            sigmas = _alike_in_size(sigmas[:, problem.used])
+            sigmas = _alike_in_size(problem, sigmas)
             # Halfway between the extremes of the variance, every snapshot's iteration contracts.
             frozen = problem.sigmas.copy()
             frozen[problem.used] = np.hypot(sigmas.min(axis=0), sigmas.max(axis=0)) / np.sqrt(2)
@@ -64,11 +65,15 @@ class BatchedWls:
         self._system = _system(self._problem, self._problem.factorize(self._problem.start))
 
     def solve(
-        self, values: Floats, sigmas: Floats | None = None, tolerance: float = TOLERANCE_PU
+        self,
+        values: Floats,
+        sigmas: Floats | None = None,
+        tolerance: float = TOLERANCE_PU,
+        prior_errors: Floats | None = None,
     ) -> Solutions:
-        """Without `sigmas`, all have the problem's."""
+        """Without `sigmas`, all have the problem's. `prior_errors` move each one's priors."""
         problem, system, count = self._problem, self._system, len(values)
-        sigmas = None if sigmas is None else _alike_in_size(sigmas[:, problem.used])
+        sigmas = None if sigmas is None else _alike_in_size(problem, sigmas)
         found = Solutions(
             np.empty((count, len(problem.start)), complex),
             np.empty(count, bool),
@@ -78,6 +83,8 @@ class BatchedWls:
         for first in range(0, count, BATCH_SIZE):
             taken = slice(first, first + BATCH_SIZE)
             readings = _readings(problem, values[taken], None if sigmas is None else sigmas[taken])
+            if prior_errors is not None:
+                readings[0, len(problem.used) :, : count - first] += prior_errors[taken].T
             unknowns, converged, counts = _iterate(system, readings, room, tolerance)
             sweeps.read_states(system, unknowns, problem.start, found.states[taken])
             found.converged[taken], found.sweeps[taken] = (
@@ -103,8 +110,11 @@ def _aligned(*shape: int) -> Floats:
     return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(*shape, BATCH_SIZE)
 
 
-def _alike_in_size(sigmas: Floats) -> Floats:
-    """Scaling all of a snapshot's sigmas leaves its optimum where it is."""
+def _alike_in_size(problem: Problem, sigmas: Floats) -> Floats:
+    """Of the readings in use. Scaling all of a snapshot's sigmas leaves its optimum where it is."""
+    sigmas = sigmas[:, problem.used]
+    if problem.priors.sigmas.any():
+        return sigmas
     sizes = np.log(sigmas).mean(axis=1, keepdims=True)
     scaled: Floats = sigmas * np.exp(sizes.mean() - sizes)
     return scaled
@@ -112,7 +122,9 @@ def _alike_in_size(sigmas: Floats) -> Floats:
 
 def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats:
     count = len(problem.used)
-    readings = _aligned(1 if sigmas is None else 3 if problem.rho else 2, count)
+    given = _aligned(1 if sigmas is None else 3 if problem.rho else 2, _given_rows(problem))
+    start, readings = np.append(problem.start.real, problem.start.imag), given[:, :count]
+    given[0, count:] = (problem.priors.targets - problem.priors.rows @ start)[:, None]
     scenarios = np.arange(BATCH_SIZE) % len(values)  # spare ones repeat the first
     readings[0] = problem.model.residuals(values, problem.start).T[problem.used].take(scenarios, 1)
     if sigmas is not None:
@@ -122,7 +134,12 @@ def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats
         readings[2:] = (
             rho * (sigmas * sigmas[:, partner] - frozen * frozen[partner])
         ).T / VARIANCE_UNIT
-    return readings
+    return given
+
+
+def _given_rows(problem: Problem) -> int:
+    """Those that may differ between snapshots: the readings, and then the priors."""
+    return len(problem.used) + len(problem.priors.targets)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a scenario that goes astray is marked as such
@@ -179,8 +196,8 @@ def _system(problem: Problem, factorization: Factorization) -> sweeps.System:
         unknown,
         scale=factorization.scale,
         damping=problem.damping * VARIANCE_UNIT,
-        constants=(problem.residuals(problem.start) * factorization.scale)[count:],
-        partner=problem.pairs[0][:count],
+        constants=(problem.residuals(problem.start) * factorization.scale)[_given_rows(problem) :],
+        partner=problem.pairs[0][: _given_rows(problem)],
         row_at=np.argsort(equation),
         voltages=np.sort(of_states[:, : len(model.network.nodes)].ravel()),
         rows=row_of[terms.channel[curved]],

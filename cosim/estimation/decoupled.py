@@ -15,6 +15,7 @@ from cosim.errors import require
 from cosim.estimation.iteration import anderson_mix
 from cosim.estimation.linear import Factorization
 from cosim.estimation.observability import MOVES_ABOVE, felt_changes, refuse_blind, unseen_changes
+from cosim.estimation.priors import About
 from cosim.estimation.problem import Estimate, Linearized, Problem
 from cosim.metering.model import real_rows
 from cosim.metering.places import CURRENT_KINDS
@@ -67,6 +68,7 @@ def dc(problem: Problem) -> Estimate:
     block = _Block(active, is_active=True)
     nodes = len(active.model.network.nodes)
     span = felt_changes(active.model.network)
+    span.resize(active.model.state_size, span.shape[1])
     moves = unseen_changes(block.factorization, active.damping[block.columns], span)[:nodes]
     refuse_blind(problem, np.abs(moves).max(axis=1) > MOVES_ABOVE)
 
@@ -86,10 +88,12 @@ class _Block:
         jacobian = _power_form(problem, _flat_state(problem))[0]
         readings, last = len(problem.used), jacobian.shape[0] - 2 * nodes
         of_source = abs(jacobian[readings:last])
+        is_relay = np.zeros(last - readings, dtype=bool)
+        is_relay[: len(problem.priors.about)] = problem.priors.about == About.RELAY
         in_active = np.concatenate(
             [
                 np.isin(problem.model.kinds[problem.used], _ACTIVE_KINDS),
-                of_source[:, :size].sum(axis=1) > of_source[:, size:].sum(axis=1),
+                (of_source[:, :size].sum(axis=1) > of_source[:, size:].sum(axis=1)) & ~is_relay,
                 np.arange(2 * nodes) < nodes,
             ]
         )
@@ -99,6 +103,7 @@ class _Block:
             jacobian[self.rows][:, self.columns],
             sparse.diags_array(problem.row_sigmas[self.rows] ** 2),
             problem.damping[self.columns],
+            np.arange(size) >= problem.model.network.state_size,
         )
 
 
@@ -147,9 +152,11 @@ def _without_losses(problem: Problem) -> Problem:
 
 def _flat_state(problem: Problem) -> Complexes:
     network = problem.model.network
+    require(not network.dead_nodes, "A decoupled method takes no dead section. Use wls.")
     turn = problem.start[network.source.ports[0, 0]] / network.source.emf[0]
-    voltages = flat_voltages(network) * (turn / abs(turn) if problem.free_source else 1)
-    return np.append(voltages, np.zeros(len(network.ports)))
+    is_turned = problem.priors.sigmas[problem.priors.about == About.REFERENCE].any()
+    voltages = flat_voltages(network) * (turn / abs(turn) if is_turned else 1)
+    return np.append(voltages, np.zeros(len(problem.start) - len(voltages)))
 
 
 def _power_form(problem: Problem, state: Complexes) -> tuple[Sparse, Floats]:
@@ -166,7 +173,8 @@ def _power_form(problem: Problem, state: Complexes) -> tuple[Sparse, Floats]:
 def _polar_basis(problem: Problem, state: Complexes) -> Sparse:
     """The change of the state's real and imaginary parts for a change of each polar unknown."""
     network, size = problem.model.network, len(state)
-    nodes, ports = np.arange(len(network.nodes)), np.arange(len(network.nodes), size)
+    nodes, ports = np.arange(len(network.nodes)), np.arange(len(network.nodes), network.state_size)
+    others = np.arange(network.state_size, size)
     at = network.ports[:, 0]
     voltages, currents, magnitudes = state[nodes], state[ports], np.abs(state[nodes])
     entries = [
@@ -176,6 +184,8 @@ def _polar_basis(problem: Problem, state: Complexes) -> Sparse:
         (ports, ports + size, -1j / voltages[at].conj()),
         (ports, at, 1j * currents),
         (ports, at + size, -currents / magnitudes[at]),
+        (others, others, np.ones(len(others))),
+        (others, others + size, np.full(len(others), 1j)),
     ]
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
     return real_rows(values.conj(), columns, rows, (2 * size, size)).T.tocsr()
@@ -186,4 +196,5 @@ def _from_polar(problem: Problem, polar: Floats) -> Complexes:
     at, count = network.ports[:, 0], len(network.nodes)
     active, reactive = np.split(polar, 2)
     voltages = reactive[:count] * np.exp(1j * active[:count])
-    return np.append(voltages, ((active[count:] + 1j * reactive[count:]) / voltages[at]).conj())
+    powers, parameters = np.split(active[count:] + 1j * reactive[count:], [len(at)])
+    return np.concatenate([voltages, (powers / voltages[at]).conj(), parameters])

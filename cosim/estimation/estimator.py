@@ -2,22 +2,25 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cosim.arrays import Floats, alike
-from cosim.errors import InputError, counted, require, with_arguments
-from cosim.estimation.answer import Answer, Posed
+from cosim.arrays import Floats
+from cosim.errors import CosimError, InputError, counted, require, with_arguments
+from cosim.estimation.answer import Answer
 from cosim.estimation.methods import find_method
 from cosim.estimation.model import EstimationModel
-from cosim.estimation.posing import ProblemBuilder
+from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.state import State
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
+from cosim.metering import readings as reader
 from cosim.metering.arrays import snapshots_of_arrays
 from cosim.metering.meters import Meters
 from cosim.metering.network import MeteredNetwork
@@ -77,6 +80,8 @@ class Estimator:
         pseudo_band: float | None = None,
         rho: float = EstimatorOptions.rho,
         known_source: bool = False,
+        source_unbalance: float | None = None,
+        impedance_error: float = EstimatorOptions.impedance_error,
         linear_step: LinearStepName = EstimatorOptions.linear_step,
         kernel: float | None = None,
         history: TableSources | None = None,
@@ -146,9 +151,11 @@ class Estimator:
         >>> cosim.Estimator("ieee13", meters)(np.array(values), deviations=False).v_pu.shape
         (24, 38)
         """
-        snapshots, is_one = self._snapshots(readings, sigmas, times)
-        answers = self._answers(snapshots)
-        state = State(self._metered.network, snapshots.readings.times, answers, is_one, deviations)
+        estimator, snapshots, is_one = self._snapshots(readings, sigmas, times)
+        answers = estimator._answers(snapshots)
+        state = State(
+            estimator._metered.network, snapshots.readings.times, answers, is_one, deviations
+        )
         if not is_one and len(failed := state.snapshots.query("not converged")):
             count, reason = (
                 counted(len(failed), "snapshot"),
@@ -177,11 +184,14 @@ class Estimator:
         >>> model.covariance.shape == (len(model.z), len(model.z))
         True
         """
-        snapshots = self._read(Inputs(), readings)
+        estimator, snapshots = self._read(Inputs(), readings)
         require(
             len(snapshots) == 1, f"A model is of one snapshot, but these are {len(snapshots):,}."
         )
-        return EstimationModel(self._posed(snapshots, [0], None)[0])
+        if snapshots.refusals[0]:
+            raise InputError(snapshots.refusals[0])
+        builder = estimator._builder(snapshots.readings.channels)
+        return EstimationModel(builder.as_reported(estimator._posed(snapshots, 0, None)))
 
     @property
     def notes(self) -> list[str]:
@@ -228,23 +238,24 @@ class Estimator:
         assumptions: Assumptions,
         expectation: Expectation | None,
     ) -> None:
-        self._inputs, self._metered, self._expectation = inputs, metered, expectation
+        self._inputs, self._metered, self._expectation = inputs, metered.prepared(), expectation
         self._asked, self._assumptions = (method, tuning), assumptions
         self._method = find_method(method, tuning, metered)
         self._latest_builder: ProblemBuilder | None = None
+        self._whole: dict[frozenset[str], Self | None] = {}
         inputs.note(*self._method.remarks(metered.network, assumptions))
 
     def _snapshots(
         self, readings: Any, sigmas: ArrayLike | None, times: ArrayLike | None
-    ) -> tuple[Snapshots, bool]:
-        """And whether it is a single one."""
+    ) -> tuple[Self, Snapshots, bool]:
+        """As `_read`, and whether it is a single one."""
         if isinstance(readings, list) and readings and isinstance(readings[0], pd.DataFrame):
             readings = pd.concat(readings, ignore_index=True)
         if isinstance(readings, pd.DataFrame | str | os.PathLike):
             is_plain = sigmas is None and times is None
             require(is_plain, "`sigmas` and `times` go with arrays. A table has its own columns.")
-            snapshots = self._read(Inputs(), readings)
-            return snapshots, len(snapshots) == 1
+            estimator, snapshots = self._read(Inputs(), readings)
+            return estimator, snapshots, len(snapshots) == 1
         require(not isinstance(readings, Step), "Give the estimator readings: `meters.read(step)`.")
         if self._meters is None:
             raise InputError("An array needs an estimator with `meters`, which name its columns.")
@@ -253,10 +264,17 @@ class Estimator:
             "Give `times`: pseudo-readings from a history go by the hour.",
         )
         snapshots = snapshots_of_arrays(self._meters, self._metered, readings, sigmas, times)
-        return snapshots, np.ndim(readings) == 1
+        return self, snapshots, np.ndim(readings) == 1
 
-    def _read(self, inputs: Inputs, readings: TableSource) -> Snapshots:
-        snapshots = read_snapshots(inputs, readings, self._metered)
+    def _read(self, inputs: Inputs, readings: TableSource) -> tuple[Self, Snapshots]:
+        """And the estimator for them, which is another if they name what the files leave dead."""
+        table, estimator = inputs.read(readings, "readings", reader.REQUIRED, reader.OPTIONAL), self
+        try:
+            snapshots = read_snapshots(inputs, table, self._metered)
+        except InputError:
+            if not (whole := self._with_every_section(frozenset(table.text("location")))):
+                raise
+            estimator, snapshots = whole, read_snapshots(inputs, table, whole._metered)
         if self._expectation:
             require(
                 isinstance(snapshots.readings.clock, pd.DatetimeIndex),
@@ -267,43 +285,53 @@ class Estimator:
                 inputs.note(
                     f"{snapshots.name}: its hours are matched to the history's as they are written."
                 )
-        return snapshots
+        return estimator, snapshots
+
+    def _with_every_section(self, named: frozenset[str]) -> Self | None:
+        if named not in self._whole:
+            self._whole[named], metered = None, self._metered
+            with suppress(CosimError):  # then the readings' own error is the one to give
+                if feeder := metered.feeder._with_every_section(named):
+                    whole, metered = copy(self), MeteredNetwork(feeder, metered.network.is_balanced)
+                    given = *self._asked, self._assumptions, self._expectation
+                    whole._assemble(Inputs(), metered, *given)
+                    self._whole[named] = whole
+        return self._whole[named]
 
     def _builder(self, channels: tuple[Channel, ...]) -> ProblemBuilder:
         builder, metered = self._latest_builder, self._metered
         if builder is None or builder.model.channels[: builder.real_count] != channels:
-            builder = ProblemBuilder(metered.places, metered.solved, channels, self._assumptions)
+            builder = ProblemBuilder(metered, channels, self._assumptions, self._expectation)
             self._latest_builder = builder
         return builder
 
     def _answers(
         self, snapshots: Snapshots, forecasts: Floats | None = None
     ) -> Iterator[tuple[int, Answer]]:
-        """With each one's row, for those of the same settings are solved together.
+        """In order, with each one's row.
 
         `forecasts` are snapshots by values and sigmas by pseudo-readings.
         """
         builder = self._builder(snapshots.readings.channels)
-        for rows in alike(snapshots.settings):
-            if snapshots.refusals[rows[0]]:
-                yield from ((row, Answer(None, None, snapshots.refusals[row])) for row in rows)
-            else:
-                posed = self._posed(snapshots, rows, forecasts)
-                yield from zip(rows, self._method.answers(builder, posed), strict=True)
+        rows = [row for row, refusal in enumerate(snapshots.refusals) if not refusal]
+        posed = [self._posed(snapshots, row, forecasts) for row in rows]
+        answers = self._method.answers(builder, posed)
+        for row, refusal in enumerate(snapshots.refusals):
+            yield row, Answer(None, None, refusal) if refusal else next(answers)
 
-    def _posed(
-        self, snapshots: Snapshots, rows: Sequence[int], forecasts: Floats | None
-    ) -> list[Posed]:
+    def _posed(self, snapshots: Snapshots, row: int, forecasts: Floats | None) -> Posed:
         readings, builder = snapshots.readings, self._builder(snapshots.readings.channels)
-        network = self._metered.network_with(snapshots.reported(rows[0]))
-        units, posed = builder.model.units[: builder.real_count], []
-        for row in rows:
-            expected = self._expectation.at(readings.clock[row]) if self._expectation else None
-            pseudo = builder.pseudo_readings(expected) if forecasts is None else forecasts[row]
-            values = np.append(readings.values[row] / units, pseudo[0])
-            sigmas = np.append(readings.sigmas[row] / units, pseudo[1])
-            posed.append(Posed(builder.pose(network, values, sigmas), snapshots, row))
-        return posed
+        network = self._metered.network_with(snapshots.reported(row))
+        units = builder.model.units[: builder.real_count]
+        if forecasts is None:
+            *pseudo, spread = builder.pseudo_readings(
+                readings.clock[row] if self._expectation else None
+            )
+        else:
+            pseudo, spread = list(forecasts[row]), None
+        values = np.append(readings.values[row] / units, pseudo[0])
+        sigmas = np.append(readings.sigmas[row] / units, pseudo[1])
+        return Posed(builder.pose(network, values, sigmas), spread, snapshots, row)
 
     def _identity(self) -> object:
         metered, given = self._metered, (self._asked, self._assumptions, self._expectation)

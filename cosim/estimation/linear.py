@@ -6,27 +6,27 @@
 A row with no variance is an exact constraint. D is a faint pull of each state towards no
 change. It settles what no reading can see, such as a current circulating in a delta, and it has
 no effect on the solution at convergence.
+
+An unknown that very many rows share, such as a level of all loads, would fill the sparse factors.
+Those few form a dense border, which is eliminated last.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from cosim.arrays import Floats, Ints, Sparse
+from cosim.arrays import Bools, Floats, Ints, Sparse
+from cosim.estimation.bordered import BorderedLU, SingularError, Substitutions
 
 _ENTRIES_AT_ONCE = 4_000_000
 _WORK_WORTH_COMPILING = 5e7
+_MOST_ROWS_SHARING = 100
 _INVERSE_ACCURACY = 1e-11
 _NEGLIGIBLE_VARIANCE = 1e-12
 VARIANCE_UNIT = 1e-8
 """States are known to about 1e-4 pu. Variances in that unit, squared, keep λ and Δx alike in size;
 in plain per unit the solution loses five digits."""
-
-
-class SingularError(ArithmeticError):
-    """The system has no factorisation: an iteration has gone astray."""
 
 
 class Spreads(NamedTuple):
@@ -36,18 +36,11 @@ class Spreads(NamedTuple):
     """The mean of the objective."""
 
 
-class Substitutions(NamedTuple):
-    """A solve as steps, each of which makes one row `pivot` times itself less a sum of others."""
-
-    rows: Ints
-    pivots: Floats
-    starts: Ints
-    columns: Ints
-    values: Floats
-
-
 class Factorization:
-    def __init__(self, rows: Sparse, covariance: Sparse, damping: Floats) -> None:
+    def __init__(
+        self, rows: Sparse, covariance: Sparse, damping: Floats, is_parameter: Bools | bool = False
+    ) -> None:
+        """A parameter is an unknown with a prior, without which the rest are still determined."""
         self.row_count, self.state_count = rows.shape
         self._covariance = covariance
         rows, covariance = rows.tocoo(), (covariance / VARIANCE_UNIT).tocoo()
@@ -72,10 +65,9 @@ class Factorization:
         self.matrix.eliminate_zeros()
         if not np.isfinite(self.matrix.data).all():
             raise SingularError
-        try:
-            self._lu = splu(self.matrix)
-        except RuntimeError:
-            raise SingularError from None
+        is_shared = np.bincount(columns, minlength=self.matrix.shape[0]) > _MOST_ROWS_SHARING
+        is_shared[self.row_count :] &= is_parameter
+        self._lu = BorderedLU(self.matrix, np.flatnonzero(is_shared))
 
     def solve(self, residuals: Floats, pull: Floats | None = None) -> tuple[Floats, Floats]:
         """λ and Δx, for one column of residuals or for several. λ is R⁻¹ times what remains."""
@@ -89,28 +81,7 @@ class Factorization:
 
     def substitutions(self) -> tuple[Substitutions, Ints, Ints]:
         """For solving in batches: the factors, and the places of the matrix's rows and columns."""
-        lu = self._lu
-        inverse, order = 1 / lu.U.diagonal(), np.arange(lu.shape[0])
-        lower, upper = lu.L.tocsr(), lu.U.tocsr()
-        upper.data *= np.repeat(inverse, np.diff(upper.indptr))
-        for triangle in (lower, upper):
-            triangle.setdiag(0)
-            triangle.eliminate_zeros()
-        forward = np.flatnonzero(np.diff(lower.indptr))
-        steps = sparse.vstack([lower[forward], upper[order[::-1]]], format="csr")
-        # Unsigned, so that no loop tests for an index counted from the end.
-        rows, starts, columns, of_rows, of_columns = (
-            each.astype(np.uint32)
-            for each in (
-                np.append(forward, order[::-1]),
-                steps.indptr,
-                steps.indices,
-                lu.perm_r,
-                lu.perm_c,
-            )
-        )
-        pivots = np.append(np.ones(len(forward)), inverse[::-1])
-        return Substitutions(rows, pivots, starts, columns, steps.data), of_rows, of_columns
+        return self._lu.substitutions()
 
     def variances(self, outputs: Sparse) -> Floats:
         """The variance of each linear function of the state, by one solve each."""
@@ -158,13 +129,10 @@ class Factorization:
 
     def _spreads_from_inverse(self, outputs: Sparse, root: Sparse) -> Spreads:
         """The inverse's first block is the covariance of λ, and its last is minus that of Δx."""
-        from cosim.estimation.selected_inverse import inverse_entries
-
         of_errors = sparse.coo_array(self._covariance)
         of_errors.eliminate_zeros()
         of_states = (abs(outputs).T @ abs(outputs)).tocoo()
-        entries = inverse_entries(
-            self._lu,
+        entries = self._lu.inverse_entries(
             np.append(of_errors.row, of_states.row + self.row_count),
             np.append(of_errors.col, of_states.col + self.row_count),
         )

@@ -8,17 +8,19 @@ import numpy as np
 
 from cosim.arrays import alike
 from cosim.errors import StudyError, UnobservableError, require, with_flags
-from cosim.estimation.answer import Answer, Posed
+from cosim.estimation.answer import Answer
 from cosim.estimation.bad_data import wls_lnr
 from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.correntropy import mcc
 from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
+from cosim.estimation.fitting import Fit
+from cosim.estimation.inference import Inference, Inferred, Memory
 from cosim.estimation.own_method import OwnMethod
+from cosim.estimation.parameters import Hypothesis
 from cosim.estimation.phase import phase
-from cosim.estimation.posing import ProblemBuilder
+from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.pseudo_flow import at_measured_load_level
-from cosim.estimation.source import with_source_checked
 from cosim.estimation.wls import wls
 from cosim.metering.constraints import Constraints
 from cosim.metering.network import MeteredNetwork
@@ -40,7 +42,7 @@ class Method(Protocol):
         """How the method suits this network, if badly. One that cannot run on it is refused."""
 
     def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
-        """One for each snapshot. They are all on the same network."""
+        """One for each snapshot. They follow each other in time."""
 
 
 class Algorithm(NamedTuple):
@@ -51,6 +53,7 @@ class Algorithm(NamedTuple):
     takes_constraints: bool = False
     """Whether it can hold loads within bands, and generators to their droop laws."""
     is_batched: bool = False
+    """Whether it is plain least squares, which many snapshots can share."""
     at_low_x_over_r: str = ""
     """What happens there to a decoupled method, which needs a balanced network too."""
     caveat: str = ""
@@ -130,63 +133,94 @@ class BuiltInMethod:
         return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
 
     def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
-        problems = [each.problem for each in snapshots]
-        for problem, head_start in zip(problems, self._head_starts(builder, problems), strict=True):
-            yield self._answer(builder, problem, head_start)
+        inference, memory = Inference(builder, snapshots[0].snapshots.devices), Memory()
+        for snapshot, guide in zip(snapshots, self._guides(inference, snapshots), strict=True):
+            answer, memory = self._answer(builder, inference, snapshot, memory, guide)
+            yield answer
 
-    def _head_starts(
-        self, builder: ProblemBuilder, problems: Sequence[Problem]
-    ) -> list[Estimate | None]:
-        """The estimates of those that can be solved in a batch."""
-        found: list[Estimate | None] = [None] * len(problems)
-        is_plain = self.tuning.linear_step == "hachtel" and not (
-            problems[0].is_banded or self.droop_laws
-        )
-        if not (self.algorithm.is_batched and is_plain):
+    @property
+    def _is_plain_wls(self) -> bool:
+        return self.algorithm.is_batched and self.tuning.linear_step == "hachtel"
+
+    def _guides(self, inference: Inference, snapshots: Sequence[Posed]) -> list[Estimate | None]:
+        """The first estimates of those that can be solved in a batch."""
+        found: list[Estimate | None] = [None] * len(snapshots)
+        if not self._is_plain_wls or snapshots[0].problem.is_banded or self.droop_laws:
             return found
-        for group in alike(np.isnan([problem.values for problem in problems])):
-            if len(group) >= _FEWEST_BATCHED and builder.is_observable(problems[group[0]]):
+        keys = [
+            np.concatenate(
+                [
+                    each.snapshots.settings[each.row],
+                    np.isnan(each.problem.values),
+                    [id(each.spread)],
+                ]
+            )
+            for each in snapshots
+        ]
+        for group in (each for each in alike(np.array(keys)) if len(each) >= _FEWEST_BATCHED):
+            starts = {n: start for n in group if (start := inference.plain_start(snapshots[n]))}
+            if len(starts) >= _FEWEST_BATCHED:
                 from cosim.estimation import batched  # it loads numba
 
-                estimates = batched.batched_estimates([problems[index] for index in group])
-                for index, estimate in zip(group, estimates, strict=True):
+                estimates = batched.batched_estimates(list(starts.values()))
+                for index, estimate in zip(starts, estimates, strict=True):
                     found[index] = estimate
         return found
 
     def _answer(
-        self, builder: ProblemBuilder, problem: Problem, head_start: Estimate | None
-    ) -> Answer:
+        self,
+        builder: ProblemBuilder,
+        inference: Inference,
+        snapshot: Posed,
+        before: Memory,
+        guide: Estimate | None,
+    ) -> tuple[Answer, Memory]:
+        latest: list[Inferred] = []
+        is_level_known = snapshot.spread or builder.assumptions.pseudo_from == "forecast"
+
+        def solve(*laws: Constraints) -> Estimate:
+            problem = replace(snapshot.problem, constraints=laws)
+            if (
+                self.algorithm.rejects_readings
+                and not is_level_known
+                and builder.is_observable(problem)
+            ):
+                problem = at_measured_load_level(problem)
+            latest[:] = [inference(snapshot._replace(problem=problem), before, guide)]
+            return self._estimate(builder, latest[0].topology.fit)
+
         try:
-            if self.droop_laws:
-                estimate = self.droop_laws.obeyed(
-                    lambda laws: self._estimate(builder, replace(problem, constraints=(laws,)))
-                )
-            else:
-                estimate = self._estimate(builder, problem, head_start)
+            if self.algorithm.caveat and not builder.is_observable(snapshot.problem):
+                return self._as_reported(builder, snapshot), before
+            estimate = self.droop_laws.obeyed(solve) if self.droop_laws else solve()
         except StudyError as error:
             is_observable = not isinstance(error, UnobservableError)
-            return Answer(problem, None, with_flags(error), is_observable=is_observable)
+            failed = Answer(snapshot.problem, None, with_flags(error), is_observable=is_observable)
+            return failed, before
+        [inferred], iterations = latest, estimate.iterations
         if estimate.converged:
-            return Answer(problem, estimate, iterations=estimate.iterations)
+            plain, estimate = inferred.topology.fit.plain, estimate.with_dead_at_zero()
+            answer = Answer(plain, estimate, iterations=iterations, findings=inferred.findings)
+            return answer, inferred.memory
         remedy = self.algorithm.remedy
         if self.tuning.linear_step != "hachtel" and not self.algorithm.at_low_x_over_r:
             remedy = "The network may be too ill-conditioned for this --linear-step; leave it out."
-        return Answer(
-            problem, None, f"The estimate did not converge. {remedy}", estimate.iterations
-        )
+        failure = f"The estimate did not converge. {remedy}"
+        return Answer(snapshot.problem, None, failure, iterations), before
 
-    def _estimate(
-        self, builder: ProblemBuilder, problem: Problem, head_start: Estimate | None = None
-    ) -> Estimate:
+    def _as_reported(self, builder: ProblemBuilder, snapshot: Posed) -> Answer:
+        """For a simpler model that can do with less than it takes to review the network."""
+        plain = builder.as_reported(snapshot).problem
+        posed = builder.parameters.added_to(plain, snapshot.spread, Hypothesis({}))
+        return Answer(plain, self.algorithm.solve(posed.problem, self.tuning), iterations=1)
+
+    def _estimate(self, builder: ProblemBuilder, fit: Fit) -> Estimate:
         """Raises UnobservableError rather than give a number for a blind node."""
-        algorithm, tuning = self.algorithm, self.tuning
-        if algorithm.caveat:
-            return algorithm.solve(problem, tuning)
-        builder.require_observable(problem)
-        posed = at_measured_load_level(problem) if algorithm.rejects_readings else problem
-        estimate = with_source_checked(
-            lambda each: algorithm.solve(each, tuning), posed, head_start
-        )
+        problem, guide = fit.posed.problem, fit.guide
+        is_done = guide.converged and not (problem.is_banded or fit.review.suspects.any())
+        if self._is_plain_wls and is_done:
+            return guide
+        estimate = self.algorithm.solve(problem, self.tuning)
         rejected = estimate.rejected(problem)
         if not estimate.converged or builder.is_observable(problem.without(rejected)):
             return estimate

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from cosim.arrays import Complexes, Floats, Sparse
+from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.errors import counted, require
-from cosim.estimation.answer import Posed
+from cosim.estimation.posing import Posed
+from cosim.estimation.problem import Problem
 from cosim.estimation.wls import as_state
 from cosim.metering.snapshots import Snapshots
 from cosim.network.tables import voltage_table
@@ -18,7 +20,7 @@ class EstimationModel:
     state x holds the real parts, and then the imaginary parts, of the node voltages and of the
     currents that loads, generators and sources inject. Everything is in radians and per unit:
     of each node's base voltage, and of 1 MVA on each conductor. The network is at the snapshot's
-    reported taps and banks.
+    reported taps, banks and switches, with the rest as the files leave them, and is taken as exact.
 
     Examples
     --------
@@ -55,9 +57,16 @@ class EstimationModel:
 
     @property
     def covariance(self) -> Sparse:
-        """R, the covariance of the errors of z, as a sparse array."""
-        count = len(self._problem.used)
-        return self._problem.covariance[:count, :count]
+        """R, the covariance of the errors of z, as a sparse array.
+
+        Loads stray together, so it is full among the pseudo-readings from ratings or a history.
+        """
+        problem, spread = self._problem, self._posed.spread
+        count = len(problem.used) if spread is None else len(problem.used) - len(_ports(problem))
+        covariance = problem.covariance[:count, :count]
+        if spread is None:
+            return covariance
+        return sparse.block_diag([covariance, spread.covariance(_ports(problem))], format="csr")
 
     @property
     def constraints(self) -> tuple[Sparse, Floats]:
@@ -173,9 +182,24 @@ class EstimationModel:
         return as_state(np.asarray(x, dtype=float))
 
 
+def objective_of(posed: Posed, state: Complexes) -> float:
+    """rᵀ R⁻¹ r, with the covariance that `EstimationModel` gives."""
+    problem, residuals = posed.problem, posed.problem.residuals(state)
+    if posed.spread is None:
+        return problem.objective(residuals)
+    rows = np.flatnonzero(problem.is_pseudo[problem.used])
+    of_loads, residuals[rows] = posed.spread.objective(_ports(problem), residuals[rows]), 0
+    return problem.objective(residuals) + of_loads
+
+
+def _ports(problem: Problem) -> Ints:
+    """The pseudo-readings in use, numbered among all of them."""
+    return np.flatnonzero(~np.isnan(problem.values[problem.is_pseudo]))
+
+
 def readings_of(posed: Posed) -> pd.DataFrame:
     """The readings and pseudo-readings that are in use, and then the settings."""
-    problem, snapshots, row = posed
+    problem, _, snapshots, row = posed
     used, model, part = problem.used, problem.model, slice(row, row + 1)
     table = Snapshots.of(
         snapshots.readings.times[part],

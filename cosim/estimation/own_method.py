@@ -9,9 +9,9 @@ import pandas as pd
 
 from cosim.arrays import Complexes, Floats
 from cosim.errors import InputError, some
-from cosim.estimation.answer import Answer, Posed
-from cosim.estimation.model import EstimationModel, readings_of
-from cosim.estimation.posing import ProblemBuilder
+from cosim.estimation.answer import Answer
+from cosim.estimation.model import EstimationModel, objective_of, readings_of
+from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate
 from cosim.estimation.state import State
 from cosim.estimation.wls import as_state
@@ -43,7 +43,7 @@ class OwnMethod:
         return []
 
     def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
-        return map(self._answer, snapshots)
+        return (self._answer(builder.as_reported(each)) for each in snapshots)
 
     def _answer(self, posed: Posed) -> Answer:
         problem, readings = posed.problem, readings_of(posed)
@@ -74,7 +74,7 @@ class OwnMethod:
                 problem, None, f"The method {self.name} left some voltages without a value."
             )
         is_whole = np.isfinite(state).all()
-        objective = problem.objective(problem.residuals(state)) if is_whole else np.nan
+        objective = objective_of(posed, state) if is_whole else np.nan
         return Answer(
             problem, Estimate(problem, state, True, 0, objective), stated=(stated[0], stated[1])
         )

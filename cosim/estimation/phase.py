@@ -4,8 +4,6 @@ The PMUs alone predict each SCADA reading in the area that they see. Prediction 
 independent, so an error does not smear onto its neighbours, and one pass finds them all.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from cosim.arrays import Bools
@@ -34,8 +32,7 @@ def phase(problem: Problem) -> Estimate:
         others = _contradicted(_from_pmus(problem, is_pmu & ~doubted), problem, is_scada)
         if not rejected.any() or (doubted | others).sum() < rejected.sum():
             rejected = doubted | others
-    penalty = rejected.sum() * threshold(len(problem.used)) ** 2
-    return replace(wls(problem.without(rejected)), penalty=penalty)
+    return wls(problem.without(rejected))
 
 
 def pmu_channels(model: MeasurementModel) -> Bools:
@@ -60,7 +57,9 @@ def _contradicted(estimate: Estimate, problem: Problem, tested: Bools) -> Bools:
     channels = np.flatnonzero(tested & ~np.isnan(problem.values))
     sizes, sigmas = discrepancies(estimate, problem, channels)
     # A prediction as vague as the feeder's whole load says that the reading is outside the area.
-    whole_load = np.abs(problem.start[len(estimate.voltages) :]).sum() / 2
+    whole_load = (
+        np.abs(problem.start[len(estimate.voltages) : problem.model.network.state_size]).sum() / 2
+    )
     is_voltage = np.isin(problem.model.kinds[channels], VOLTAGE_KINDS)
     is_seen = sigmas < np.where(is_voltage, _VAGUEST_VOLTAGE_PU, whole_load)
     contradicted = np.zeros(len(tested), dtype=bool)

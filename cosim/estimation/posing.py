@@ -2,56 +2,84 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from cosim.arrays import Bools, Complexes, Floats
+from cosim.arrays import Bools, Floats
 from cosim.errors import UnobservableError, with_flags
 from cosim.estimation.bounded import SIGMAS_IN_A_BAND
+from cosim.estimation.load_prior import LoadPrior, LoadSpread
 from cosim.estimation.observability import require_observable
+from cosim.estimation.parameters import Parameters
 from cosim.estimation.problem import Problem
 from cosim.metering.model import MeasurementModel
+from cosim.metering.network import MeteredNetwork
 from cosim.metering.noise import SIGMAS_IN_AN_ERROR
-from cosim.metering.places import Channel, Places
+from cosim.metering.places import ANGLE_KINDS, Channel
 from cosim.metering.pseudo import PseudoReadings
+from cosim.metering.snapshots import Snapshots
 from cosim.network.linear_flow import state_near
 from cosim.network.model import Network
 from cosim.options.estimation import Assumptions
+from cosim.sampling.expectation import Expectation
+
+_NO_WEIGHT_SIGMA = 1e6
+"""In per unit. A reading with a larger sigma has been switched off, and is taken as a gap."""
+_NO_ANGLE_SIGMA = 1e3
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    """On the network as it is reported, with no parameters."""
+    spread: LoadSpread | None
+    """None where the pseudo-readings are independent."""
+    snapshots: Snapshots
+    row: int
+    """Its place among those."""
+
+    @property
+    def time(self) -> object:
+        return self.snapshots.readings.times[self.row]
 
 
 class ProblemBuilder:
     """The model's channels are the real ones, then the pseudo-readings."""
 
     def __init__(
-        self, places: Places, solved: Complexes, real: Sequence[Channel], assumptions: Assumptions
+        self,
+        metered: MeteredNetwork,
+        real: Sequence[Channel],
+        assumptions: Assumptions,
+        expectation: Expectation | None = None,
     ) -> None:
-        """`solved` is any power flow of the network, from which estimates start."""
-        self.assumptions = assumptions
+        self.metered, self.places, self.assumptions = metered, metered.places, assumptions
         self.real_count = len(real)
-        self.pseudo = PseudoReadings(places, real)
-        self.model = MeasurementModel.of(places, (*real, *self.pseudo.channels))
-        self._solved = self._start = solved
+        self.pseudo = PseudoReadings(metered.places, real)
+        self.model = MeasurementModel.of(metered.places, (*real, *self.pseudo.channels))
+        self.parameters = Parameters(metered, assumptions)
+        self.solved = self._start = metered.solved
+        self._loads = LoadPrior(self.pseudo, metered, assumptions.pseudo_error, expectation)
         self._latest = self.model
-        self._complaints: dict[bytes, str] = {}
+        self._complaints: dict[tuple[bytes, tuple[str, ...]], str] = {}
 
     def model_on(self, network: Network) -> MeasurementModel:
         """Whatever was posed before."""
         if np.array_equal(network.entries, self.model.network.entries):
-            self._latest, self._start = self.model, self._solved
+            self._latest, self._start = self.model, self.solved
         elif not np.array_equal(network.entries, self._latest.network.entries):
-            self._latest, self._start = self.model.on(network), state_near(network, self._solved)
+            self._latest, self._start = self.model.on(network), state_near(network, self.solved)
         return self._latest
 
     def pseudo_readings(
-        self, expected: tuple[Sequence[str], Complexes, Complexes] | None
-    ) -> tuple[Floats, Floats]:
-        """Pseudo-readings and their sigmas: from elements' means and spreads, else from ratings."""
-        error_pct = self.assumptions.pseudo_error
-        if expected is None:
-            values, sigmas = self.pseudo.from_ratings(error_pct)
-        else:
-            values, sigmas = self.pseudo.from_statistics(*expected, error_pct)
-        return values, sigmas if self.assumptions.pseudo_band is None else self.band_sigmas(values)
+        self, time: pd.Timestamp | None
+    ) -> tuple[Floats, Floats, LoadSpread | None]:
+        """With their sigmas, and how they stray together. A history needs the time."""
+        values, sigmas, spread = self._loads.at(time)
+        if self.assumptions.pseudo_band is not None:
+            sigmas = self.band_sigmas(values)
+        return values, sigmas, spread if self.assumptions.are_loads_correlated else None
 
     def band_sigmas(self, values: Floats) -> Floats:
         assert self.assumptions.pseudo_band is not None
@@ -60,6 +88,7 @@ class ProblemBuilder:
 
     def pose(self, network: Network, values: Floats, sigmas: Floats) -> Problem:
         """`values` and `sigmas` cover every channel. Pseudo-readings give way to real ones."""
+        values = np.where(sigmas > _NO_WEIGHT_SIGMA, np.nan, values)
         needed = self.pseudo.needed(~np.isnan(values[: self.real_count])) & self.assumptions.pseudo
         is_kept = np.append(np.ones(self.real_count, bool), needed)
         return Problem(
@@ -72,15 +101,34 @@ class ProblemBuilder:
             rho=self.assumptions.rho,
             is_banded=self.assumptions.pseudo_band is not None,
             known_source=self.assumptions.known_source,
-            is_load_level_known=self.assumptions.has_forecast,
         )
+
+    def moved(self, problem: Problem, network: Network) -> Problem:
+        """On another network. A dead section has no loads, and its angles mean nothing."""
+        model = self.model_on(network)
+        problem = replace(problem, model=model, start=self._start)
+        if not network.open_lines:
+            return problem
+        is_off = model.is_dead & problem.is_pseudo
+        is_angle = model.is_dead & np.isin(model.kinds, ANGLE_KINDS)
+        return replace(
+            problem.without(is_off),
+            displaced=None
+            if problem.displaced is None
+            else np.where(is_off, np.nan, problem.displaced),
+            sigmas=np.where(is_angle, _NO_ANGLE_SIGMA, problem.sigmas),
+        )
+
+    def as_reported(self, posed: Posed) -> Posed:
+        """For a method that takes the network as it is told."""
+        return posed._replace(problem=self.moved(posed.problem, posed.problem.model.network))
 
     def without(self, problem: Problem, rejected: Bools) -> Problem:
         """The problem less some readings, with the pseudo-readings back that they had displaced."""
         values = problem.with_displaced().without(rejected).values
-        return replace(
-            problem, values=self.pose(problem.model.network, values, problem.sigmas).values
-        )
+        needed = self.pseudo.needed(~np.isnan(values[: self.real_count])) & self.assumptions.pseudo
+        is_kept = np.append(np.ones(self.real_count, bool), needed) | ~np.isnan(problem.values)
+        return replace(problem, values=np.where(is_kept, values, np.nan))
 
     def is_observable(self, problem: Problem) -> bool:
         return not self._complaint(problem)
@@ -91,10 +139,10 @@ class ProblemBuilder:
 
     def _complaint(self, problem: Problem) -> str:
         """Checks each set of readings once, for taps do not change what can be seen."""
-        key = np.packbits(np.isnan(problem.values)).tobytes()
+        key = np.packbits(np.isnan(problem.values)).tobytes(), problem.model.network.open_lines
         if key not in self._complaints:
             try:
-                require_observable(problem)
+                require_observable(problem.without_parameters())
                 self._complaints[key] = ""
             except UnobservableError as error:
                 self._complaints[key] = with_flags(error)

@@ -9,23 +9,25 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
-from cosim.estimation.source_rows import source_rows
+from cosim.estimation.priors import Priors
+from cosim.estimation.source_rows import source_level, source_priors
 from cosim.metering.constraints import Constraints
-from cosim.metering.model import MeasurementModel
+from cosim.metering.model import MeasurementModel, widened
 from cosim.metering.noise import correlated_partners
 from cosim.metering.places import PHASOR_KINDS
 from cosim.options.types import LinearStepName
 
 _UNSEEN_SPREAD = 100
 """The spread of a state that nothing reads: this many times the feeder's whole load or voltage."""
+_LEAST_LOAD_PU = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Values and sigmas are per unit, one for each channel. A value of NaN is no reading.
 
-    Its rows are the readings, then any further constraints, what is assumed of the sources, and
-    Kirchhoff's law.
+    Its rows are the readings, then any further constraints, the priors, a known source's level,
+    and Kirchhoff's law.
     """
 
     model: MeasurementModel
@@ -38,14 +40,12 @@ class Problem:
     """The pseudo-readings that are not in use. They can still guide a search to its answer."""
     rho: float = 0.0
     known_source: bool = False
-    is_load_level_known: bool = True
-    """False when the pseudo-readings may all be off together, as ratings are at night."""
     is_banded: bool = False
     """Whether each pseudo-reading is a band, of which its sigma is the equivalent."""
     constraints: tuple[Constraints, ...] = ()
     linear_step: LinearStepName = "hachtel"
-    free_source: bool = False
-    """Whether the source may be unbalanced, and turned to follow the phasor readings."""
+    assumed: Priors | None = None
+    """Of the source and of the model's parameters. Else the source is exact."""
 
     @cached_property
     def used(self) -> Ints:
@@ -59,12 +59,34 @@ class Problem:
     def has_voltage_level(self) -> bool:
         """Losses and capacitors do hint at the level, but only through their exact ratings."""
         is_set = self.known_source or self.model.network.island is not None
-        return is_set or "v" in self.model.kinds[self.used]
+        used = self.used
+        if self.model.network.dead_nodes:
+            used = used[~self.model.is_dead[used]]
+        return is_set or "v" in self.model.kinds[used]
+
+    @cached_property
+    def priors(self) -> Priors:
+        return self.assumed or source_priors(self.model.network, self.start)
+
+    @property
+    def first_prior(self) -> int:
+        """The number of its row."""
+        return len(self.used) + sum(len(each.targets) for each in self.constraints)
+
+    @property
+    def redundancy(self) -> int:
+        """About the degrees of freedom of its objective, without a factorisation."""
+        return max(len(self.row_sigmas) - 2 * self.model.state_size, 1)
 
     def without(self, channels: Bools | Ints | int) -> "Problem":
         values = self.values.copy()
         values[channels] = np.nan
         return replace(self, values=values)
+
+    def without_parameters(self) -> "Problem":
+        """They all have priors, so this is as observable."""
+        model = replace(self.model, parameter_currents=None, loadings=None)
+        return replace(self, model=model, start=self.start[: model.state_size], assumed=None)
 
     def with_displaced(self) -> "Problem":
         if self.displaced is None:
@@ -95,7 +117,10 @@ class Problem:
         return self._assumptions[1]
 
     def factorize(self, state: Complexes, jacobian: Sparse | None = None) -> Factorization:
-        return Factorization(self.rows(state, jacobian), self.covariance, self.damping)
+        is_parameter = np.tile(np.arange(len(state)) >= self.model.network.state_size, 2)
+        return Factorization(
+            self.rows(state, jacobian), self.covariance, self.damping, is_parameter
+        )
 
     def objective(self, residuals: Floats) -> float:
         """rᵀ R⁻¹ r over the rows that are not exact."""
@@ -105,8 +130,8 @@ class Problem:
 
     @cached_property
     def row_sigmas(self) -> Floats:
-        exact = np.zeros(sum(len(constraints.targets) for constraints in self.constraints))
-        return np.concatenate([self.sigmas[self.used], exact, self._assumptions[2]])
+        further = (np.full(len(each.targets), each.sigmas) for each in self.constraints)
+        return np.concatenate([self.sigmas[self.used], *further, self._assumptions[2]])
 
     @cached_property
     def covariance(self) -> Sparse:
@@ -139,10 +164,11 @@ class Problem:
 
     @cached_property
     def damping(self) -> Floats:
-        nodes = len(self.model.network.nodes)
-        load = max(float(np.abs(self.start[nodes:]).sum()), 1e-3)
-        on_ports = np.arange(self.model.state_size) >= nodes
-        return np.tile((_UNSEEN_SPREAD * np.where(on_ports, load, nodes**0.5)) ** -2, 2)
+        network, entries = self.model.network, np.arange(self.model.state_size)
+        nodes, size = len(network.nodes), network.state_size
+        load = max(float(np.abs(self.start[nodes:size]).sum()), _LEAST_LOAD_PU)
+        spreads = np.select([entries < nodes, entries < size], [nodes**0.5, load], _UNSEEN_SPREAD)
+        return np.tile((_UNSEEN_SPREAD * spreads) ** -2, 2)
 
     @cached_property
     def pairs(self) -> tuple[Ints, Floats]:
@@ -161,12 +187,11 @@ class Problem:
     @cached_property
     def _assumptions(self) -> tuple[Sparse, Floats, Floats]:
         """Linear rows, their targets and their sigmas."""
-        rows, targets, sigmas = source_rows(
-            self.model.network, self.start, self.known_source, self.free_source, self.has_phasors
-        )
-        law = self.model.kirchhoff
-        exact = np.zeros(law.shape[0])
-        return sparse.vstack([rows, law]), np.append(targets, exact), np.append(sigmas, exact)
+        priors, law, size = self.priors, self.model.kirchhoff, self.model.state_size
+        level = [source_level(self.model.network, self.start)] if self.known_source else []
+        rows = sparse.vstack([*(widened(each, size) for each in (priors.rows, *level)), law])
+        targets = np.concatenate([priors.targets, np.ones(len(level)), np.zeros(law.shape[0])])
+        return rows, targets, np.append(priors.sigmas, np.zeros(len(level) + law.shape[0]))
 
 
 class Linearized(NamedTuple):
@@ -188,12 +213,16 @@ class Estimate:
     converged: bool
     iterations: int
     objective: float
-    penalty: float = 0.0
-    """What the method's rejections add to the objective, when two estimates are compared."""
 
     @property
     def voltages(self) -> Complexes:
         return self.state[: len(self.problem.model.network.nodes)]
+
+    def with_dead_at_zero(self) -> "Estimate":
+        """Rounding leaves a trace there, which would have an angle."""
+        state, network = self.state.copy(), self.problem.model.network
+        state[np.flatnonzero(network.is_dead)] = 0
+        return replace(self, state=state)
 
     def linearized(self) -> Linearized:
         problem, state = self.problem, self.state

@@ -13,12 +13,12 @@ _CLEAR_SIGMAS = 10
 
 
 def at_measured_load_level(problem: Problem) -> Problem:
-    """For methods that reject readings, when pseudo-readings are ratings or averages.
+    """For methods that reject readings, when ratings or averages are taken as independent.
 
-    At night every rating is too high at once. Taken as independent, they would outvote the meters.
+    At night every rating is too high at once. They would outvote the meters.
     """
     model = problem.model
-    if problem.is_load_level_known or problem.is_banded or not problem.is_pseudo.any():
+    if problem.is_banded or not problem.is_pseudo.any():
         return problem
     read, expected = problem.values, _pseudo_flow_values(problem)
     is_phasor = model.kinds == "i_re"

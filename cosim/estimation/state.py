@@ -7,7 +7,7 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, counted, nearest
-from cosim.estimation.answer import Answer, error_for
+from cosim.estimation.answer import Answer, Setting, error_for, settings_table
 from cosim.estimation.uncertainty import polar_rows
 from cosim.metering.places import Channel
 from cosim.metering.tables import channel_labels
@@ -44,15 +44,17 @@ class State:
         self._stds = np.full((2, *self._voltages.shape), np.nan)
         self._statuses: list[dict[str, object]] = [{}] * len(times)
         self._rejected: list[tuple[int, Channel]] = []
+        self._settings: list[Sequence[Setting]] = []
         for row, answer in answers:
             spread = answer.uncertainty() if deviations else None
             self._statuses[row] = answer.status(spread)
+            self._settings.append(answer.findings.settings)
             if answer.estimate and answer.problem:
                 self._voltages[row], channels = (
                     answer.estimate.voltages,
                     answer.problem.model.channels,
                 )
-                rejected = np.flatnonzero(answer.estimate.rejected(answer.problem))
+                rejected = np.flatnonzero(answer.rejected)
                 self._rejected += [(row, channels[index]) for index in rejected]
             if spread:
                 self._stds[:, row] = spread.v_std_pu, np.degrees(spread.angle_std_rad)
@@ -93,12 +95,17 @@ class State:
         return pd.DataFrame({"time": times} | channel_labels([channel for _, channel in rejected]))
 
     @property
+    def settings(self) -> pd.DataFrame:
+        """Each tap, bank and switch as estimated, as in the table `settings` of `estimate`."""
+        return settings_table(self._times, self._settings)
+
+    @property
     def flows(self) -> pd.DataFrame:
         """The flows of a single snapshot, as `Step.flows` has them."""
         estimate = self._one("`flows`").estimate
         assert estimate is not None
-        network = estimate.problem.model.network
-        return Flows(network)(estimate.voltages, network.y_rows @ estimate.voltages)
+        model = estimate.problem.model
+        return Flows(model.network)(estimate.voltages, model.row_currents(estimate.state))
 
     def covariance(self, nodes: Sequence[str] | None = None) -> pd.DataFrame:
         """The covariance of the errors of the voltage magnitudes, for a single snapshot.
@@ -131,7 +138,9 @@ class State:
         rows = polar_rows(estimate.voltages, len(estimate.state)).tocsr()[
             self._nodes.get_indexer(names)
         ]
-        return pd.DataFrame(estimate.linearized().factorization.covariance(rows), names, names)
+        covariance = estimate.linearized().factorization.covariance(rows)
+        added = pd.Series(answer.findings.v_variance, self._nodes)[names]
+        return pd.DataFrame(covariance + np.diag(added), names, names)
 
     def __repr__(self) -> str:
         failed = sum(not status["converged"] for status in self._statuses)

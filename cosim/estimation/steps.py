@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.errors import require
-from cosim.estimation.linear import SingularError
+from cosim.estimation.bordered import SingularError
 from cosim.estimation.problem import Problem
 from cosim.options.types import LinearStepName
 

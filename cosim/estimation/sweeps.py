@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.compiled import compiled, inner
-from cosim.estimation.linear import Substitutions
+from cosim.estimation.bordered import Substitutions
 from cosim.estimation.vectors import BATCH_SIZE, Vector, filled, load, store
 
 POWER, MAGNITUDE, ANGLE = range(3)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.estimation.answer import Answer, settings_table
 from cosim.estimation.estimator import Estimator
-from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.problem import Estimate
 from cosim.estimation.uncertainty import Uncertainty, discrepancies
 from cosim.metering.model import MeasurementModel
 from cosim.metering.places import Channel, Places
@@ -21,17 +22,19 @@ def estimate_snapshots(estimator: Estimator, snapshots: Snapshots) -> dict[str, 
     readings, flows = snapshots.readings, _flow_model(estimator._metered.places)
     statuses: list[dict[str, Any]] = [{}] * len(snapshots)
     parts: list[dict[str, pd.DataFrame]] = [{} for _ in statuses]
+    settings = []
     for row, answer in estimator._answers(snapshots):
         when, problem, estimate = readings.times[row : row + 1], answer.problem, answer.estimate
         spread = None
         if estimate:
-            flows = flows.on(estimate.problem.model.network)
+            flows = flows.like(estimate.problem.model)
             spread = answer.uncertainty(flows.jacobian(np.nan_to_num(estimate.state)))
         if estimate and spread:
             parts[row] = _state_tables(when, estimate, spread, flows)
+        settings.append(answer.findings.settings)
         statuses[row] = answer.status(spread)
         if problem:
-            residuals = _residuals(when, problem, estimate, spread)
+            residuals = _residuals(when, answer, spread)
             is_real = ~problem.is_pseudo[problem.used]
             in_file_order = np.argsort(readings.rows[row, problem.used[is_real]])
             parts[row]["residuals"] = residuals[is_real].iloc[in_file_order]
@@ -40,7 +43,7 @@ def estimate_snapshots(estimator: Estimator, snapshots: Snapshots) -> dict[str, 
     tables = {name: pd.concat([part[name] for part in parts if name in part]) for name in names}
     rows = pd.DataFrame(statuses)
     rows.insert(0, "time", readings.times)
-    return tables | {"snapshots": rows}
+    return tables | {"settings": settings_table(readings.times, settings), "snapshots": rows}
 
 
 def _flow_model(places: Places) -> MeasurementModel:
@@ -69,19 +72,19 @@ def _state_tables(
     return {"state": state, "flows": table}
 
 
-def _residuals(
-    when: pd.Index, problem: Problem, estimate: Estimate | None, spread: Uncertainty | None
-) -> pd.DataFrame:
+def _residuals(when: pd.Index, answer: Answer, spread: Uncertainty | None) -> pd.DataFrame:
+    problem, estimate = answer.problem, answer.estimate
+    assert problem is not None
     used, model = problem.used, problem.model
     fitted = normalized = np.full(len(problem.values), np.nan)
     rejected = np.zeros(len(problem.values), dtype=bool)
     if estimate and spread:
-        residuals = estimate.problem.model.residuals(problem.values, estimate.state)
+        residuals = model.like(estimate.problem.model).residuals(problem.values, estimate.state)
         is_modelled = np.array([estimate.models(kind) for kind in model.kinds])
         fitted = np.where(is_modelled, problem.values - residuals, np.nan)
-        rejected = estimate.rejected(problem)
+        rejected, unused = answer.rejected, np.flatnonzero(estimate.rejected(problem))
         normalized = spread.normalized.copy()
-        normalized[rejected] = discrepancies(estimate, problem, np.flatnonzero(rejected))[0]
+        normalized[unused] = discrepancies(estimate, problem, unused)[0]
     return reading_table(
         when,
         [model.channels[index] for index in used],

@@ -29,14 +29,16 @@ class Uncertainty:
 def uncertainty(estimate: Estimate, outputs: Sparse | None = None) -> Uncertainty:
     nodes = len(estimate.voltages)
     rows = polar_rows(estimate.voltages, len(estimate.state))
-    # In an island the last state is the frequency.
-    last = sparse.eye_array(1, rows.shape[1], k=len(estimate.state) - 1)
+    # In an island the last port holds the frequency.
+    network = estimate.problem.model.network
+    last = sparse.eye_array(1, rows.shape[1], k=network.state_size - 1)
     stacked = sparse.vstack([rows, last] if outputs is None else [rows, last, outputs])
     variances, normalized, freedom = _analyse(estimate, stacked)
     stds = np.sqrt(variances)
     v_std, angle_std, [last_std], output_std = np.split(stds, [nodes, 2 * nodes, 2 * nodes + 1])
     v_std = v_std if estimate.models("v") else np.full(nodes, np.nan)
-    frequency_std = last_std if estimate.problem.model.network.island else np.nan
+    v_std[list(network.dead_nodes)], angle_std[list(network.dead_nodes)] = 0, np.nan
+    frequency_std = last_std if network.island else np.nan
     return Uncertainty(v_std, angle_std, frequency_std, output_std, normalized, freedom)
 
 
@@ -65,7 +67,7 @@ def _analyse(estimate: Estimate, outputs: Sparse) -> tuple[Floats, Floats, int]:
 
 def polar_rows(voltages: Complexes, state_size: int) -> Sparse:
     """The derivatives of every magnitude, then of every angle."""
-    inverse = 1 / np.where(voltages == 0, 1e-12, voltages)
+    inverse = 1 / np.where(voltages == 0, 1, voltages)
     nodes = np.arange(len(voltages))
     return real_rows(
         np.concatenate([inverse / np.abs(inverse), -1j * inverse]),

@@ -1,5 +1,7 @@
 """The public `Feeder`."""
 
+from collections.abc import Collection
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -9,8 +11,10 @@ import pandas as pd
 from cosim.arrays import Complexes, Sparse
 from cosim.engines.opendss.checks import check_as_written
 from cosim.engines.opendss.circuit import TRUTH_TOLERANCE, Circuit
+from cosim.engines.opendss.devices import unused_lines
 from cosim.engines.opendss.script import read_script
 from cosim.engines.opendss.stepping import Stepper
+from cosim.engines.opendss.syntax import quote
 from cosim.engines.opendss.targets import Targets
 from cosim.engines.opendss.trial import require_survivable
 from cosim.errors import counted, require, with_arguments
@@ -41,6 +45,9 @@ class Feeder:
     >>> print(round(feeder.nodes.loc["675.1", "v_pu"], 3))
     0.976
     """
+
+    _lines_held_open: tuple[str, ...] = ()
+    """Those that were closed only so that the sections behind them are in the network."""
 
     def __init__(self, master: PathLike, *, case: PathLike | None = None) -> None:
         inputs = Inputs()
@@ -147,6 +154,29 @@ class Feeder:
 
     def _identity(self) -> object:
         return self._script.checksum
+
+    def _with_every_section(self, named: Collection[str]) -> Self | None:
+        """With the lines closed that cut a section off, and these that are disabled; if any are."""
+        network, lines = self._circuit.network, unused_lines(self._circuit.engine)
+        dead = {node.rpartition(".")[0] for node in self._circuit.dead_nodes}
+        closed = [
+            name
+            for name, buses in lines.items()
+            if buses & dead
+            or buses - network.nodes.at.keys()
+            or (name not in network.branches.index and {name, name.partition(".")[2]} & {*named})
+        ]
+        if not closed:
+            return None
+        commands = ("edit {0} enabled=yes", "close {0} 1", "close {0} 2")
+        lines_closed = [each.format(quote(name)) for name in closed for each in commands]
+        whole = copy(self)
+        whole._script = self._script.then(lines_closed, "the closing of its open lines")
+        require_survivable(whole._script, self._tolerance)
+        whole._lines_held_open = tuple(
+            n for n in closed if n in whole._circuit.network.branches.index
+        )
+        return whole
 
     # An island differs in the rest.
 

@@ -10,7 +10,7 @@ from cosim.metering.meters import Meters
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.noise import meter_sigmas
 from cosim.metering.places import Channel
-from cosim.metering.snapshots import Snapshots, setting_channels
+from cosim.metering.snapshots import Snapshots, carried_forward, setting_channels
 
 
 def snapshots_of_arrays(
@@ -45,7 +45,12 @@ def snapshots_of_arrays(
         spreads = np.broadcast_to(given[:, :real], values.shape)
         _refuse(~np.isnan(values) & ~(spreads > 0), channels, "needs a sigma above 0")
     return Snapshots.of(
-        _index(times, len(values)), model.channels, values, spreads, devices, settings
+        _index(times, len(values)),
+        model.channels,
+        values,
+        spreads,
+        devices,
+        carried_forward(settings),
     )
 
 

@@ -1,9 +1,9 @@
-"""Equations that a state obeys exactly: weighted sums of things that a meter could read."""
+"""Equations that a state obeys: weighted sums of things that a meter could read."""
 
 from dataclasses import dataclass
 
 from cosim.arrays import Complexes, Floats, Sparse
-from cosim.metering.model import MeasurementModel
+from cosim.metering.model import MeasurementModel, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,10 +13,14 @@ class Constraints:
     model: MeasurementModel
     weights: Sparse
     targets: Floats
+    sigmas: Floats | float = 0.0
 
     def residuals(self, state: Complexes) -> Floats:
-        residuals: Floats = self.targets - self.weights @ self.model.values(state)
+        residuals: Floats = self.targets - self.weights @ self.model.values(
+            state[: self.model.state_size]
+        )
         return residuals
 
     def jacobian(self, state: Complexes) -> Sparse:
-        return self.weights @ self.model.jacobian(state)
+        size = self.model.state_size
+        return widened(self.weights @ self.model.jacobian(state[:size]), len(state))

@@ -39,7 +39,7 @@ class _Terms:
 
 @dataclass(frozen=True, eq=False)
 class MeasurementModel:
-    """Channels on a network. The state x is complex: node voltages, then port currents.
+    """Channels on a network. The state x is complex: node voltages, port currents, parameters.
 
     Jacobians are real, with the columns of x's real parts before those of its imaginary parts.
     """
@@ -52,6 +52,10 @@ class MeasurementModel:
     partner: Ints
     """The other half of each P–Q or real–imaginary pair; the channel itself if it has none."""
     terms: _Terms
+    parameter_currents: Sparse | None = None
+    """Branch rows by parameters: the currents that a tap or an impedance adds by being off."""
+    loadings: Sparse | None = None
+    """Channels by the state's real and imaginary parts: how far loads are from their means."""
 
     @classmethod
     def of(cls, places: Places, channels: Sequence[Channel]) -> "MeasurementModel":
@@ -81,9 +85,32 @@ class MeasurementModel:
         """The same channels at other taps."""
         return self if network is self.network else replace(self, network=network)
 
+    def like(self, other: "MeasurementModel") -> "MeasurementModel":
+        """The same channels on the other's network and state, as meters would read them."""
+        model = self.on(other.network)
+        if other.parameter_currents is None and model.parameter_currents is None:
+            return model
+        return replace(model, parameter_currents=other.parameter_currents, loadings=None)
+
     @property
     def state_size(self) -> int:
-        return len(self.network.nodes) + len(self.network.ports)
+        parameters = 0 if self.parameter_currents is None else self.parameter_currents.shape[1]
+        return self.network.state_size + parameters
+
+    def row_currents(self, state: Complexes) -> Complexes:
+        currents: Complexes = (self.extension @ state)[self.network.state_size :]
+        return currents
+
+    @cached_property
+    def is_dead(self) -> Bools:
+        """For each channel: whether it is in a dead section, or on an open line."""
+        network, terms = self.network, self.terms
+        is_live = np.append(~network.is_dead, np.diff(network.y_rows.indptr) > 0)
+        of_terms = (abs(terms.u) @ is_live > 0) & (
+            (abs(terms.w) @ is_live > 0) | (np.diff(terms.w.indptr) == 0)
+        )
+        is_dead: Bools = terms.sums @ of_terms == 0
+        return is_dead
 
     def values(self, state: Complexes, row_currents: Complexes | None = None) -> Floats:
         """h(x), for one state or one a row. Branch currents follow from it, unless given."""
@@ -96,6 +123,8 @@ class MeasurementModel:
         values[..., terms.is_magnitude] = np.abs(u[..., terms.is_magnitude])
         values[..., terms.is_angle] = np.angle(u[..., terms.is_angle])
         sums: Floats = (terms.sums @ values.T).T
+        if self.loadings is not None:
+            sums -= (self.loadings @ np.concatenate([state.real, state.imag], axis=-1).T).T
         return sums
 
     def residuals(self, measured: Floats, state: Complexes) -> Floats:
@@ -106,12 +135,13 @@ class MeasurementModel:
 
     def jacobian(self, state: Complexes) -> Sparse:
         (a, b), first, second = self._slopes(state), self.u.tocoo(), self.w.tocoo()
-        return real_rows(
+        jacobian = real_rows(
             np.concatenate([a[first.row] * first.data, b[second.row] * second.data]),
             self.terms.channel[np.concatenate([first.row, second.row])],
             np.concatenate([first.col, second.col]),
             (len(self.channels), self.state_size),
         )
+        return jacobian if self.loadings is None else jacobian - self.loadings
 
     def _phasors(self, state: Complexes) -> tuple[Complexes, Complexes]:
         return (self.u @ state.T).T, (self.w @ state.T).T
@@ -131,10 +161,17 @@ class MeasurementModel:
     def kirchhoff(self) -> Sparse:
         """Real rows that are zero on every possible state: each node's currents add up.
 
-        They make the injection exactly zero wherever nothing is attached.
+        They make the injection exactly zero wherever nothing is attached, and hold a dead section
+        at nothing.
         """
-        ports = across(self.network.ports, len(self.network.nodes))
-        law = sparse.hstack([self.network.y, -ports.T], format="coo")
+        network, count = self.network, len(self.network.nodes)
+        parts = [network.y, -across(network.ports, count).T]
+        if self.parameter_currents is not None:
+            parts.append(selection(network.branches.row_node, count).T @ self.parameter_currents)
+        law = sparse.hstack(parts, format="coo")
+        if network.dead_nodes:
+            dead = selection(np.flatnonzero(network.is_dead), self.state_size)
+            law = sparse.vstack([law.tocsr()[~network.is_dead[:count]], dead], format="coo")
         return real_rows(
             np.concatenate([law.data, -1j * law.data]),
             np.concatenate([law.row, law.row + law.shape[0]]),
@@ -147,21 +184,25 @@ class MeasurementModel:
         return np.isin(self.kinds, ANGLE_KINDS)
 
     @cached_property
-    def _extension(self) -> Sparse:
-        y_rows = self.network.y_rows
-        shape = (y_rows.shape[0], self.state_size)
-        padded = sparse.csr_array((y_rows.data, y_rows.indices, y_rows.indptr), shape=shape)
-        return sparse.vstack([sparse.eye_array(self.state_size, format="csr"), padded])
+    def extension(self) -> Sparse:
+        """From the state to its voltages and port currents, and then to the rows' currents."""
+        y_rows, size = self.network.y_rows, self.network.state_size
+        rows = sparse.csr_array(
+            (y_rows.data, y_rows.indices, y_rows.indptr), shape=(y_rows.shape[0], size)
+        )
+        if self.parameter_currents is not None:
+            rows = sparse.hstack([rows, self.parameter_currents], format="csr")
+        return sparse.vstack([sparse.eye_array(size, self.state_size, format="csr"), rows])
 
     @cached_property
     def u(self) -> Sparse:
         """From the state to each term's phasor."""
-        return self.terms.u @ self._extension
+        return self.terms.u @ self.extension
 
     @cached_property
     def w(self) -> Sparse:
         """From the state to the current of each term that is a power."""
-        return self.terms.w @ self._extension
+        return self.terms.w @ self.extension
 
 
 def real_rows(coefficients: Complexes, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
@@ -169,6 +210,13 @@ def real_rows(coefficients: Complexes, rows: Ints, columns: Ints, shape: tuple[i
     values = np.concatenate([coefficients.real, -coefficients.imag])
     places = (np.tile(rows, 2), np.concatenate([columns, columns + shape[1]]))
     return sparse.csr_array((values, places), shape=(shape[0], 2 * shape[1]))
+
+
+def widened(rows: Sparse, state_size: int) -> Sparse:
+    """Real rows on a state, for that state with parameters after it."""
+    rows, size = rows.tocsr(), rows.shape[1] // 2
+    columns = rows.indices + (rows.indices >= size) * (state_size - size)
+    return sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], 2 * state_size))
 
 
 def _matrix(phasors: list[Phasor], width: int) -> Sparse:

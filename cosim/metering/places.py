@@ -43,7 +43,7 @@ class Places:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.state_size = len(network.nodes) + len(network.ports)
+        self.state_size = network.state_size
         self._injectors = {each.name: index for index, each in enumerate(network.injectors)}
         self._conductors: dict[tuple[str, int], dict[int, Conductor]] = {}
         self._bus_ports: dict[str, list[int]] = {bus: [] for bus in network.nodes.buses}

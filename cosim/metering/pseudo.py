@@ -20,28 +20,28 @@ class PseudoReadings:
     def __init__(self, places: Places, real: Sequence[Channel]) -> None:
         network = places.network
         has_rating = np.array([each.rated_kva is not None for each in network.injectors])
-        self._ports = np.flatnonzero(has_rating[network.port_injector])
-        self._injectors = network.port_injector[self._ports]
-        self._share = 1 / (BASE_KVA * np.bincount(network.port_injector)[self._injectors])
+        self.ports = np.flatnonzero(has_rating[network.port_injector])
+        self.injectors = network.port_injector[self.ports]
+        self.share = 1 / (BASE_KVA * np.bincount(network.port_injector)[self.injectors])
         self.channels = tuple(
             Channel(kind, network.injectors[injector].name, 1, places.port_phase(port))
-            for port, injector in zip(self._ports.tolist(), self._injectors, strict=True)
+            for port, injector in zip(self.ports.tolist(), self.injectors, strict=True)
             for kind in POWER_KINDS
         )
         self._index = {each.name: index for index, each in enumerate(network.injectors)}
         self._is_load = np.array([each.kind == "load" for each in network.injectors])
         self._rated = -np.array([each.rated_kva or 0 for each in network.injectors], dtype=complex)
         size = np.maximum(FLOOR_OF_RATING * np.abs(self._rated), FLOOR_KVA)
-        self._floor = self._over_ports(size + 1j * size)
-        self._replacements = _replacements(places, real, self._ports.tolist())
+        self._floor = self.over_ports(size + 1j * size)
+        self._replacements = _replacements(places, real, self.ports.tolist())
 
-    def _over_ports(self, kva: Complexes) -> Floats:
+    def over_ports(self, kva: Complexes) -> Floats:
         """The channels' values when each injector draws this much, evenly on its ports."""
-        return (kva[self._injectors] * self._share).view(float)
+        return (kva[self.injectors] * self.share).view(float)
 
     def from_ratings(self, error_pct: float) -> tuple[Floats, Floats]:
         """Values and sigmas."""
-        values = self._over_ports(self._rated)
+        values = self.over_ports(self._rated)
         return values, self.sigmas(values, error_pct)
 
     def from_statistics(
@@ -51,7 +51,7 @@ class PseudoReadings:
         known = [self._index[name] for name in elements]
         drawn, spread = self._rated.copy(), np.full(len(self._rated), complex(np.nan, np.nan))
         drawn[known], spread[known] = mean_kva * np.where(self._is_load[known], 1, -1), std_kva
-        values, sigmas = self._over_ports(drawn), self._over_ports(spread)
+        values, sigmas = self.over_ports(drawn), self.over_ports(spread)
         least = self.sigmas(0 * values, error_pct)
         return values, np.where(
             np.isnan(sigmas), self.sigmas(values, error_pct), np.fmax(sigmas, least)
@@ -63,7 +63,7 @@ class PseudoReadings:
 
     def needed(self, is_read: Bools) -> Bools:
         """Which channels remain, given which real ones have a value."""
-        needed = np.ones(len(self._ports), dtype=bool)
+        needed = np.ones(len(self.ports), dtype=bool)
         for place, copies in self._replacements:
             needed[place] &= not all(is_read[each].any() for each in copies)
         return np.repeat(needed, 2)

@@ -26,9 +26,10 @@ from cosim.tables.times import are_serial_dates, looks_like_time
 
 REQUIRED = ("kind", "location", "value", "sigma")
 OPTIONAL = ("time", "terminal", "phase", "is_pseudo")
-SETTING_KINDS = ("tap", "steps")
+SETTING_KINDS = ("tap", "steps", "status")
 
 _ALL_KINDS = (*KINDS, "f", *SETTING_KINDS)
+_SET_CLASSES = {"tap": ("transformer", "autotrans"), "steps": ("capacitor",), "status": ("line",)}
 _REGULATED_WINDING = 2
 
 
@@ -101,13 +102,16 @@ def check_units(table: Table, readings: Readings, places: Places, solved: Comple
     is_off = (typical > 3) | ((is_per_unit | is_root_three) & (expected > 0.4))
     wrong = np.where(is_voltage, is_off, ~is_angle & (typical > 30 * whole_feeder))
     wrong = np.where(model.kinds == "f", np.abs(ratio - 1) > 0.1, wrong)
+    signed = pd.DataFrame(readings.values).median().to_numpy() / model.units
+    is_out = (is_voltage & (ratio < 0.01)).any()
     for kinds in (POWER_KINDS, ("i", "i_re", "i_im")):
         # One reading may be near zero, but not most of those on the main paths: that is MW or kA.
         large = (
             np.isin(model.kinds, kinds) & (np.abs(expected) > 0.01 * whole_feeder) & (typical > 0)
         )
-        if large.any() and np.median(typical[large] / np.abs(expected[large])) < 0.003:
-            wrong |= large
+        if large.any() and not is_out:
+            # Behind an open switch they are smaller still, and of either sign.
+            wrong |= large & (1e-4 < np.median(signed[large] / expected[large]) < 0.003)
     in_turn = model.kinds == "v_angle"
     if in_turn.any() and np.ptp(expected[in_turn]) > 1:
         wrong |= in_turn & (np.nanmax(typical[in_turn], initial=0) < np.radians(2 * np.pi))
@@ -187,13 +191,13 @@ def _channel(kind: str, name: str, terminal: float, phase: str, places: Places) 
 
 
 def _setting(kind: str, name: str, terminal: float, places: Places) -> Channel:
-    classes = ("transformer", "autotrans") if kind == "tap" else ("capacitor",)
+    classes = _SET_CLASSES[kind]
     known = places.network.branches.index
     element = next((f"{c}.{name}" for c in classes if f"{c}.{name}" in known), None)
     element = element or places.element(name)
     if element.partition(".")[0] not in classes:
         raise ValueError(f"{element} is no {classes[0]}, so it has no {kind}.")
-    if kind == "steps":
+    if kind != "tap":
         return Channel(kind, element, 0, "")
     winding = _REGULATED_WINDING if np.isnan(terminal) else parse_terminal(terminal)
     places.bus_of(element, winding)

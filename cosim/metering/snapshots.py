@@ -1,4 +1,4 @@
-"""Readings as an estimator takes them: those of meters, and the settings of taps and banks."""
+"""Readings as an estimator takes them: those of meters, and the settings of devices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from cosim.metering.places import KINDS, Channel
 from cosim.metering.readings import SETTING_KINDS, Readings
 from cosim.metering.tables import reading_table
 from cosim.network.equipment import Device
-from cosim.options.types import TableSource
 from cosim.tables.inputs import Inputs
 from cosim.tables.table import Table
 
@@ -69,11 +68,16 @@ class Snapshots:
 
 
 def setting_channels(devices: Sequence[Device]) -> list[Channel]:
-    return [Channel(device.kind, device.branch, device.winding, "") for device in devices]
+    return [Channel(device.reading_kind, device.branch, device.winding, "") for device in devices]
 
 
-def read_snapshots(inputs: Inputs, source: TableSource, metered: MeteredNetwork) -> Snapshots:
-    table = inputs.read(source, "readings", reader.REQUIRED, reader.OPTIONAL)
+def carried_forward(settings: Floats) -> Floats:
+    """A report holds until the next."""
+    carried: Floats = pd.DataFrame(settings).ffill().to_numpy(dtype=float)
+    return carried
+
+
+def read_snapshots(inputs: Inputs, table: Table, metered: MeteredNetwork) -> Snapshots:
     everything, is_island = reader.read_readings(table, metered.places), metered.network.island
     measured = everything.of_kinds((*KINDS, "f") if is_island else KINDS)
     settings = everything.of_kinds(SETTING_KINDS)
@@ -83,7 +87,9 @@ def read_snapshots(inputs: Inputs, source: TableSource, metered: MeteredNetwork)
         inputs.note(
             "Frequency readings are not used: on the grid, frequency is no part of the state."
         )
-    return Snapshots(measured, devices, settings.values, refusals, table.name)
+    is_wrong = [d.cannot_be_reported(settings.values[:, n]) for n, d in enumerate(devices)]
+    reports = np.where(np.reshape(is_wrong, settings.values.T.shape).T, np.nan, settings.values)
+    return Snapshots(measured, devices, carried_forward(reports), refusals, table.name)
 
 
 def _devices(
@@ -94,10 +100,12 @@ def _devices(
     for column, (_, name, winding, _) in enumerate(settings.channels):
         device, values = metered.device(name, winding), settings.values[:, column]
         wrong = device.cannot_be_reported(values)
+        if device.kind == "closed" and not metered.can_close(device):
+            for snapshot in np.flatnonzero(values == 1):
+                reason = f"{name} is closed, but the feeder leaves one of its ends without supply."
+                raise table.error(settings.rows[snapshot, column], reason)
         for snapshot in np.flatnonzero(wrong):
-            reason = (
-                f"{name} cannot be at {values[snapshot]:g}. Its {device.kind} is {device.rule}."
-            )
+            reason = f"{name} cannot be at {values[snapshot]:g}. Its {device.reading_kind} is {device.rule}."
             error = table.error(settings.rows[snapshot, column], reason)
             if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
                 raise error

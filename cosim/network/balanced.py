@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Ints, Sparse
+from cosim.network.behaviour import Phasor
 from cosim.network.model import GROUND, Branches, Injector, Network, Nodes, across
 
 _TURN = np.exp(2j * np.pi / 3)
@@ -38,11 +39,14 @@ class BalancedEquivalent:
         share = turns.conj() / np.maximum(phase_counts[nodes.bus], 1)
         self._voltages = _gather(share, np.maximum(new_node[:-1], 0), len(kept))
         port_turns = across(network.ports, len(nodes)) @ turns
+        self._node_turns, self._new_node = turns, new_node
         self._ports = _gather(port_turns.conj(), network.port_injector, len(network.injectors))
 
         row_turns = np.append(turns, 0)[branches.row_node]
         new_row = new_branches.first_row[branches.row_branch] + branches.row_terminal - 1
         self._rows = _gather(row_turns.conj(), new_row, len(new_branches.row_node))
+        merged = np.bincount(new_row, np.abs(row_turns))[new_row]
+        self._row_shares, self._new_row = row_turns / np.maximum(merged, 1), new_row
         rows, columns = branches.entry_rows
         width = np.diff(new_branches.first_row)[branches.row_branch[rows]]
         new_entry = new_branches.first_entry[branches.row_branch[rows]]
@@ -77,6 +81,15 @@ class BalancedEquivalent:
     def row_currents(self, currents: Complexes) -> Complexes:
         reduced: Complexes = self._rows @ currents
         return reduced
+
+    def phasor(self, phasor: Phasor) -> Phasor:
+        """A sum of the full network's voltages and currents, in those of the equivalent."""
+        return Phasor(
+            tuple(
+                (max(int(self._new_node[n]), 0), k * self._node_turns[n]) for n, k in phasor.nodes
+            ),
+            tuple((int(self._new_row[r]), k * self._row_shares[r]) for r, k in phasor.rows),
+        )
 
 
 def _turns(nodes: Nodes, voltages: Complexes) -> Complexes:

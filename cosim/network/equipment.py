@@ -41,12 +41,17 @@ class Device:
     """The terminals at which a line is opened."""
 
     @property
+    def reading_kind(self) -> str:
+        """The kind of reading that reports it."""
+        return "status" if self.kind == "closed" else self.kind
+
+    @property
     def rule(self) -> str:
         """What its setting is, for a message."""
         return {
             "tap": f"a ratio in per unit, from {self.low:g} to {self.high:g}, not a tap number",
             "steps": f"the number of closed steps, from 0 to {self.high:g}",
-            "closed": "True or False",
+            "closed": "1 for closed or 0 for open",
         }[self.kind]
 
     def cannot_be_reported(self, settings: Floats) -> Bools:

@@ -18,28 +18,33 @@ def no_load_voltages(network: Network) -> Complexes:
 def state_near(network: Network, solved: Complexes) -> Complexes:
     """A solved state moved to this network's taps: node voltages, then port currents.
 
-    Loads keep their impedance and everything else keeps its current.
+    The source keeps its EMF, loads keep their impedance, and everything else keeps its current.
     """
-    voltages, currents = np.split(solved, [len(network.nodes)])
+    voltages, currents = np.split(solved[: network.state_size], [len(network.nodes)])
     is_load = np.array([each.kind == "load" for each in network.injectors])[network.port_injector]
-    at_ports = across(network.ports, len(voltages)) @ voltages
+    at_ports, source = across(network.ports, len(voltages)) @ voltages, network.source
     is_load &= at_ports != 0
     admittances = np.where(is_load, -currents / np.where(is_load, at_ports, 1), 0)
-    return _solve(network, admittances, np.where(is_load, 0, currents))
+    emf = at_ports[: len(source.ports)] + source.impedance @ currents[: len(source.ports)]
+    return _solve(network, admittances, np.where(is_load, 0, currents), emf)
 
 
 def state_with_currents(network: Network, currents: Complexes) -> Complexes:
     """The state in which every port but the source's injects the given current."""
-    return _solve(network, np.zeros_like(currents), currents)
+    return _solve(network, np.zeros_like(currents), currents, network.source.emf)
 
 
-def _solve(network: Network, admittances: Complexes, currents: Complexes) -> Complexes:
+def _solve(
+    network: Network, admittances: Complexes, currents: Complexes, emf: Complexes
+) -> Complexes:
     """Each port injects its current less its admittance times its voltage."""
     source, count = network.source, len(network.source.ports)
     ports = across(network.ports, len(network.nodes))
+    is_live = ~network.is_dead[len(network.nodes) :]
+    admittances, currents = admittances * is_live, currents * is_live
     y_source = np.linalg.inv(source.impedance)
     y_ports = sparse.block_diag([y_source, sparse.diags_array(admittances).tocsr()[count:, count:]])
-    norton = np.concatenate([y_source @ source.emf, currents[count:]])
+    norton = np.concatenate([y_source @ emf, currents[count:]])
     y = network.y + ports.T @ y_ports @ ports
     # A leak to ground settles sections that hang on one conductor or on a further source alone.
     leak = sparse.diags_array(1e-15 * np.abs(y.diagonal()) + 1e-15)

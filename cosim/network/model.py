@@ -179,6 +179,20 @@ class Network:
     island: Island | None = None
     power_scale: int = 1
     """3 in a positive-sequence model, whose totals OpenDSS takes as thrice its conductors'."""
+    open_lines: tuple[str, ...] = ()
+    dead_nodes: tuple[int, ...] = ()
+    """The lines that have been opened, and what they cut off. No branch touches that, and it is at 0 V."""
+
+    @property
+    def state_size(self) -> int:
+        """A state is the node voltages, and then the port currents."""
+        return len(self.nodes) + len(self.ports)
+
+    @cached_property
+    def is_dead(self) -> Bools:
+        """For each entry of a state."""
+        ports = np.isin(self.ports, self.dead_nodes).any(axis=1)
+        return np.append(np.isin(np.arange(len(self.nodes)), self.dead_nodes), ports)
 
     @property
     def sources(self) -> list[Source]:

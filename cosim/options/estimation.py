@@ -22,6 +22,8 @@ OWN_METHOD_HELP = (
     "DataFrame with `bus`, `phase`, `v_pu`, `angle_deg` and, if it can, `v_std_pu` and "
     "`angle_std_deg`; or it returns a `State`, or the model's state vector."
 )
+USUAL_UNBALANCE_PCT = 2.0
+_MODEL_ERROR = Rule(lambda pct: 0 <= pct <= 100, "must be a percentage from 0 to 100")
 PSEUDO_HELP = "Give unread loads and generators pseudo-readings."
 
 
@@ -35,6 +37,16 @@ class WeightedAssumptions(SourceKnowledge, Noise):
     pseudo: bool = estimator_option(True, PSEUDO_HELP)
     pseudo_error: float = estimator_option(
         50.0, "A pseudo-reading's largest error, three sigmas.", "PCT", PERCENTAGE, FINITE
+    )
+    source_unbalance: float | None = estimator_option(
+        None,
+        "The most by which a phase of the source is off their mean, three sigmas. It is "
+        f"{USUAL_UNBALANCE_PCT:g} unless the source is known or the loads are a forecast; 0 is exact.",
+        "PCT",
+        _MODEL_ERROR,
+    )
+    impedance_error: float = estimator_option(
+        0.0, "The largest error of the lines' impedances, three sigmas.", "PCT", _MODEL_ERROR
     )
 
 
@@ -61,6 +73,18 @@ class Assumptions(BandedAssumptions):
     @property
     def has_forecast(self) -> bool:
         return self.pseudo and self.pseudo_from == "forecast"
+
+    @property
+    def are_loads_correlated(self) -> bool:
+        """A forecast, a band and `rho` are the papers' models, which take them one by one."""
+        is_a_paper_s = self.has_forecast or self.pseudo_band is not None or self.rho != 0
+        return self.pseudo and not is_a_paper_s
+
+    @property
+    def unbalance_pct(self) -> float:
+        if self.source_unbalance is not None:
+            return self.source_unbalance
+        return 0.0 if self.known_source or self.pseudo_from == "forecast" else USUAL_UNBALANCE_PCT
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -88,7 +88,7 @@ class Evaluator:
 
     def points(self, plan: MeterPlan) -> list[OperatingPoint]:
         metered = self._metered
-        builder = ProblemBuilder(metered.places, metered.solved, plan.channels, self._assumptions)
+        builder = ProblemBuilder(metered, plan.channels, self._assumptions)
         is_judged = ~metered.service.is_neutral
         return [
             OperatingPoint(builder, plan, *flow, is_judged, self._accuracy) for flow in self._flows

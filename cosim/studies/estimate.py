@@ -48,6 +48,8 @@ def estimate(
     pseudo_band: float | None = None,
     rho: float = Estimate.rho,
     known_source: bool = False,
+    source_unbalance: float | None = None,
+    impedance_error: float = Estimate.impedance_error,
     linear_step: LinearStepName = Estimate.linear_step,
     kernel: float | None = None,
     history: TableSources | None = None,
@@ -90,7 +92,8 @@ def estimate(
     opened = open_grid_or_island(run, options)
     estimator = Estimator(opened, **vars(EstimatorOptions.of(options)))
     run.include(estimator._inputs)
-    snapshots, metered = estimator._read(run, readings), estimator._metered
+    estimator, snapshots = estimator._read(run, readings)
+    metered = estimator._metered
     rows = len(snapshots) * len(metered.network.branches.row_node)
     limits.RESULT_CELLS.check(
         10 * rows, f"{snapshots.name}, with so many snapshots of this feeder,"
@@ -107,7 +110,7 @@ def estimate(
         for key, first in max(parts, key=len).items()
     }
     figures = _review(run, options, tables)
-    tables["layout"] = lay_out(metered.network, opened._circuit.coordinates)
+    tables["layout"] = lay_out(metered.network, metered.feeder._circuit.coordinates)
     is_neutral = np.flatnonzero(metered.service.is_neutral)
     neutrals = [metered.network.nodes.names[node] for node in is_neutral]
     return run.finish(figures | {"case": opened._case_name, "neutrals": neutrals}, tables)

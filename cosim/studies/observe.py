@@ -57,7 +57,7 @@ def observe(
     placed = Meters(opened, meter_plan(options), balanced=balanced)
     run.include(placed._inputs)
     metered, assumptions = placed._metered, Assumptions(known_source=known_source)
-    builder = ProblemBuilder(metered.places, metered.solved, placed._plan.channels, assumptions)
+    builder = ProblemBuilder(metered, placed._plan.channels, assumptions)
     values = builder.model.values(metered.solved)
     aided = builder.pose(metered.network, values, np.ones(len(values)))
     problem = aided if pseudo else aided.without(aided.is_pseudo)

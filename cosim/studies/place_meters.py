@@ -71,6 +71,8 @@ def place_meters(
     pseudo_error: float = PlaceMeters.pseudo_error,
     rho: float = PlaceMeters.rho,
     known_source: bool = False,
+    source_unbalance: float | None = None,
+    impedance_error: float = PlaceMeters.impedance_error,
     history: TableSources | None = None,
     reactive: TableSources | None = None,
     start: str | None = None,

@@ -45,8 +45,8 @@ def read_behaviour(circuit: Circuit, feeds: Feeds) -> Behaviour:
     def controls(kind: str) -> Iterator[Properties]:
         return enabled(circuit.engine, kind) if solution.ControlMode() >= 0 else iter(())
 
-    regulators = [_regulator(circuit, each) for each in controls("regcontrol")]
-    banks = [_bank_control(circuit, each) for each in controls("capcontrol")]
+    regulators = [read_regulator(circuit, each) for each in controls("regcontrol")]
+    banks = [read_bank_control(circuit, each) for each in controls("capcontrol")]
     volt_vars = [
         v for each in controls("invcontrol") for v in _volt_vars(circuit, each, laws, panels)
     ]
@@ -56,7 +56,7 @@ def read_behaviour(circuit: Circuit, feeds: Feeds) -> Behaviour:
     return Behaviour(laws, inverters, volt_vars, regulators, banks, primitives, limit)
 
 
-def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sensors]:
+def read_regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sensors]:
     network, number = circuit.network, control.number
     branch = _branch(network, "transformer." + control.text("transformer"), control)
     winding, tapped, remote = int(number("winding")), int(number("tapwinding")), control.text("bus")
@@ -97,7 +97,7 @@ def _regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, Sens
     ), sensors
 
 
-def _bank_control(circuit: Circuit, control: Properties) -> tuple[b.BankControl, Sensors]:
+def read_bank_control(circuit: Circuit, control: Properties) -> tuple[b.BankControl, Sensors]:
     network, number, kind = circuit.network, control.number, _BANK_KINDS[control.text("type")]
     bank = _branch(network, "capacitor." + control.text("capacitor"), control)
     watched = _branch(network, control.text("element") or bank.name, control)

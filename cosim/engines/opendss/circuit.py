@@ -75,6 +75,7 @@ class Circuit:
         self.devices = controlled_devices(engine, self.network)
         self.settings: Floats = np.array([setting_reader(engine, d)() for d in self.devices], float)
         self.switched = SwitchedNetwork(self.network, self.devices)
+        self._primitives: dict[frozenset[tuple[Device, float]], Complexes] = {}
         self.remember_primitives(self.settings)
         self._check_against_the_engine()
 
@@ -119,16 +120,21 @@ class Circuit:
     def network_with(self, settings: Mapping[Device, float]) -> Network:
         """The network with any devices set by hand, and the rest as the base solve left them."""
         base = dict(zip(self.devices, self.settings.tolist(), strict=True))
-        before = {d: base[d] if d in base else setting_reader(self.engine, d)() for d in settings}
-        moved = {device.branch for device in settings if settings[device] != before[device]}
-        written = [device for device in settings if device.branch in moved]
-        for device in written:
-            write_setting(self.engine, device, settings[device])
-        self.engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
-        primitives = {name: self._read_primitive(name) for name in moved}
-        for device in written:
-            write_setting(self.engine, device, before[device])
-        return self.network.with_primitives(primitives)
+        base |= self.resting if settings.keys() - base.keys() else {}
+        moved: dict[str, dict[Device, float]] = {}
+        for device, setting in settings.items():
+            if setting != base.get(device, 1.0):  # any other line is closed
+                moved.setdefault(device.branch, {})[device] = setting
+        keys = {name: frozenset(each.items()) for name, each in moved.items()}
+        if new := [name for name in moved if keys[name] not in self._primitives]:
+            written = [device for name in new for device in moved[name]]
+            for device in written:
+                write_setting(self.engine, device, settings[device])
+            self.engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
+            self._primitives |= {keys[name]: self._read_primitive(name) for name in new}
+            for device in written:
+                write_setting(self.engine, device, base.get(device, 1.0))
+        return self.network.with_primitives({name: self._primitives[keys[name]] for name in moved})
 
     @cached_property
     def resting(self) -> dict[Device, float]:

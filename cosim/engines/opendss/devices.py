@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 
 from cosim.engines.opendss.engine import Engine, each
+from cosim.engines.opendss.properties import Properties
 from cosim.network.equipment import Device
 from cosim.network.model import Network
 
@@ -41,6 +42,16 @@ def resting_devices(
     ]
     devices = (device for device in (*windings, *switches) if device not in controlled)
     return {device: setting_reader(engine, device)() for device in devices}
+
+
+def unused_lines(engine: Engine) -> dict[str, set[str]]:
+    """The lines that are disabled or open, each with its buses."""
+    found = {}
+    for name in engine.Lines.AllNames() if engine.Lines.Count() else ():
+        line = Properties.of(engine, f"line.{name}")
+        if not engine.CktElement.Enabled() or _open_ends(engine):
+            found[line.name] = {line.text(end).partition(".")[0] for end in ("bus1", "bus2")}
+    return found
 
 
 def tap_device(engine: Engine, name: str, winding: int) -> Device:

@@ -7,9 +7,9 @@ line, and name the user's file and line when the engine objects. The engine open
 import hashlib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
@@ -54,6 +54,12 @@ class Script:
     coordinates: dict[str, tuple[float, float]]
     checksum: str
     notes: tuple[str, ...]
+
+    def then(self, lines: Iterable[str], origin: str) -> "Script":
+        """With some commands of our own after it. `origin` stands for their file in a message."""
+        return replace(
+            self, commands=(*self.commands, *(Command(each, origin, 1) for each in lines))
+        )
 
 
 def read_script(master: Path, case: Path | None = None) -> Script:

@@ -1,0 +1,104 @@
+"""A problem linearised at its start, and what becomes of its fit when some rows change.
+
+Widening a row's variance is a low-rank change of the linear core. So each explanation of a misfit
+costs one solve, and no factorisation.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Floats, Ints, Sparse
+from cosim.estimation.problem import Problem
+
+
+class Block(NamedTuple):
+    """Some entries of a fit: multipliers of rows, and changes of outputs.
+
+    The matrix is the covariance of the former, and minus that of the latter.
+    """
+
+    solution: Floats
+    matrix: Floats
+
+    def revised(self, rows: Ints, widenings: Floats, shifts: Floats) -> "Block":
+        """With so much added to these rows' variances, and to their targets."""
+        columns = self.matrix[:, rows]
+        solution = self.solution + columns @ shifts
+        gain = _gain(columns[rows], widenings)
+        return Block(
+            solution - columns @ (gain @ solution[rows]), self.matrix - columns @ gain @ columns.T
+        )
+
+
+class LinearFit:
+    """Its entries are the problem's rows, and then the outputs."""
+
+    def __init__(self, problem: Problem, outputs: Sparse) -> None:
+        self._problem, self._outputs = problem, outputs.tocsr()
+        self._factorization = problem.factorize(problem.start)
+        multipliers, step = self._factorization.solve(problem.residuals(problem.start))
+        self.row_count, self._solution = len(multipliers), np.append(multipliers, outputs @ step)
+        self.objective = float(multipliers @ (problem.covariance @ multipliers))
+        self._columns: dict[int, Floats] = {}
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Of the multipliers. That of an exact row may be missing."""
+        nothing = sparse.csr_array((0, self._outputs.shape[1]))
+        root = self._problem.covariance_root
+        return self._factorization.spreads(nothing, root).multiplier_variances
+
+    def columns(self, entries: Ints) -> Floats:
+        if new := [entry for entry in entries.tolist() if entry not in self._columns]:
+            units = np.zeros((len(self._solution), len(new)))
+            units[new, range(len(new))] = 1
+            pull = -(self._outputs.T @ units[self.row_count :])
+            multipliers, steps = self._factorization.solve(units[: self.row_count], pull)
+            self._columns |= zip(
+                new, np.vstack([multipliers, self._outputs @ steps]).T, strict=True
+            )
+        found = [self._columns[entry] for entry in entries.tolist()]
+        return np.reshape(found, (len(entries), len(self._solution))).T
+
+    def widened(self, widenings: Mapping[int, float]) -> "WidenedFit":
+        rows = np.array(list(widenings), dtype=int)
+        columns = self.columns(rows)
+        gain = _gain(columns[rows], np.array(list(widenings.values())))
+        return WidenedFit(self, rows, columns, gain, self._solution)
+
+
+class WidenedFit:
+    def __init__(
+        self, fit: LinearFit, rows: Ints, columns: Floats, gain: Floats, before: Floats
+    ) -> None:
+        self._fit, self._columns, self._gain = fit, columns, gain
+        errors = gain @ before[rows]
+        self.solution = before - columns @ errors
+        self.objective = fit.objective - float(errors @ before[rows])
+        self.savings: Floats = errors**2 / np.diag(gain)
+        """By how much the objective would rise without each widening."""
+
+    @cached_property
+    def variances(self) -> Floats:
+        columns = self._columns[: self._fit.row_count]
+        variances: Floats = self._fit.variances - np.sum(columns @ self._gain * columns, axis=1)
+        return variances
+
+    def block(self, entries: Ints) -> Block:
+        shared = self._columns[entries]
+        matrix = self._fit.columns(entries)[entries] - shared @ self._gain @ shared.T
+        return Block(self.solution[entries], (matrix + matrix.T) / 2)
+
+
+def _gain(variances: Floats, widenings: Floats) -> Floats:
+    """(Ω + T⁻¹)⁻¹, in a form that takes widenings of any size and sign."""
+    roots = np.sqrt(np.abs(widenings))
+    scaled = np.diag(np.where(widenings < 0, -1.0, 1.0)) + roots[:, None] * variances * roots
+    sizes = 1 / np.sqrt(np.maximum(np.abs(np.diag(scaled)), 1))
+    inverse = np.linalg.inv(sizes[:, None] * scaled * sizes)
+    gain: Floats = (roots * sizes)[:, None] * inverse * (roots * sizes)
+    return gain

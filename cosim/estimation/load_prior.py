@@ -1,0 +1,163 @@
+"""How far loads and generators stray from their pseudo-readings, together and alone.
+
+Each pseudo-reading's error is a sum of independent standard variables times loadings, and a small
+error of its own. A variable is common to many elements, or is the remainder of one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.estimation.linear import Factorization
+from cosim.estimation.priors import About
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.pseudo import PseudoReadings
+from cosim.network.model import Injector, across
+from cosim.sampling.expectation import Expectation
+
+# Sigmas, as shares of the pseudo-readings: for elements on their ratings, and for those on a series.
+_LEVEL = (0.5, 0.02)
+_POWER_FACTOR = (0.08, 0.005)
+_BETWEEN_PHASES = (0.06, 0.01)
+_UNSEEN_SEASON, _UNSEEN_DAYS = 0.3, 60.0
+_OF_CONTROL_RANGE = 0.5
+_OF_A_PORT = 0.3
+"""The share of `pseudo_error` by which one phase of an element, or its P or Q, strays alone."""
+_P_WITH_Q = 0.6
+
+
+class LoadSpread(NamedTuple):
+    loadings: Sparse
+    """Pseudo-readings by variables."""
+    about: Ints
+    is_reactive: Bools
+    """For each variable: whether it moves Q alone."""
+    port_sigmas: Floats
+    tells: Bools
+    """For each pseudo-reading: whether it is kept beside a meter, for what it says of the others."""
+
+    def covariance(self, kept: Ints) -> Sparse:
+        """Of some of the pseudo-readings. It is dense."""
+        loadings = self.loadings.tocsr()[kept]
+        return loadings @ loadings.T + sparse.diags_array(self.port_sigmas[kept] ** 2)
+
+    def objective(self, kept: Ints, residuals: Floats) -> float:
+        """Of those pseudo-readings' residuals, without their covariance being formed."""
+        loadings, sigmas = self.loadings.tocsr()[kept], self.port_sigmas[kept]
+        own, count = sparse.diags_array(sigmas**2), loadings.shape[1]
+        multipliers = Factorization(loadings, own, np.ones(count), True).solve(residuals)[0]
+        return float(residuals @ multipliers)
+
+
+class LoadPrior:
+    def __init__(
+        self,
+        pseudo: PseudoReadings,
+        metered: MeteredNetwork,
+        error_pct: float,
+        expectation: Expectation | None,
+    ) -> None:
+        network, solved, control_ranges = metered.network, metered.solved, metered.control_ranges
+        self._pseudo, self._error_pct, self._expectation = pseudo, error_pct, expectation
+        injectors, self._element = network.injectors, pseudo.injectors
+        place = {name: n for n, name in enumerate(expectation.elements if expectation else ())}
+        link = np.array([place.get(each.name, -1) for each in injectors])[self._element]
+        self._on_series: Bools = link >= 0
+        self._link = link[self._on_series]
+        kinds = np.array([_kind(each) for each in injectors])[self._element]
+        self._is_load = kinds == "load"
+        self._group = np.unique(
+            np.char.add(kinds, self._on_series.astype(str)), return_inverse=True
+        )[1]
+        ranges = np.array([control_ranges.get(each.name, 0j) for each in injectors])
+        self._ranges = pseudo.over_ports(_OF_CONTROL_RANGE * ranges).view(complex)
+        self._has_own = ~self._on_series | (self._ranges != 0)
+        self._is_alone = np.zeros(len(link), dtype=bool)
+        if expectation:
+            # A series that drives several elements is a class profile, from which each strays.
+            is_shared = np.bincount(expectation.series)[expectation.series] > 1
+            self._is_alone[self._on_series] = ~is_shared[self._link]
+            self._has_own |= ~self._is_alone
+        # The angle tells a port's phase on the primary, however its own nodes are numbered.
+        volts = (
+            across(network.ports[pseudo.ports], len(network.nodes)) @ solved[: len(network.nodes)]
+        )
+        self._phase = np.exp(2j * np.angle(volts))
+        self._latest: tuple[object, tuple[Floats, Floats, LoadSpread]] | None = None
+
+    def at(self, time: pd.Timestamp | None) -> tuple[Floats, Floats, LoadSpread]:
+        """The pseudo-readings, the sigmas that they are listed with, and how they stray."""
+        key = time.floor("h") if self._expectation and time else None
+        if not self._latest or self._latest[0] != key:
+            self._latest = key, self._at(time)
+        return self._latest[1]
+
+    def _at(self, time: pd.Timestamp | None) -> tuple[Floats, Floats, LoadSpread]:
+        pseudo, columns, unseen = self._pseudo, _Columns(len(self._element)), 0.0
+        values, listed = pseudo.from_ratings(self._error_pct)
+        if self._expectation and time:
+            expectation, expected = self._expectation, self._expectation.at(time)
+            values, listed = pseudo.from_statistics(
+                expectation.elements, expected.mean, expected.std, self._error_pct
+            )
+            share = (pseudo.share * np.where(self._is_load, 1, -1))[self._on_series, None]
+            for factor in (share * expected.common[self._link]).T:
+                columns.add(About.COMMON, self._on_series, 0 * self._link, factor)
+            for of_q, part in enumerate((share * expected.own[self._link]).T):
+                columns.add(About.OWN, self._on_series, expectation.series[self._link], part, of_q)
+            unseen = _UNSEEN_SEASON * np.tanh(expected.days_unseen / _UNSEEN_DAYS)
+
+        kva, sigmas = values.view(complex), pseudo.sigmas(values, self._error_pct)
+        on_series, loads, every = 1 * self._on_series, self._is_load, np.ones(len(kva), bool)
+        levels = np.array([_LEVEL[0], np.hypot(_LEVEL[1], unseen)])[on_series]
+        columns.add(About.COMMON, every, self._group, levels * kva)
+        for sizes, shifts, of_q in (
+            (_POWER_FACTOR, 1j * kva.real, 1),
+            (_BETWEEN_PHASES, self._phase.real * kva, 0),
+            (_BETWEEN_PHASES, self._phase.imag * kva, 0),
+        ):
+            shifts = np.array(sizes)[on_series] * shifts
+            columns.add(About.NOTHING_DOUBTFUL, loads, on_series[loads], shifts[loads], of_q)
+
+        own = sigmas.view(complex) * np.sqrt(1 - _OF_A_PORT**2) * ~self._is_alone
+        together = _P_WITH_Q * np.sign(kva.real * kva.imag) * own.imag
+        with_p = np.hypot(own.real, self._ranges.real) + 1j * together
+        beside = 1j * np.hypot(np.sqrt(own.imag**2 - together**2), self._ranges.imag)
+        for of_q, part in enumerate((with_p, beside)):
+            ports = self._has_own
+            columns.add(About.OWN, ports, self._element[ports], part[ports], of_q)
+        tells = np.repeat(self._on_series, 2)
+        return values, listed, LoadSpread(*columns.gathered(), _OF_A_PORT * sigmas, tells)
+
+
+class _Columns:
+    def __init__(self, port_count: int) -> None:
+        self._port_count, self._about, self._of_q = port_count, list[int](), list[int]()
+        self._entries: list[tuple[Complexes, Ints, Ints]] = []
+
+    def add(
+        self, about: About, ports: Bools, groups: Ints, loadings: Complexes, of_q: int = 0
+    ) -> None:
+        """A variable for each group of these ports."""
+        labels, columns = np.unique(groups, return_inverse=True)
+        self._entries.append((loadings, np.flatnonzero(ports), columns + len(self._about)))
+        self._about += [about] * len(labels)
+        self._of_q += [of_q] * len(labels)
+
+    def gathered(self) -> tuple[Sparse, Ints, Bools]:
+        loadings, ports, columns = map(np.concatenate, zip(*self._entries, strict=True))
+        places = np.append(2 * ports, 2 * ports + 1), np.tile(columns, 2)
+        shape = 2 * self._port_count, len(self._about)
+        matrix = sparse.coo_array((np.append(loadings.real, loadings.imag), places), shape)
+        return matrix, np.array(self._about, dtype=int), np.array(self._of_q, dtype=bool)
+
+
+def _kind(injector: Injector) -> str:
+    """Generators are told apart by their names, as the bundled year does."""
+    if injector.kind == "generator" and "wind" in injector.name:
+        return "wind"
+    is_solar = injector.kind == "generator" and ("pv" in injector.name or "solar" in injector.name)
+    return "pvsystem" if is_solar else injector.kind

@@ -1,0 +1,237 @@
+"""A problem with all that is uncertain beside the state: loads, source, impedances and settings.
+
+The parameters follow the port currents in the state: the loads' variables, the lines' errors, and
+each tap or bank that may be off its setting. Active power goes by real parts and voltage by
+imaginary ones, as the decoupled methods need.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cosim.arrays import Complexes, Floats, Ints, Sparse
+from cosim.estimation.load_prior import LoadSpread
+from cosim.estimation.priors import About, Priors
+from cosim.estimation.problem import Problem
+from cosim.estimation.source_rows import source_priors
+from cosim.metering.adjustables import Adjustable
+from cosim.metering.model import MeasurementModel, real_rows
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.noise import SIGMAS_IN_AN_ERROR
+from cosim.network.equipment import Device
+from cosim.options.estimation import Assumptions
+
+_OF_ONE_LINE = 0.5
+"""What one line errs alone, against what all err together. An impedance's angle errs as little."""
+
+
+class Normal(NamedTuple):
+    mean: float
+    sigma: float
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    settings: Mapping[Device, float]
+    """The network is built at these."""
+    unknowns: Mapping[Adjustable, Normal] = field(default_factory=dict)
+    relays: Mapping[Adjustable, float] = field(default_factory=dict)
+    """The regulators that are taken to be within their bands, each with a sigma in its volts."""
+    prior_sigmas: Mapping[int, float] = field(default_factory=dict)
+    pseudo_sigmas: Mapping[int, float] = field(default_factory=dict)
+    """Sigmas that have been widened: of priors by their numbers, and of channels."""
+    is_turned: bool = False
+
+
+class Sensed(NamedTuple):
+    """What a relay senses at the start, and the row by which that changes."""
+
+    value: float
+    row: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrized:
+    problem: Problem
+    hypothesis: Hypothesis
+    sensed: Mapping[Adjustable, Sensed]
+
+    @cached_property
+    def parts(self) -> dict[Adjustable, int]:
+        """Where each unknown setting's offset lies among the state's parts."""
+        unknowns, end = self.hypothesis.unknowns, 2 * self.problem.model.state_size
+        return {each: end - len(unknowns) + place for place, each in enumerate(unknowns)}
+
+    def rows_of(self, about: About) -> Ints:
+        return self.problem.first_prior + np.flatnonzero(self.problem.priors.about == about)
+
+    def settings_in(self, state: Complexes) -> dict[Adjustable, float]:
+        built, size = self.hypothesis.settings, len(state)
+        return {each: each.among(built) + state[at - size].imag for each, at in self.parts.items()}
+
+
+class Parameters:
+    def __init__(self, metered: MeteredNetwork, assumptions: Assumptions) -> None:
+        self._metered = metered
+        self._unbalance = assumptions.unbalance_pct / 100 / SIGMAS_IN_AN_ERROR
+        self._impedance = assumptions.impedance_error / 100 / SIGMAS_IN_AN_ERROR
+        branches = metered.network.branches
+        is_line = np.array([each.kind == "line" and each.length_km != 0 for each in branches.items])
+        self._line_rows = np.flatnonzero(is_line[branches.row_branch] & (self._impedance > 0))
+        self._lines = np.unique(branches.row_branch[self._line_rows], return_inverse=True)[1]
+        self._latest: tuple[MeasurementModel, LoadSpread, MeasurementModel] | None = None
+
+    @property
+    def follow_the_flows(self) -> bool:
+        """Whether a problem must be posed again once the flows are known."""
+        return len(self._line_rows) > 0
+
+    def added_to(
+        self, plain: Problem, spread: LoadSpread | None, hypothesis: Hypothesis
+    ) -> Parametrized:
+        """`plain` is on the hypothesis's network, and its start is a state of that."""
+        network, size = plain.model.network, plain.model.network.state_size
+        priors = [source_priors(network, plain.start, self._unbalance, hypothesis.is_turned)]
+        values, sigmas, displaced = plain.values, plain.sigmas.copy(), plain.displaced
+        load_parts = np.empty(0, dtype=int)
+        if not np.isfinite(values[plain.is_pseudo]).any():
+            spread = None
+        if spread:
+            sigmas[plain.is_pseudo], load_parts = spread.port_sigmas, _packed(spread)
+            if displaced is not None:  # a metered load still tells of the common factors
+                tells = np.isnan(values) & np.append(
+                    np.zeros((~plain.is_pseudo).sum(), bool), spread.tells
+                )
+                values = np.where(tells, displaced, values)
+                displaced = np.where(tells, np.nan, displaced)
+        sigmas[list(hypothesis.pseudo_sigmas)] = list(hypothesis.pseudo_sigmas.values())
+
+        of_loads = int(load_parts.max(initial=-1)) // 2 + 1
+        of_lines = int(self._lines.max(initial=-2)) + 2
+        whole = size + of_loads + of_lines + len(hypothesis.unknowns)
+        if spread:
+            about = np.full(2 * of_loads, About.NOTHING_DOUBTFUL)
+            about[load_parts] = spread.about
+            priors.append(Priors.on_parts(_parts(size, of_loads, whole), whole, 0.0, 1.0, about))
+        if of_lines:
+            shares = np.kron([1, *[_OF_ONE_LINE] * (of_lines - 1)], [1, _OF_ONE_LINE])
+            parts = _parts(size + of_loads, of_lines, whole)
+            priors.append(
+                Priors.on_parts(parts, whole, 0.0, self._impedance * shares, About.NOTHING_DOUBTFUL)
+            )
+        model = plain.model
+        if whole > size:
+            model = self._model(plain, spread, load_parts, hypothesis, whole)
+        start = np.append(plain.start, np.zeros(whole - size))
+        sensed = _sensed(model, start, hypothesis)
+        relays = {each: sigma for each, sigma in hypothesis.relays.items() if each in sensed}
+        hypothesis = replace(hypothesis, relays=relays)
+        assumed = Priors.joined([*priors, *_of_settings(hypothesis, sensed, start)], whole)
+        assumed.sigmas[list(hypothesis.prior_sigmas)] = list(hypothesis.prior_sigmas.values())
+        problem = replace(
+            plain,
+            model=model,
+            values=values,
+            sigmas=sigmas,
+            displaced=displaced,
+            start=start,
+            assumed=assumed,
+        )
+        return Parametrized(problem, hypothesis, sensed)
+
+    def _model(
+        self,
+        plain: Problem,
+        spread: LoadSpread | None,
+        load_parts: Ints,
+        hypothesis: Hypothesis,
+        whole: int,
+    ) -> MeasurementModel:
+        model, network = plain.model, plain.model.network
+        is_reusable = not (hypothesis.unknowns or self.follow_the_flows)
+        if is_reusable and self._latest and self._latest[0] is model and self._latest[1] is spread:
+            return self._latest[2]
+        size, branches, voltages = (
+            network.state_size,
+            network.branches,
+            plain.start[: len(network.nodes)],
+        )
+        first = whole - size - len(hypothesis.unknowns)
+        entries: list[tuple[Complexes, Ints, Ints]] = [
+            (np.empty(0, complex), *np.empty((2, 0), int))
+        ]
+        if self.follow_the_flows:
+            rows, last = self._line_rows, 0 * self._lines + first - 1
+            currents = (network.y_rows @ voltages)[rows]
+            common = last - self._lines.max() - 1
+            entries += [(currents, rows, common), (currents, rows, common + 1 + self._lines)]
+        for column, each in enumerate(hypothesis.unknowns, start=first):
+            for device in each.devices:
+                rows = branches.rows(device.branch).ravel()
+                slope = self._metered.slope(device, each.among(hypothesis.settings), network)
+                currents = slope @ np.append(voltages, 0)[branches.row_node[rows]]
+                entries.append((-1j * currents, rows, 0 * rows + column))
+        currents, *places = map(np.concatenate, zip(*entries, strict=True))
+        added = sparse.csr_array((currents, places), (len(branches.row_node), whole - size))
+        loadings = None
+        if spread:
+            given, real = spread.loadings, len(plain.values) - len(spread.port_sigmas)
+            parts = _parts(size, int(load_parts.max()) // 2 + 1, whole)[load_parts]
+            places = [given.row + real, parts[given.col]]
+            loadings = sparse.csr_array((given.data, places), (len(plain.values), 2 * whole))
+        found = replace(model, parameter_currents=added, loadings=loadings)
+        if is_reusable and spread:
+            self._latest = model, spread, found
+        return found
+
+
+def _packed(spread: LoadSpread) -> Ints:
+    """Each variable's place among pairs: first in one if it moves P, and second if only Q."""
+    is_reactive = spread.is_reactive
+    return np.where(is_reactive, 2 * np.cumsum(is_reactive) - 1, 2 * np.cumsum(~is_reactive) - 2)
+
+
+def _parts(first: int, count: int, size: int) -> Ints:
+    """The real and the imaginary part of each of some entries of a state, pair by pair."""
+    return (np.arange(first, first + count)[:, None] + [0, size]).ravel()
+
+
+def _sensed(
+    model: MeasurementModel, start: Complexes, hypothesis: Hypothesis
+) -> dict[Adjustable, Sensed]:
+    found, relayed = {}, [each for each in hypothesis.unknowns if each.relay]
+    extended = model.extension @ start if relayed else start
+    for each in relayed:
+        assert each.relay is not None
+        tangent = each.relay.sensed(extended, model.network.state_size)
+        if tangent and tangent.value:
+            slopes = tangent.slopes @ model.extension[tangent.entries]
+            [entries] = np.nonzero(slopes)
+            row = real_rows(slopes[entries], 0 * entries, entries, (1, len(start)))
+            found[each] = Sensed(tangent.value, row)
+    return found
+
+
+def _of_settings(
+    hypothesis: Hypothesis, sensed: Mapping[Adjustable, Sensed], start: Complexes
+) -> list[Priors]:
+    if not (unknowns := hypothesis.unknowns):
+        return []
+    size, parts = len(start), np.append(start.real, start.imag)
+    entries = np.arange(size - len(unknowns), size)
+    means, sigmas = np.transpose(list(unknowns.values()))
+    offsets: Floats = means - [each.among(hypothesis.settings) for each in unknowns]
+    priors = [
+        Priors.on_parts(entries, size, 0.0, 0.0, About.NOTHING_DOUBTFUL),
+        Priors.on_parts(entries + size, size, offsets, sigmas, About.SETTING),
+    ]
+    for each, sigma in hypothesis.relays.items():
+        assert each.relay is not None
+        value, row = sensed[each]
+        target = np.mean(each.relay.band) - value + row @ parts
+        priors.append(Priors(row, target, np.array([sigma]), np.array([About.RELAY])))
+    return priors

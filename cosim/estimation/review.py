@@ -1,0 +1,195 @@
+"""What best explains a misfit: a busy load, an unbalanced source, a wrong setting, or a bad meter.
+
+Each explanation widens one row of a linear fit, and has a price: twice the log of the odds against
+it. The one that saves most beyond its price is taken, until none does. The priors have Student's
+tails, so their price grows only with the logarithm of the widening.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from cosim.arrays import Bools
+from cosim.estimation.bad_data import threshold
+from cosim.estimation.beliefs import Belief, Chances
+from cosim.estimation.linear_fit import LinearFit, WidenedFit
+from cosim.estimation.parameters import Hypothesis, Parametrized
+from cosim.estimation.priors import About
+from cosim.estimation.settings import Devices, band_sigma, vague
+from cosim.estimation.uncertainty import CRITICAL_BELOW
+from cosim.metering.adjustables import Adjustable
+
+MISFIT_BELOW = 0.05
+
+_TAILS = {About.UNBALANCE: 3.0, About.COMMON: 4.0, About.OWN: 3.0, About.RELAY: 4.0}
+"""The degrees of freedom of Student's law."""
+_VARIANCE_FACTORS = 2.0 ** np.arange(1, 25)
+_METERED_LOAD_PRICE = 6.0
+_TURNING_PRICE = 24.0
+_LEAST_GAIN = 1.0
+_MOST_EXPLANATIONS = 200
+_OVERRULED_SIGMAS = 3.0
+
+
+class _Explanation(NamedTuple):
+    row: int
+    widening: float
+    price: float
+    gain: float
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    hypothesis: Hypothesis
+    suspects: Bools
+    """The channels that are best explained as bad readings."""
+    cost: float
+    """The objective without them, and the price of every explanation."""
+    price: float = 0.0
+    """That of the widened priors alone."""
+    chances: Mapping[Adjustable, Chances] = field(default_factory=dict)
+    overruled: Bools | bool = False
+    """The pseudo-readings whose loads were found far out."""
+    is_source_off: bool = False
+
+
+def is_misfit(objective: float, freedom: int, below: float = MISFIT_BELOW) -> bool:
+    return not chdtrc(freedom, objective) >= below
+
+
+def review(posed: Parametrized, beliefs: Mapping[Adjustable, Belief], is_metered: Bools) -> Review:
+    """`is_metered` marks the pseudo-readings of loads that have meters of their own."""
+    problem, devices = posed.problem, Devices(posed, beliefs)
+    fit, taken = LinearFit(problem, devices.outputs), dict[int, _Explanation]()
+    held = [each for each, belief in beliefs.items() if belief.held is not None]
+    is_searched = is_misfit(fit.objective, problem.redundancy)
+    rows = _Rows(posed, is_metered) if is_searched else None
+    widened, dropped = fit.widened({}), set[int]()
+    while rows and len(taken) < _MOST_EXPLANATIONS:
+        offers = [rows.best(widened, [*taken]), *rows.turning(widened)]
+        offers += [_overruling(devices, e, widened) for e in held if devices.rows[e] not in taken]
+        best = max((each for each in offers if each.row not in taken), key=lambda each: each.gain)
+        if not best.gain > _LEAST_GAIN:
+            break
+        taken[best.row] = best
+        widened = fit.widened({row: each.widening for row, each in taken.items()})
+        # A later explanation can cover what an earlier one did. Each is given up only once.
+        spare = {
+            row: each.price - saving
+            for (row, each), saving in zip(taken.items(), widened.savings.tolist(), strict=True)
+            if row not in dropped and row != best.row and saving < each.price
+        }
+        if spare:
+            dropped.add(row := max(spare, key=spare.__getitem__))
+            del taken[row]
+            widened = fit.widened({row: each.widening for row, each in taken.items()})
+    return _concluded(posed, devices, widened, taken)
+
+
+def _overruling(devices: Devices, each: Adjustable, fit: WidenedFit) -> _Explanation:
+    row, widening = devices.rows[each], vague(each, 0).sigma ** 2
+    block = fit.block(np.array([row]))
+    saving = widening * block.solution[0] ** 2 / (1 + widening * abs(block.matrix[0, 0]))
+    gain = devices.evidence_against(each, fit) if saving > _LEAST_GAIN else 0.0
+    return _Explanation(row, widening, max(saving - gain, 0), gain)
+
+
+class _Rows:
+    """The explanations that widen a reading or a prior."""
+
+    def __init__(self, posed: Parametrized, is_metered: Bools) -> None:
+        problem, self._sigmas = posed.problem, posed.problem.row_sigmas
+        used, loadings = problem.used, problem.model.loadings
+        self._tails, self._most = np.zeros(len(self._sigmas)), np.full(len(self._sigmas), np.inf)
+        for about, tail in _TAILS.items():
+            self._tails[posed.rows_of(about)] = tail
+        is_pseudo = problem.is_pseudo[used]
+        self._prices = np.full(len(self._sigmas), np.inf)
+        self._prices[: len(used)] = threshold(len(used)) ** 2 - 0.1 * is_pseudo
+        if loadings is not None:
+            ports = np.flatnonzero(is_pseudo)
+            self._tails[ports], self._prices[ports] = _TAILS[About.OWN], np.inf
+            # A meter on the load itself is believed before that load's history.
+            touched = abs(loadings[used]) @ abs(problem.priors.rows).T
+            is_covered = (~is_metered[used] @ touched == 0) & (is_metered[used] @ touched > 0)
+            self._most[problem.first_prior + np.flatnonzero(is_covered)] = _METERED_LOAD_PRICE
+            self._most[np.flatnonzero(is_metered[used])] = _METERED_LOAD_PRICE
+        can_turn = problem.has_phasors and not posed.hypothesis.is_turned
+        self._reference = posed.rows_of(About.REFERENCE)[: int(can_turn)]
+
+    def best(self, fit: WidenedFit, taken: list[int]) -> _Explanation:
+        variances, multipliers = fit.variances, fit.solution[: len(self._sigmas)]
+        is_open = (variances * self._sigmas**2 > CRITICAL_BELOW) & (multipliers**2 > 4 * variances)
+        is_open[taken] = False
+        offers = [_Explanation(-1, 0, 0, 0)]
+        if len(rows := np.flatnonzero(is_open & np.isfinite(self._prices))):
+            savings = multipliers[rows] ** 2 / variances[rows]
+            best = int(np.argmax(savings - self._prices[rows]))
+            row, saving = int(rows[best]), savings[best]
+            price = self._prices[row]
+            offers.append(_Explanation(row, 1e4 * saving / variances[row], price, saving - price))
+        if len(rows := np.flatnonzero(is_open & (self._tails > 0))):
+            widenings = np.outer(self._sigmas[rows] ** 2, _VARIANCE_FACTORS - 1)
+            spreads = 1 + widenings * variances[rows, None]
+            prices = np.log(spreads) + np.outer(self._tails[rows], np.log(_VARIANCE_FACTORS))
+            prices = np.minimum(prices, self._most[rows, None] + 1e-3 * prices)
+            gains = widenings * multipliers[rows, None] ** 2 / spreads - prices
+            at = np.unravel_index(gains.argmax(), gains.shape)
+            offers.append(_Explanation(int(rows[at[0]]), widenings[at], prices[at], gains[at]))
+        return max(offers, key=lambda each: each.gain)
+
+    def turning(self, fit: WidenedFit) -> list[_Explanation]:
+        if not len(self._reference):
+            return []
+        block = fit.block(self._reference)
+        saving = block.solution[0] ** 2 / (1 + abs(block.matrix[0, 0]))
+        return [_Explanation(int(self._reference[0]), 1.0, _TURNING_PRICE, saving - _TURNING_PRICE)]
+
+
+def _concluded(
+    posed: Parametrized, devices: Devices, fit: WidenedFit, taken: Mapping[int, _Explanation]
+) -> Review:
+    problem, before = posed.problem, posed.hypothesis
+    suspects, overruled = np.zeros((2, len(problem.values)), dtype=bool)
+    of_priors, of_pseudo, price, is_off, is_turned = {}, {}, 0.0, False, before.is_turned
+    loadings = problem.model.loadings
+    for row, each in taken.items():
+        sigma = float(np.sqrt(problem.row_sigmas[row] ** 2 + each.widening))
+        is_far = sigma > _OVERRULED_SIGMAS * problem.row_sigmas[row]
+        if row < len(problem.used):
+            channel = int(problem.used[row])
+            if loadings is None or not problem.is_pseudo[channel]:
+                suspects[channel] = True
+            else:
+                of_pseudo[channel], price = sigma, price + each.price
+                overruled[channel] |= is_far
+            continue
+        about = problem.priors.about[prior := row - problem.first_prior]
+        is_turned |= about == About.REFERENCE
+        if about in (About.UNBALANCE, About.COMMON, About.OWN):
+            of_priors[prior], price = sigma, price + each.price
+            is_off |= about == About.UNBALANCE
+            if about == About.OWN and is_far and loadings is not None:
+                overruled |= abs(loadings @ problem.priors.rows[[prior]].T).sum(axis=1) > 0
+
+    widenings = {row: each.widening for row, each in taken.items()}
+    weighed = devices.weighed(fit, widenings) if before.unknowns else {}
+    settings = dict(before.settings)
+    for adjustable, found in weighed.items():
+        setting = found.chances.likeliest if found.normal.sigma else found.normal.mean
+        settings |= dict.fromkeys(adjustable.devices, setting)
+    hypothesis = replace(
+        before,
+        settings=settings,
+        unknowns={each: found.normal for each, found in weighed.items() if found.normal.sigma},
+        relays={each: band_sigma(each) for each, found in weighed.items() if found.is_in_band},
+        prior_sigmas=of_priors,
+        pseudo_sigmas=of_pseudo,
+        is_turned=bool(is_turned),
+    )
+    cost = fit.objective + sum(each.price for each in taken.values())
+    chances = {each: found.chances for each, found in weighed.items()}
+    return Review(hypothesis, suspects, cost, price, chances, overruled, bool(is_off or is_turned))
