@@ -1,7 +1,7 @@
 """What a method makes of one snapshot."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ class Setting(NamedTuple):
     value: float
     reported: float
     probability: float
+    expected: float
+    """As reported, or else as written. NaN if a control moves it and it is not reported."""
 
 
 class Findings(NamedTuple):
@@ -45,7 +47,7 @@ class Answer:
     is_observable: bool = True
     stated: tuple[Floats, Floats] | None = None
     """The deviations of magnitudes and angles as a user's method states them."""
-    findings: Findings = Findings()
+    findings: Findings = field(default_factory=Findings)
 
     @property
     def rejected(self) -> Bools:
@@ -103,7 +105,7 @@ class Answer:
 def settings_table(times: pd.Index, settings: Sequence[Sequence[Setting]]) -> pd.DataFrame:
     """From those of each snapshot."""
     rows = [each for found in settings for each in found]
-    numbers = np.reshape([each[1:] for each in rows], (-1, 3)).T
+    numbers = np.reshape([each[1:] for each in rows], (-1, 4)).T
     return pd.DataFrame(
         {
             "time": times.repeat([len(found) for found in settings]),

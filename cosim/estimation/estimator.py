@@ -16,6 +16,7 @@ from cosim.errors import CosimError, InputError, counted, require, with_argument
 from cosim.estimation.answer import Answer
 from cosim.estimation.methods import find_method
 from cosim.estimation.model import EstimationModel
+from cosim.estimation.persistent import MOST_SNAPSHOTS, persistent_errors
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.state import State
 from cosim.feeder.cases import open_feeder
@@ -243,7 +244,7 @@ class Estimator:
         self._method = find_method(method, tuning, metered)
         self._latest_builder: ProblemBuilder | None = None
         self._whole: dict[frozenset[str], Self | None] = {}
-        inputs.note(*self._method.remarks(metered.network, assumptions))
+        inputs.note(*self._method.remarks(metered.network, assumptions), *assumptions.remarks)
 
     def _snapshots(
         self, readings: Any, sigmas: ArrayLike | None, times: ArrayLike | None
@@ -318,6 +319,13 @@ class Estimator:
         answers = self._method.answers(builder, posed)
         for row, refusal in enumerate(snapshots.refusals):
             yield row, Answer(None, None, refusal) if refusal else next(answers)
+
+    def _persistent_errors(self, snapshots: Snapshots) -> pd.DataFrame:
+        """From some of the snapshots, evenly spread."""
+        rows = [row for row, refusal in enumerate(snapshots.refusals) if not refusal]
+        chosen = np.linspace(0, len(rows) - 1, min(len(rows), MOST_SNAPSHOTS)).round().astype(int)
+        posed = [self._posed(snapshots, rows[each], None) for each in chosen]
+        return persistent_errors(self._builder(snapshots.readings.channels), posed)
 
     def _posed(self, snapshots: Snapshots, row: int, forecasts: Floats | None) -> Posed:
         readings, builder = snapshots.readings, self._builder(snapshots.readings.channels)

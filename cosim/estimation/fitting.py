@@ -13,13 +13,14 @@ from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.review import Review, is_misfit, review
 from cosim.estimation.settings import band_sigma, vague
-from cosim.estimation.wls import wls
+from cosim.estimation.wls import TOLERANCE_PU, wls
 from cosim.metering.adjustables import Adjustable
 from cosim.network.equipment import Device
 from cosim.network.linear_flow import state_near
 
 _MOST_REVIEWS = 3
-_GUIDE_ITERATIONS = 12
+_GUIDE_ITERATIONS = 20
+_ROUGHLY_PU = 2e-3
 _LINEAR_WITHIN_STEPS = 2.5
 _ASTRAY_PU = 0.35
 _ANOTHER_REFERENCE_RAD = 0.2
@@ -58,15 +59,16 @@ class Fitter:
         """`guide` is the estimate of the first problem, for a caller who has it already."""
         plain, posed = self.first(switches, left_out)
         self._builder.require_observable(plain.without(left_out))
-        guide = guide or wls(posed.problem, limit=_GUIDE_ITERATIONS)
-        cost = guide.objective if guide.converged else np.inf
-        found = Review(posed.hypothesis, np.zeros(len(left_out), bool), cost)
-        found = replace(found, is_source_off=posed.hypothesis.is_turned)
-        is_open = any(belief.is_open for belief in self._beliefs.values())
-        is_open |= self._builder.parameters.follow_the_flows
+        is_bent = self._builder.parameters.follow_the_flows
+        is_open = is_bent or any(belief.is_open for belief in self._beliefs.values())
+        tolerance = _ROUGHLY_PU if is_open else TOLERANCE_PU
+        guide = guide or wls(posed.problem, limit=_GUIDE_ITERATIONS, tolerance=tolerance)
+        cost, nothing = guide.objective if guide.converged else np.inf, np.zeros(len(left_out), bool)
+        found = Review(posed.hypothesis, nothing, cost, is_source_off=posed.hypothesis.is_turned)
         if not (is_open or is_misfit(cost, posed.problem.redundancy)):
             return Fit(plain, posed, found, guide)
 
+        as_believed = vars(posed.hypothesis)
         for _ in range(_MOST_REVIEWS):
             before, (settings, state) = found, _reached(posed, guide)
             asked = self._asking(settings, posed.hypothesis.is_turned, of_all=True)
@@ -74,19 +76,18 @@ class Fitter:
             try:
                 found = review(reviewed, self._beliefs, np.isnan(plain.values) & plain.is_pseudo)
             except (SingularError, np.linalg.LinAlgError):
+                guide = wls(posed.problem.without(found.suspects))
                 break
-            if (
-                _is_same(found.hypothesis, posed.hypothesis)
-                and not self._builder.parameters.follow_the_flows
-            ):
-                if guide.converged and (found.suspects == before.suspects).all():
-                    break
-            else:
-                plain, posed = self._posed(found.hypothesis, state, left_out)
             was_sound = guide.converged and (found.suspects == before.suspects).all()
+            if is_open or vars(found.hypothesis) != vars(posed.hypothesis):
+                plain, posed = self._posed(found.hypothesis, state, left_out)
+            elif was_sound:
+                break
             guide = wls(posed.problem.without(found.suspects), limit=_GUIDE_ITERATIONS)
             if was_sound and _is_near(found.hypothesis, asked):
                 break
+            if guide.converged and not is_open and vars(found.hypothesis) == as_believed:
+                break  # bad readings are all that was found, and those are for the method
         return Fit(plain, posed, found, guide)
 
     def _asking(
@@ -108,9 +109,7 @@ class Fitter:
     ) -> tuple[Problem, Parametrized]:
         builder, snapshot = self._builder, self._snapshot
         network = builder.metered.network_with(hypothesis.settings)
-        plain = builder.moved(snapshot.problem, network)
-        if near is not None:
-            plain = replace(plain, start=state_near(network, near))
+        plain = builder.moved(snapshot.problem, network, near)
         return plain, builder.parameters.added_to(
             plain.without(left_out), snapshot.spread, hypothesis
         )
@@ -145,10 +144,6 @@ def _reached(posed: Parametrized, guide: Estimate) -> tuple[dict[Device, float],
             each.devices, float(each.grid[np.abs(each.grid - setting).argmin()])
         )
     return settings, guide.state
-
-
-def _is_same(one: Hypothesis, other: Hypothesis) -> bool:
-    return vars(one) == vars(other)
 
 
 def _is_near(found: Hypothesis, asked: Hypothesis) -> bool:

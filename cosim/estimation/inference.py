@@ -56,15 +56,17 @@ class Inference:
         topology = search.best(guide)
         review, built = topology.fit.review, topology.fit.posed.hypothesis.settings
         chances = {each: review.chances.get(each, belief.prior) for each, belief in beliefs.items()}
-        settings = [
-            Setting(device, built[device], reported.get(device, np.nan), found.of(built[device]))
-            for each, found in chances.items()
-            for device in each.devices
-        ]
-        settings += [
-            Setting(line, state, reported.get(line, np.nan), topology.chances[line])
-            for line, state in topology.switches.items()
-        ]
+        settings = []
+        for each, found in chances.items():
+            value, held = each.among(built), beliefs[each].held
+            expected = np.nan if held is None else held
+            settings += [
+                Setting(device, value, reported.get(device, np.nan), found.of(value), expected)
+                for device in each.devices
+            ]
+        for line, state in topology.switches.items():
+            chance, expected = topology.chances[line], search.defaults.get(line, 1.0)
+            settings.append(Setting(line, state, reported.get(line, np.nan), chance, expected))
         changed = {
             line: topology.chances[line]
             for line, state in topology.switches.items()

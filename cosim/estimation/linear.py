@@ -20,7 +20,7 @@ from cosim.arrays import Bools, Floats, Ints, Sparse
 from cosim.estimation.bordered import BorderedLU, SingularError, Substitutions
 
 _ENTRIES_AT_ONCE = 4_000_000
-_WORK_WORTH_COMPILING = 5e7
+_WORK_WORTH_COMPILING = 5e6
 _MOST_ROWS_SHARING = 100
 _INVERSE_ACCURACY = 1e-11
 _NEGLIGIBLE_VARIANCE = 1e-12

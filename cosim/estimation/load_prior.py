@@ -4,6 +4,7 @@ Each pseudo-reading's error is a sum of independent standard variables times loa
 error of its own. A variable is common to many elements, or is the remainder of one.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
+from cosim.estimation.problem import Problem
 from cosim.estimation.priors import About
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.pseudo import PseudoReadings
@@ -38,6 +40,19 @@ class LoadSpread(NamedTuple):
     port_sigmas: Floats
     tells: Bools
     """For each pseudo-reading: whether it is kept beside a meter, for what it says of the others."""
+
+    def beside_meters(self, problem: Problem) -> Problem:
+        """With the pseudo-readings back that tell of others, if there are others to tell of."""
+        is_displaced = np.isnan(problem.values[problem.is_pseudo])
+        if problem.displaced is None or is_displaced.all():
+            return problem
+        is_back = problem.is_pseudo.copy()
+        is_back[problem.is_pseudo] = is_displaced & self.tells
+        return replace(
+            problem,
+            values=np.where(is_back, problem.displaced, problem.values),
+            displaced=np.where(is_back, np.nan, problem.displaced),
+        )
 
     def covariance(self, kept: Ints) -> Sparse:
         """Of some of the pseudo-readings. It is dense."""

@@ -96,18 +96,12 @@ class Parameters:
         """`plain` is on the hypothesis's network, and its start is a state of that."""
         network, size = plain.model.network, plain.model.network.state_size
         priors = [source_priors(network, plain.start, self._unbalance, hypothesis.is_turned)]
-        values, sigmas, displaced = plain.values, plain.sigmas.copy(), plain.displaced
-        load_parts = np.empty(0, dtype=int)
-        if not np.isfinite(values[plain.is_pseudo]).any():
+        sigmas, load_parts = plain.sigmas.copy(), np.empty(0, dtype=int)
+        if np.isnan(plain.values[plain.is_pseudo]).all():
             spread = None
         if spread:
-            sigmas[plain.is_pseudo], load_parts = spread.port_sigmas, _packed(spread)
-            if displaced is not None:  # a metered load still tells of the common factors
-                tells = np.isnan(values) & np.append(
-                    np.zeros((~plain.is_pseudo).sum(), bool), spread.tells
-                )
-                values = np.where(tells, displaced, values)
-                displaced = np.where(tells, np.nan, displaced)
+            plain, load_parts = spread.beside_meters(plain), _packed(spread)
+            sigmas[plain.is_pseudo] = spread.port_sigmas
         sigmas[list(hypothesis.pseudo_sigmas)] = list(hypothesis.pseudo_sigmas.values())
 
         of_loads = int(load_parts.max(initial=-1)) // 2 + 1
@@ -132,15 +126,7 @@ class Parameters:
         hypothesis = replace(hypothesis, relays=relays)
         assumed = Priors.joined([*priors, *_of_settings(hypothesis, sensed, start)], whole)
         assumed.sigmas[list(hypothesis.prior_sigmas)] = list(hypothesis.prior_sigmas.values())
-        problem = replace(
-            plain,
-            model=model,
-            values=values,
-            sigmas=sigmas,
-            displaced=displaced,
-            start=start,
-            assumed=assumed,
-        )
+        problem = replace(plain, model=model, sigmas=sigmas, start=start, assumed=assumed)
         return Parametrized(problem, hypothesis, sensed)
 
     def _model(
@@ -209,9 +195,9 @@ def _sensed(
         assert each.relay is not None
         tangent = each.relay.sensed(extended, model.network.state_size)
         if tangent and tangent.value:
-            slopes = tangent.slopes @ model.extension[tangent.entries]
-            [entries] = np.nonzero(slopes)
-            row = real_rows(slopes[entries], 0 * entries, entries, (1, len(start)))
+            part = model.extension[tangent.entries]
+            slopes = np.repeat(tangent.slopes, np.diff(part.indptr)) * part.data
+            row = real_rows(slopes, 0 * part.indices, part.indices, (1, len(start)))
             found[each] = Sensed(tangent.value, row)
     return found
 

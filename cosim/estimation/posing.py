@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.errors import UnobservableError, with_flags
 from cosim.estimation.bounded import SIGMAS_IN_A_BAND
 from cosim.estimation.load_prior import LoadPrior, LoadSpread
@@ -59,7 +59,7 @@ class ProblemBuilder:
         self.pseudo = PseudoReadings(metered.places, real)
         self.model = MeasurementModel.of(metered.places, (*real, *self.pseudo.channels))
         self.parameters = Parameters(metered, assumptions)
-        self.solved = self._start = metered.solved
+        self.solved, self._start = metered.solved, (self.model, metered.solved)
         self._loads = LoadPrior(self.pseudo, metered, assumptions.pseudo_error, expectation)
         self._latest = self.model
         self._complaints: dict[tuple[bytes, tuple[str, ...]], str] = {}
@@ -67,10 +67,15 @@ class ProblemBuilder:
     def model_on(self, network: Network) -> MeasurementModel:
         """Whatever was posed before."""
         if np.array_equal(network.entries, self.model.network.entries):
-            self._latest, self._start = self.model, self.solved
-        elif not np.array_equal(network.entries, self._latest.network.entries):
-            self._latest, self._start = self.model.on(network), state_near(network, self.solved)
+            return self.model
+        if not np.array_equal(network.entries, self._latest.network.entries):
+            self._latest = self.model.on(network)
         return self._latest
+
+    def _start_on(self, model: MeasurementModel) -> Complexes:
+        if model is not self.model and model is not self._start[0]:
+            self._start = model, state_near(model.network, self.solved)
+        return self.solved if model is self.model else self._start[1]
 
     def pseudo_readings(
         self, time: pd.Timestamp | None
@@ -91,22 +96,24 @@ class ProblemBuilder:
         values = np.where(sigmas > _NO_WEIGHT_SIGMA, np.nan, values)
         needed = self.pseudo.needed(~np.isnan(values[: self.real_count])) & self.assumptions.pseudo
         is_kept = np.append(np.ones(self.real_count, bool), needed)
+        model = self.model_on(network)
         return Problem(
-            model=self.model_on(network),
+            model=model,
             values=np.where(is_kept, values, np.nan),
             displaced=np.where(is_kept, np.nan, values),
             sigmas=sigmas,
             is_pseudo=np.arange(len(values)) >= self.real_count,
-            start=self._start,
+            start=self._start_on(model),
             rho=self.assumptions.rho,
             is_banded=self.assumptions.pseudo_band is not None,
             known_source=self.assumptions.known_source,
         )
 
-    def moved(self, problem: Problem, network: Network) -> Problem:
-        """On another network. A dead section has no loads, and its angles mean nothing."""
+    def moved(self, problem: Problem, network: Network, near: Complexes | None = None) -> Problem:
+        """On another network, near a state. A dead section has no loads, and its angles mean nothing."""
         model = self.model_on(network)
-        problem = replace(problem, model=model, start=self._start)
+        start = self._start_on(model) if near is None else state_near(network, near)
+        problem = replace(problem, model=model, start=start)
         if not network.open_lines:
             return problem
         is_off = model.is_dead & problem.is_pseudo

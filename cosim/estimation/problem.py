@@ -107,6 +107,15 @@ class Problem:
         of_constraints = [constraints.jacobian(state) for constraints in self.constraints]
         return sparse.vstack([jacobian[self.used], *of_constraints, self.linear_rows])
 
+    def gradient(self, state: Complexes, jacobian: Sparse, multipliers: Floats) -> Floats:
+        """The transpose of `rows` times the multipliers, without stacking them."""
+        spread, end = np.zeros(len(self.values)), len(self.used)
+        spread[self.used] = multipliers[:end]
+        gradient: Floats = spread @ jacobian + multipliers[self.first_prior :] @ self.linear_rows
+        for each in self.constraints:
+            gradient += multipliers[end : (end := end + len(each.targets))] @ each.jacobian(state)
+        return gradient
+
     @property
     def linear_rows(self) -> Sparse:
         """The last rows, which do not depend on the state."""

@@ -4,19 +4,21 @@ Each device in turn takes the others as normal, weighs its own settings by the m
 its control would do there, and becomes the normal that matches (expectation propagation, Minka 2001).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from cosim.arrays import Floats, Sparse
+from cosim.arrays import Complexes, Floats, Sparse
 from cosim.estimation.beliefs import Belief, Chances
 from cosim.estimation.linear_fit import Block, WidenedFit
-from cosim.estimation.parameters import Normal, Parametrized
+from cosim.estimation.parameters import Hypothesis, Normal, Parametrized
 from cosim.estimation.priors import About
 from cosim.metering.adjustables import Adjustable
+from cosim.metering.model import MeasurementModel
+from cosim.network.equipment import Device
 
 _SWEEPS = 2
 _HELD_ABOVE = 0.9
@@ -46,6 +48,30 @@ def band_sigma(adjustable: Adjustable) -> float:
     """Of a regulator's relay, which is anywhere in its band."""
     assert adjustable.relay is not None
     return float(np.ptp(adjustable.relay.band) * np.hypot(12**-0.5, _EDGE))
+
+
+def as_controls_leave_them(
+    adjustables: Sequence[Adjustable],
+    settings: Mapping[Device, float],
+    model: MeasurementModel,
+    state: Complexes,
+) -> Hypothesis:
+    """What an estimator can know, with no meter, of devices that truly stand so in this state.
+
+    One that its control drives to the end of its range is known to be there.
+    """
+    unknowns, relays, extended = {}, {}, model.extension @ state
+    for each in (each for each in adjustables if each.is_automatic):
+        setting, relay = each.among(settings), each.relay
+        if relay and (sensed := relay.sensed(extended, len(state))):
+            margin = np.ptp(relay.band) / 2
+            is_at_an_end = setting <= each.grid[0] or setting >= each.grid[-1]
+            if is_at_an_end and not relay.band[0] - margin < sensed.value < relay.band[1] + margin:
+                continue
+            if each.device.kind == "tap":
+                relays[each] = band_sigma(each)
+        unknowns[each] = vague(each, setting)
+    return Hypothesis(settings, unknowns, relays)
 
 
 class Devices:

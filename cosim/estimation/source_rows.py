@@ -50,13 +50,19 @@ def _real(rows: list[Complexes]) -> Sparse:
     return real_rows(dense[places], places[0], places[1], dense.shape)
 
 
-def _sequences(network: Network, index: int) -> Complexes:
-    """Row 0 is a source's EMF against its nominal value; the others are its unbalance."""
+def emf_rows(network: Network, index: int = 0) -> Complexes:
+    """From the state to each phase of a source's EMF, against its nominal value."""
     source, nodes = network.sources[index], len(network.nodes)
     emf = np.zeros((len(source.ports), network.state_size), dtype=complex)
     emf[:, :nodes] = across(source.ports, nodes).toarray()
     emf[:, nodes + np.flatnonzero(network.port_injector == index)] = source.impedance
-    return np.fft.fft(emf / source.emf[:, None], axis=0) / len(emf)
+    return emf / source.emf[:, None]
+
+
+def _sequences(network: Network, index: int) -> Complexes:
+    """Row 0 is a source's level; the others are its unbalance."""
+    emf = emf_rows(network, index)
+    return np.fft.fft(emf, axis=0) / len(emf)
 
 
 def _island_reference(network: Network) -> Complexes:

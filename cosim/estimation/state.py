@@ -97,7 +97,7 @@ class State:
     @property
     def settings(self) -> pd.DataFrame:
         """Each tap, bank and switch as estimated, as in the table `settings` of `estimate`."""
-        return settings_table(self._times, self._settings)
+        return settings_table(self._times, self._settings).drop(columns="expected")
 
     @property
     def flows(self) -> pd.DataFrame:

@@ -10,11 +10,13 @@ from scipy.sparse.linalg import splu
 from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.errors import require
 from cosim.estimation.bordered import SingularError
+from cosim.estimation.linear import Factorization
 from cosim.estimation.problem import Problem
 from cosim.options.types import LinearStepName
 
 _CONSTRAINT_PASSES = 8
 _MOST_DENSE_STATES = 4000
+_KEPT_WITHIN_PU, _SLOWEST_RATE = 0.02, 0.15
 
 
 class LinearStep(ABC):
@@ -26,10 +28,30 @@ class LinearStep(ABC):
 
 
 class Hachtel(LinearStep):
-    """The equality-constrained system. It does not square the condition number."""
+    """The equality-constrained system. It does not square the condition number.
+
+    A factorisation is kept while its steps shrink quickly. They then correct the multipliers too,
+    with the true slopes, and so end at the same optimum.
+    """
+
+    _factorization: Factorization | None = None
+    _size = np.inf
 
     def step(self, state: Complexes, residuals: Floats, is_close: bool) -> Floats:
-        return self.problem.factorize(state).solve(residuals)[1]
+        problem, nodes = self.problem, len(self.problem.model.network.nodes)
+        jacobian = problem.model.jacobian(state)
+        if self._factorization and self._size < _KEPT_WITHIN_PU:
+            unexplained = residuals - problem.covariance @ self._multipliers
+            gradient = problem.gradient(state, jacobian, self._multipliers)
+            correction, step = self._factorization.solve(unexplained, gradient)
+            size = np.abs(step.reshape(2, -1)[:, :nodes]).max()
+            if size < _SLOWEST_RATE * self._size:
+                self._multipliers, self._size = self._multipliers + correction, size
+                return step
+        self._factorization = problem.factorize(state, jacobian)
+        self._multipliers, step = self._factorization.solve(residuals)
+        self._size = np.abs(step.reshape(2, -1)[:, :nodes]).max()
+        return step
 
 
 class _Weighted(LinearStep):

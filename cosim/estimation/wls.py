@@ -15,7 +15,7 @@ _SAFE_STEP_PU = 1e-4
 _ROUNDING_PU = 1e-6
 
 
-def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERATIONS) -> Estimate:
+def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERATIONS, tolerance: float = TOLERANCE_PU) -> Estimate:
     """The first step meets the constraints, and later ones keep them."""
     nodes = len(problem.model.network.nodes)
     state = problem.start if start is None else start
@@ -30,7 +30,7 @@ def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERA
             may_overshoot = iteration > 1 and size > _SAFE_STEP_PU
             ceiling = problem.objective(residuals) + 1 if may_overshoot else np.inf
             state, residuals = _descend(problem, state, step, ceiling)
-            if iteration > 1 and has_settled(size, previous / 2, TOLERANCE_PU, _ROUNDING_PU):
+            if iteration > 1 and has_settled(size, previous / 2, tolerance, _ROUNDING_PU):
                 return Estimate(problem, state, True, iteration, problem.objective(residuals))
     except SingularError:
         pass

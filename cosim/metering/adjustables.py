@@ -32,4 +32,4 @@ class Adjustable:
     def among(self, settings: Mapping[Device, float]) -> float:
         """Its setting among these, or NaN."""
         given = [settings[device] for device in self.devices if device in settings]
-        return sum(given) / len(given) if given else np.nan
+        return round(sum(given) / len(given), 12) if given else np.nan

@@ -192,7 +192,7 @@ class MeasurementModel:
         )
         if self.parameter_currents is not None:
             rows = sparse.hstack([rows, self.parameter_currents], format="csr")
-        return sparse.vstack([sparse.eye_array(size, self.state_size, format="csr"), rows])
+        return sparse.vstack([sparse.eye_array(size, self.state_size, format="csr"), rows], "csr")
 
     @cached_property
     def u(self) -> Sparse:

@@ -9,6 +9,7 @@ from cosim.arrays import Complexes
 from cosim.bundled import FEEDERS
 from cosim.errors import InputError, StudyError
 from cosim.feeder.feeder import Feeder
+from cosim.metering.noise import SIGMAS_IN_AN_ERROR
 from cosim.metering.places import Places
 from cosim.microgrid import droop as tables
 from cosim.microgrid.generators import Generators
@@ -22,8 +23,11 @@ from cosim.tables.inputs import Inputs
 
 
 class IslandedFeeder(Feeder):
-    def __init__(self, inputs: Inputs, feeder: Feeder, droop: TableSource | None) -> None:
-        """`droop` is a table, or a bundled feeder's name. None is this feeder's own table."""
+    def __init__(self, inputs: Inputs, feeder: Feeder, droop: TableSource | None, error_pct: float = 0.0) -> None:
+        """`droop` is a table, or a bundled feeder's name. None is this feeder's own table.
+
+        `error_pct` is how far an estimator lets the generators be off their laws.
+        """
         if isinstance(droop, str) and droop.lower() in FEEDERS and not Path(droop).is_file():
             droop = FEEDERS[droop.lower()].folder / "droop.csv"
         source = feeder._location.default("droop.csv") if droop is None else droop
@@ -37,7 +41,7 @@ class IslandedFeeder(Feeder):
         found = tables.read_droop(table, Places(grid.network), nominal_hz)
         vars(self).update(feeder.__getstate__())
         self._script = islanded(grid, dict(zip(found.elements, found.buses, strict=True)))
-        network = self._circuit.network
+        self._droop_error, network = error_pct / 100 / SIGMAS_IN_AN_ERROR, self._circuit.network
         if self._circuit.devices:
             inputs.note(
                 "In the island, taps and banks stay where the grid-connected solve leaves them."
@@ -62,4 +66,4 @@ class IslandedFeeder(Feeder):
         return with_frequency(self._circuit.state, 1.0)
 
     def _droop_laws(self, places: Places) -> Generators:
-        return Generators(places, self.islanding.droop)
+        return Generators(places, self.islanding.droop, self._droop_error)

@@ -1,4 +1,4 @@
-"""Droop generators as exact constraints on the state, switching to a limit where they reach one."""
+"""Droop generators as constraints on the state, switching to a limit where they reach one."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -34,8 +34,14 @@ class Outputs(NamedTuple):
 class Generators:
     """Each holds a balanced voltage, and gives whatever unbalanced current the island draws."""
 
-    def __init__(self, places: Places, droop: Droop) -> None:
+    def __init__(self, places: Places, droop: Droop, tolerance: float = 0.0) -> None:
+        """`tolerance` is the sigma of each one's power, as a share of its rating, and of its voltage."""
         self.droop = droop
+        load = sum(abs(each.rated_kva or 0) for each in places.network.injectors) / BASE_KVA
+        ratings = np.where(np.isfinite(droop.s_max), droop.s_max, load / len(droop.buses))
+        self._sigmas = tolerance * np.array(
+            [droop.p_slope * ratings, np.hypot(droop.q_slope * ratings, 1)]
+        )
         phase = "" if places.network.is_balanced else "1"
         channels = [Channel(kind, name, 1, "") for kind in "pq" for name in droop.elements]
         channels += [Channel("v", bus, 0, phase) for bus in droop.buses]
@@ -74,14 +80,14 @@ class Generators:
             constraints = self.constraints(
                 np.where(is_free, slopes, 1), 1.0 * is_free, np.where(is_free, settings, held_at)
             )
-            estimate = solve(constraints)
+            estimate = solve(replace(constraints, sigmas=(self._sigmas * is_free).ravel()))
             if not estimate.converged:
                 return estimate
             p, q, v, f = self.outputs(estimate.state)
             powers, (low, high) = np.array([p, q]), self.limits(p)
             wanted = (settings - np.array([f, v])) / slopes
             beyond = np.where(is_free, np.maximum(low - powers, powers - high), 0)
-            is_released = sides * (wanted - powers) < -_BEYOND_PU
+            is_released = sides * (wanted - powers) < -_BEYOND_PU - 3 * self._sigmas / slopes
             if beyond.max() > _BEYOND_PU:
                 row = int(beyond[0].max() <= _BEYOND_PU)  # P first, for Q's room depends on it
                 at = row, int(beyond[row].argmax())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from cosim.errors import require
 from cosim.options.declaration import FINITE, PERCENTAGE, POSITIVE, Options, Rule
-from cosim.options.feeder import Balance
+from cosim.options.feeder import Balance, Islanding
 from cosim.options.metering import Noise, estimator_option
 from cosim.options.sampling import HistoryOptions
 from cosim.options.types import (
@@ -41,7 +41,8 @@ class WeightedAssumptions(SourceKnowledge, Noise):
     source_unbalance: float | None = estimator_option(
         None,
         "The most by which a phase of the source is off their mean, three sigmas. It is "
-        f"{USUAL_UNBALANCE_PCT:g} unless the source is known or the loads are a forecast; 0 is exact.",
+        f"{USUAL_UNBALANCE_PCT:g} unless the source is known or the loads are a forecast. With 0 "
+        "the source is exactly balanced.",
         "PCT",
         _MODEL_ERROR,
     )
@@ -81,6 +82,15 @@ class Assumptions(BandedAssumptions):
         return self.pseudo and not is_a_paper_s
 
     @property
+    def remarks(self) -> list[str]:
+        is_independent = self.pseudo and self.rho != 0 and self.pseudo_from != "forecast"
+        remark = (
+            "With --rho, pseudo-readings are independent of each other, as in the papers. Real "
+            "loads stray together, so the deviations may be too small."
+        )
+        return [remark] * (is_independent and self.pseudo_band is None)
+
+    @property
     def unbalance_pct(self) -> float:
         if self.source_unbalance is not None:
             return self.source_unbalance
@@ -93,6 +103,21 @@ class Tuning(Options):
     kernel: float | None = estimator_option(
         None, "A fixed kernel for mcc, on raw per-unit residuals.", "PU", POSITIVE
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DroopTolerance(Islanding):
+    droop_error: float = estimator_option(
+        0.0,
+        "The most by which an island's generator is off its droop laws, three sigmas: in power, "
+        "as a share of its rating, and in voltage.",
+        "PCT",
+        _MODEL_ERROR,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(not self.droop_error or self.droop is not None, "--droop-error goes with --droop.")
 
 
 @dataclass(frozen=True, kw_only=True)

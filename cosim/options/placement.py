@@ -15,9 +15,12 @@ from cosim.options.declaration import (
     option,
     whole,
 )
+from cosim.options.estimation import Assumptions, WeightedAssumptions
+from cosim.options.metering import estimator_option
+from cosim.options.sampling import HistoryOptions
 from cosim.options.feeder import Balance
 from cosim.options.meter_types import METER_TYPES, MeterTypeName
-from cosim.options.types import MeterSearch, Names, PmuSearch, Risk, TableSource
+from cosim.options.types import MeterSearch, Names, PmuSearch, Risk, SimulatedPseudoSource, TableSource
 
 _target_option = partial(option, panel="Accuracy to reach")
 _offer_option = partial(option, panel="Meters on offer")
@@ -50,6 +53,27 @@ class AccuracyOptions(Options):
     product: bool = _target_option(
         False, "Multiply the chances of magnitude and angle, as if they were independent."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlacementAssumptions(HistoryOptions, WeightedAssumptions):
+    pseudo_from: SimulatedPseudoSource | None = estimator_option(
+        None,
+        "Where the estimator's pseudo-readings will come from: as for estimate, the history if one "
+        "is given, else ratings. A forecast is the papers' setting, and the default with --rho.",
+    )
+    known_settings: bool = estimator_option(
+        False, "Taps and banks will be reported. They always are with a forecast."
+    )
+
+    @property
+    def assumed(self) -> Assumptions:
+        usual = "forecast" if self.rho else "ratings" if self.history is None else "history"
+        return Assumptions.of(self, pseudo_from=self.pseudo_from or usual)
+
+    @property
+    def are_settings_known(self) -> bool:
+        return self.known_settings or self.assumed.pseudo_from == "forecast"
 
 
 @dataclass(frozen=True, kw_only=True)

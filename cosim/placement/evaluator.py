@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.engines.opendss.circuit import TRUTH_TOLERANCE
@@ -15,12 +16,14 @@ from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import MeterPlan
 from cosim.network.linear_flow import state_with_currents
 from cosim.network.model import Network
-from cosim.options.estimation import Assumptions
+from cosim.options.placement import PlacementAssumptions
+from cosim.network.equipment import Device
 from cosim.options.types import Risk
 from cosim.placement.accuracy import Accuracy, sigmas_allowed, within
 from cosim.placement.monte_carlo import Draws, count_passes
-from cosim.placement.points import OperatingPoint
-from cosim.sampling.history import hours_of
+from cosim.placement.points import Flow, OperatingPoint
+from cosim.sampling.history import hours_of, time_stamps
+from cosim.sampling.expectation import Expectation
 from cosim.sampling.sampler import Sampler
 from cosim.streams import Stream
 
@@ -53,14 +56,16 @@ class Evaluator:
     def __init__(
         self,
         metered: MeteredNetwork,
-        assumptions: Assumptions,
+        assumptions: PlacementAssumptions,
         accuracy: Accuracy,
         seed: int,
         mapper: Mapper,
     ) -> None:
-        self._metered, self._assumptions, self._accuracy = metered, assumptions, accuracy
+        self._metered, self._assumptions, self._accuracy = metered, assumptions.assumed, accuracy
+        self._are_settings_known = assumptions.are_settings_known
+        self._expectation: Expectation | None = None
         self._seed, self._map = seed, mapper
-        self._flows = [self._flow(metered.network, metered.solved)]
+        self._flows = [self._flow({}, metered.solved)]
 
     def add_sampled_points(self, sampler: Sampler, count: int) -> int:
         """Hours spread evenly from the lightest net load of some sampled weeks to the heaviest.
@@ -71,9 +76,15 @@ class Evaluator:
         drawn = list(islice(sampler._series.draw(self._seed), _WEEKS_SAMPLED))
         weeks = np.array([week.series for week in drawn])
         clock = hours_of(np.concatenate([week.calendar for week in drawn])).ravel()
+        series = sampler._series
+        dated = (series.days + pd.Timedelta(days=series.days_to_its_season(w)) for w in drawn)
+        times = time_stamps(pd.DatetimeIndex(np.concatenate(list(dated))))
         power, values = assignment.power_kva(weeks), assignment.feed_values(weeks)
         signs = [1 if name.startswith("load.") else -1 for name in assignment.elements]
         ranked = np.argsort(power.real @ np.array(signs, dtype=float), kind="stable")
+        if self._assumptions.pseudo_from == "history":
+            self._expectation = sampler._expectation()
+            self._flows[0] = self._flows[0]._replace(time=times[ranked[-1]])
         stepper = metered.feeder._stepper(assignment.feeds, TRUTH_TOLERANCE)
         for hour in ranked[np.linspace(len(ranked) - 1, 0, count).round().astype(int)]:
             stepper.restart()
@@ -83,22 +94,21 @@ class Evaluator:
             if solved.port_currents is not None and not solved.failures:
                 settings = dict(zip(metered.devices, solved.settings[0].tolist(), strict=True))
                 state = metered.state(np.append(solved.voltages[0], solved.port_currents[0]))
-                self._flows.append(self._flow(metered.network_with(settings), state))
+                self._flows.append(self._flow(settings, state)._replace(time=times[hour]))
         return count + 1 - len(self._flows)
 
     def points(self, plan: MeterPlan) -> list[OperatingPoint]:
-        metered = self._metered
-        builder = ProblemBuilder(metered, plan.channels, self._assumptions)
-        is_judged = ~metered.service.is_neutral
+        builder = ProblemBuilder(self._metered, plan.channels, self._assumptions, self._expectation)
         return [
-            OperatingPoint(builder, plan, *flow, is_judged, self._accuracy) for flow in self._flows
+            OperatingPoint(builder, plan, flow, self._accuracy, self._are_settings_known)
+            for flow in self._flows
         ]
 
     def evaluate(self, plan: MeterPlan, risk: Risk, draws: int, stream: int = 0) -> PlanEvaluation:
         """Each `stream` gives draws independent of the others'."""
         points, meters = self.points(plan), plan.meter.tolist()
         evaluations = [point.estimated_by(meters) for point in points]
-        is_blind = blind_nodes(evaluations[0].problem)[points[0].judged]
+        is_blind = blind_nodes(evaluations[0].problem.without_parameters())[points[0].judged]
         is_blind |= not evaluations[0].problem.has_voltage_level
         variances = np.array([each.errors[:2] for each in evaluations])
         v_std, angle_std = np.where(is_blind, np.nan, np.sqrt(variances)).swapaxes(0, 1)
@@ -127,6 +137,7 @@ class Evaluator:
                 point.problem(meters),
                 point.judged,
                 point.limits,
+                point.shifts.of_no_load(len(point.state)),
                 risk == "linear-mc",
                 min(_DRAWS_A_UNIT, draws - first),
                 Stream.PLACEMENT_DRAWS.sequence(self._seed, stream, index, first),
@@ -141,8 +152,8 @@ class Evaluator:
         )
         return passes.swapaxes(0, 1) / draws, sum(each[1] for each in done)
 
-    @staticmethod
-    def _flow(network: Network, state: Complexes) -> tuple[Network, Complexes]:
+    def _flow(self, settings: dict[Device, float], state: Complexes) -> Flow:
+        network, written = self._metered.network_with(settings), self._metered.as_written
         if network.is_balanced:  # the equivalent of an unbalanced feeder has a flow of its own
             state = state_with_currents(network, state[len(network.nodes) :])
-        return network, state
+        return Flow(network, state, {each: written[each] for each in self._metered.devices} | settings)

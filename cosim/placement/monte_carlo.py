@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.estimation.problem import Problem
 from cosim.estimation.wls import as_state, wls
 
@@ -23,6 +23,8 @@ class Draws:
     problem: Problem
     judged: Ints
     limits: tuple[Floats, Floats]
+    of_no_load: Sparse
+    """From a change of the state to that of the angles at no load, which is no error."""
     is_linear: bool
     count: int
     stream: np.random.SeedSequence
@@ -42,12 +44,15 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
     for first in range(0, draws.count, block):
         errors = root @ rng.standard_normal((min(block, draws.count - first), root.shape[1])).T
         if factorization:
-            relative = as_state(factorization.solve(errors)[1])[draws.judged].T / truth
+            changes = factorization.solve(errors)[1]
+            relative = as_state(changes)[draws.judged].T / truth
             v_errors, angle_errors = relative.real * np.abs(truth), relative.imag
         else:
-            found = estimates(errors[: len(problem.used)].T)[:, draws.judged]
+            states = estimates(errors.T)
+            found, change = states[:, draws.judged], (states - problem.start).T
             v_errors, angle_errors = np.abs(found) - np.abs(truth), np.angle(found / truth)
-            failed += errors.shape[1] - len(found)
+            failed, changes = failed + errors.shape[1] - len(found), np.vstack([change.real, change.imag])
+        angle_errors = angle_errors - (draws.of_no_load @ changes).T
         v_passes, angle_passes = (
             np.abs(v_errors) <= draws.limits[0],
             np.abs(angle_errors) <= draws.limits[1],
@@ -64,15 +69,18 @@ class _FullEstimates:
         self._batched: BatchedWls | None = None
 
     def __call__(self, errors: Floats) -> Complexes:
-        """For each row of errors in the readings, the estimate if it converges."""
+        """For each row of errors in the readings and the priors, the estimate if it converges."""
         from cosim.estimation.batched import BatchedWls  # it loads numba
 
         problem = self._problem
         values = np.tile(problem.values, (len(errors), 1))
-        values[:, problem.used] += errors
+        count, priors = len(problem.used), problem.priors
+        values[:, problem.used] += errors[:, :count]
+        of_priors = errors[:, count : count + len(priors.targets)]
         self._batched = self._batched or BatchedWls(problem, values)
-        states, converged, _ = self._batched.solve(values, tolerance=_TOLERANCE_PU)
+        states, converged, _ = self._batched.solve(values, None, _TOLERANCE_PU, of_priors)
         for row in np.flatnonzero(~converged):
-            alone = wls(replace(problem, values=values[row]))
+            assumed = priors._replace(targets=priors.targets + of_priors[row])
+            alone = wls(replace(problem, values=values[row], assumed=assumed))
             states[row], converged[row] = alone.state, alone.converged
         return states[converged]

@@ -1,10 +1,12 @@
 """One operating point: how well any set of meters would estimate it, and what one more adds."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
@@ -14,7 +16,11 @@ from cosim.estimation.problem import Problem
 from cosim.estimation.uncertainty import polar_rows
 from cosim.metering.noise import correlated_partners, meter_sigmas
 from cosim.metering.plan import MeterPlan
-from cosim.network.linear_flow import no_load_voltages
+from cosim.network.equipment import Device
+from cosim.estimation.load_prior import LoadSpread
+from cosim.estimation.parameters import Hypothesis
+from cosim.estimation.settings import as_controls_leave_them
+from cosim.placement.shifts import AngleShifts
 from cosim.network.model import Network
 from cosim.placement.accuracy import Accuracy, NodeErrors, sigmas_allowed, within
 
@@ -24,6 +30,35 @@ _WITHOUT_A_VOLTAGE = 1e-3
 """No estimate is made without a voltage reading. This rules such plans out, yet ranks them."""
 
 
+class Flow(NamedTuple):
+    """A power flow, at a time of the history."""
+
+    network: Network
+    state: Complexes
+    settings: Mapping[Device, float]
+    time: pd.Timestamp | None = None
+
+
+def _exact_problem(
+    builder: ProblemBuilder, plan: MeterPlan, flow: Flow, are_settings_known: bool
+) -> tuple[Problem, LoadSpread | None]:
+    """With every reading and every prior true of the flow."""
+    model, count = builder.model_on(flow.network), len(plan.channels)
+    values = model.values(flow.state)
+    if builder.assumptions.pseudo_from == "forecast":
+        of_pseudo, spread = builder.pseudo.sigmas(values[count:], builder.assumptions.pseudo_error), None
+    else:
+        _, of_pseudo, spread = builder.pseudo_readings(flow.time)
+    sigmas = np.append(meter_sigmas(model, plan, values), of_pseudo)
+    plain = replace(builder.pose(flow.network, values, sigmas), values=values, start=flow.state)
+    hypothesis = Hypothesis(flow.settings)
+    if not are_settings_known:
+        hypothesis = as_controls_leave_them(builder.metered.adjustables, flow.settings, model, flow.state)
+    problem = builder.parameters.added_to(replace(plain, displaced=None), spread, hypothesis).problem
+    priors, parts = problem.priors, np.append(problem.start.real, problem.start.imag)
+    return replace(problem, assumed=priors._replace(targets=priors.rows @ parts)), spread
+
+
 class OperatingPoint:
     """The plan holds every meter on offer; meters are named by their numbers in it."""
 
@@ -31,38 +66,29 @@ class OperatingPoint:
         self,
         builder: ProblemBuilder,
         plan: MeterPlan,
-        network: Network,
-        state: Complexes,
-        is_judged: Bools,
+        flow: Flow,
         accuracy: Accuracy,
+        are_settings_known: bool,
     ) -> None:
-        self.plan, self.state, self.accuracy = plan, state, accuracy
-        self.judged = np.flatnonzero(is_judged)
-        self.model = builder.model_on(network)
-        self.rho = builder.assumptions.rho
-        self._builder = builder
-        self._values = self.model.values(state)
-        of_pseudo = self._values[len(plan.channels) :]
-        self.sigmas = np.append(
-            meter_sigmas(self.model, plan, self._values),
-            builder.pseudo.sigmas(of_pseudo, builder.assumptions.pseudo_error),
-        )
-        self.jacobian = self.model.jacobian(state)
-        voltages = state[self.judged]
-        rows = polar_rows(state[: len(is_judged)], len(state))
-        self.outputs = rows[np.append(self.judged, self.judged + len(is_judged))]
-        shifts = np.angle(voltages * no_load_voltages(network)[self.judged].conj())
-        self.limits = accuracy.limits(np.abs(voltages), shifts)
-        # The source's bus is the angle reference, and has no angle to get wrong.
-        self.limits[1][np.isin(self.judged, network.source.ports)] = np.pi
+        self.plan, self.accuracy, self.rho = plan, accuracy, builder.assumptions.rho
+        self._builder, metered, network = builder, builder.metered, flow.network
+        self.judged = np.flatnonzero(~metered.service.is_neutral)
+        self._posed, self._spread = _exact_problem(builder, plan, flow, are_settings_known)
+        self.model, self.state, self.sigmas = self._posed.model, self._posed.start, self._posed.sigmas
+        self.jacobian = self.model.jacobian(self.state)
+        self.shifts = AngleShifts(network, self.judged, builder.assumptions.unbalance_pct > 0)
+        rows = polar_rows(self.state[: len(network.nodes)], len(self.state))
+        angles = rows[self.judged + len(network.nodes)] - self.shifts.of_no_load(len(self.state))
+        self.outputs = sparse.vstack([rows[self.judged], angles], format="csr")
+        self.limits = self.shifts.limits(accuracy, self.state)
 
     def problem(self, meters: Collection[int]) -> Problem:
         """Exact readings from these meters, starting at the true state."""
-        values = self._values.copy()
+        values = self._posed.values.copy()
         values[np.flatnonzero(~np.isin(self.plan.meter, list(meters)))] = np.nan
-        return replace(
-            self._builder.pose(self.model.network, values, self.sigmas), start=self.state
-        )
+        plain = self._builder.pose(self.model.network, values, self.sigmas)
+        values = self._spread.beside_meters(plain).values if self._spread else plain.values
+        return replace(self._posed, values=values)
 
     def estimated_by(self, meters: Collection[int]) -> "Evaluation":
         problem = self.problem(meters)

@@ -7,6 +7,9 @@ import pandas as pd
 
 from cosim import limits
 from cosim.errors import counted, some
+from cosim.estimation import persistent, remarks
+from cosim.estimation.remarks import times
+from cosim.runtime.workers import one_thread
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.methods import ALGORITHMS
@@ -42,6 +45,7 @@ def estimate(
     method: MethodName | Function = Estimate.method,
     balanced: bool = False,
     droop: TableSource | None = None,
+    droop_error: float = Estimate.droop_error,
     pseudo: bool = True,
     pseudo_error: float = Estimate.pseudo_error,
     pseudo_from: PseudoSource | None = None,
@@ -67,13 +71,14 @@ def estimate(
     """Every voltage and flow, with its standard deviation, for each snapshot of the readings.
 
     Loads and generators with no reading get pseudo-readings: from `history` if there is one, else
-    from their ratings.
+    from their ratings. Taps, banks and switches that are not reported are estimated too.
 
     Returns
     -------
     Result
-        The tables are `state`, `flows`, `residuals`, `pseudo_readings` and `snapshots`. A snapshot
-        that cannot be estimated has its reason in `snapshots`, and no state.
+        The tables are `state`, `flows`, `residuals`, `pseudo_readings`, `settings`,
+        `persistent_errors` and `snapshots`. A snapshot that cannot be estimated has its reason in
+        `snapshots`, and no state.
 
     Raises
     ------
@@ -110,6 +115,14 @@ def estimate(
         for key, first in max(parts, key=len).items()
     }
     figures = _review(run, options, tables)
+    errors = pd.DataFrame(columns=persistent.COLUMNS)
+    is_searched = len(snapshots) >= persistent.FEWEST_SNAPSHOTS and droop is None
+    if is_searched and not callable(method) and persistent.stands_out(tables["residuals"]):
+        with one_thread():
+            errors = estimator._persistent_errors(snapshots)
+    run.note(*remarks.on_persistent_errors(errors))
+    tables["persistent_errors"] = errors.astype(dict.fromkeys(errors, str) | {"size": float})
+    tables["settings"] = tables["settings"].drop(columns="expected")
     tables["layout"] = lay_out(metered.network, metered.feeder._circuit.coordinates)
     is_neutral = np.flatnonzero(metered.service.is_neutral)
     neutrals = [metered.network.nodes.names[node] for node in is_neutral]
@@ -121,10 +134,6 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
     snapshots = tables["snapshots"]
     failed = snapshots[~snapshots["converged"]]
 
-    def times(rows: pd.DataFrame) -> str:
-        listed = some(rows["time"].astype(str).tolist(), 3)
-        return f"{counted(len(rows), 'snapshot')} ({listed})" if listed else "the snapshot"
-
     if len(failed) == len(snapshots):
         raise error_for(failed.iloc[0])
     if len(failed):
@@ -135,7 +144,8 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
         ratings = " Or the loads are far from their ratings: try --pseudo-from history."
         run.note(
             f"In {times(unlikely)} the readings disagree by more than their sigmas allow, so the "
-            f"stated deviations are too small. See residuals.csv for a bad reading or tap."
+            f"stated deviations are too small. See residuals.csv for a bad reading, or allow "
+            f"for the model with --impedance-error."
             + ratings
             * (options.pseudo and options.assumptions.pseudo_from == "ratings")
         )
@@ -143,7 +153,11 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
         count = counted(overruled, "pseudo-reading")
         run.note(f"The meters overruled {count}; pseudo_readings.csv says which.")
     if len(freed := snapshots[snapshots["source_released"]]):
-        run.note(f"In {times(freed)} the readings show a source that is unbalanced or turned.")
+        run.note(f"In {times(freed)} the readings show a source that is more unbalanced than --source-unbalance allows, or angles on another reference.")
+    run.note(*remarks.on_settings(tables["settings"]))
+    if len(dead := tables["state"][tables["state"]["v_pu"] == 0]):
+        buses = some(dead["bus"].unique().tolist())
+        run.note(f"In {times(dead)} open lines leave these buses at 0 V: {buses}.")
     return {
         "snapshots": len(snapshots),
         "failed": len(failed),

@@ -1,0 +1,66 @@
+"""What `estimate` has to say of its tables."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from cosim.errors import counted, some
+
+_UNDECIDED_BELOW = 0.9
+
+
+def times(rows: pd.DataFrame) -> str:
+    """The snapshots that these rows are of."""
+    labels = rows["time"].drop_duplicates().astype(str).tolist()
+    listed = some(labels, 3)
+    return f"{counted(len(labels), 'snapshot')} ({listed})" if listed else "the snapshot"
+
+
+def on_settings(settings: pd.DataFrame) -> Iterator[str]:
+    """With the column `expected`: what was reported or written, unless a control moves it unseen."""
+    is_reported, value = settings["reported"].notna(), settings["value"]
+    is_off = (value - settings["expected"]).abs() > 1e-6
+
+    def names(rows: pd.DataFrame) -> str:
+        return some(rows["element"].unique().tolist(), 4)
+
+    if len(rows := settings[settings["expected"].isna()]):
+        yield (
+            f"No setting is reported for {names(rows)}, so each is estimated from the meters and "
+            f"its control, and the deviations allow for that. See settings.csv."
+        )
+    if len(rows := settings[is_off & is_reported]):
+        yield (
+            f"In {times(rows)} the meters contradict the report of {names(rows)}, which is "
+            f"overruled. See settings.csv."
+        )
+    for state, is_so in (("open", value == 0), ("on another setting than in the files", value != 0)):
+        if len(rows := settings[is_off & ~is_reported & is_so]):
+            yield f"In {times(rows)} the meters show {names(rows)} to be {state}. See settings.csv."
+    is_line = settings["kind"] == "status"
+    if len(rows := settings[is_line & (settings["probability"] < _UNDECIDED_BELOW)]):
+        yield (
+            f"In {times(rows)} the meters cannot decide the state of {names(rows)}. The "
+            f"deviations of the voltages allow for that, but those of the flows do not."
+        )
+
+
+def on_persistent_errors(errors: pd.DataFrame) -> Iterator[str]:
+    for row in errors.itertuples():
+        meter = f"the meter at {row.location}"
+        on_phase = f" on phase {row.phase}" * bool(row.phase)
+        finding = {
+            "bias": f"{meter} reads its {row.reading}{on_phase} about {abs(row.size):.2g} % "
+            + ("high" if row.size > 0 else "low"),
+            "reversed": f"{meter} reads its {row.reading}{on_phase} with the wrong sign",
+            "phase": f"{meter} has its phases {row.phase.replace(' ', ' and ')} exchanged",
+            "tap": f"{row.location} seems to be on a tap of about {row.size:.3f} on its winding "
+            f"{row.terminal}, which the feeder's files do not have",
+        }[row.cause]
+        other = f" Or the fault is in {row.or_else}." * bool(row.or_else)
+        yield f"Throughout the readings, {finding}.{other}"
+    if len(errors):
+        yield (
+            "The estimates are not corrected for these lasting errors. Mend the readings or the "
+            "feeder, and run again. Wrong line impedances can look the same: see --impedance-error."
+        )
