@@ -9,13 +9,14 @@ from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.stepping import Stepper
-from cosim.errors import ConvergenceError, with_flags
+from cosim.errors import ConvergenceError, StudyError, with_flags
 from cosim.estimation.iteration import has_settled
 from cosim.metering.places import Places
 from cosim.microgrid.droop import Droop
 from cosim.microgrid.flow import DroopFlow
 from cosim.microgrid.generators import OverloadError
 from cosim.microgrid.network import as_island, with_frequency
+from cosim.microgrid.plausibility import ImplausibleError, require_plausible, steep_q_droop
 from cosim.network.equipment import Feeds
 from cosim.network.model import Island, Network
 
@@ -58,26 +59,42 @@ class IslandSolver:
 
     def solve(self) -> Complexes:
         """Take turns with the engine, which knows what each load draws at our voltages."""
+        start = self._emfs
+        try:
+            state = self._settled()
+            require_plausible(self._islanding.droop, self.flow.generators.outputs(state))
+        except StudyError:
+            self._emfs = start  # the next hour must not begin where this one went astray
+            raise
+        return state
+
+    def _settled(self) -> Complexes:
         state, moved = self.held(), np.inf
+        needed = self.flow.generators.outputs(state).q
         for _ in range(_MAX_ROUNDS):
             found = self.flow.solve(state, self.flow.demand(state))
             if not found.converged:
                 break
             before, moved = moved, self.move_to(found.state)
-            state = self.held(frequency_pu=found.state[-1].real)
+            try:
+                state = self.held(frequency_pu=found.state[-1].real)
+            except ConvergenceError:
+                break
             if has_settled(moved, before, _SETTLED_PU, _ROUNDING_PU):
                 return state
-        raise self._no_solution()
+        raise self._no_solution(steep_q_droop(self._islanding.droop, needed))
 
-    def _no_solution(self) -> ConvergenceError:
+    def _no_solution(self, cause: str = "") -> ConvergenceError:
+        cause = (
+            cause or "It may be unable to carry its load; try flatter Q droops or a higher v0_pu."
+        )
         return ConvergenceError(
-            f"{self.circuit.script.name}: the island's power flow did not converge. It may be "
-            f"unable to carry its load; try flatter Q droops or a higher v0_pu."
+            f"{self.circuit.script.name}: the island's power flow did not converge. {cause}"
         )
 
 
 class IslandStepper(Stepper):
-    """A step that the generators cannot carry fails. The frequency follows the port currents."""
+    """A step with no plausible steady state fails. The frequency follows the port currents."""
 
     _solves_again = True
 
@@ -97,7 +114,7 @@ class IslandStepper(Stepper):
             self._solver.use(self.circuit.switched.at(self._settings))
         try:
             self._frequency_pu = self._solver.solve()[-1].real
-        except (OverloadError, ConvergenceError) as error:
+        except (OverloadError, ImplausibleError, ConvergenceError) as error:
             return with_flags(error)
         return None
 

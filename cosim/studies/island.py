@@ -12,6 +12,7 @@ from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.microgrid.feeder import IslandedFeeder
 from cosim.microgrid.optimum import Dispatch, settings_for
+from cosim.microgrid.plausibility import frequency_notes
 from cosim.microgrid.scripts import with_generation
 from cosim.microgrid.solver import Islanding, IslandSolver
 from cosim.network.layout import lay_out
@@ -83,6 +84,7 @@ def island(
         run.note(
             f"Voltages run from {low.min():.4f} to {high.max():.4f} pu, beyond {vmin:g}–{vmax:g}."
         )
+    run.note(*frequency_notes(islanding.droop, solver.flow.generators.outputs(state)))
     figures = {
         "case": connected._case_name,
         "frequency_hz": state[-1].real * islanding.droop.nominal_hz,
