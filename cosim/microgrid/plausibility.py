@@ -50,9 +50,18 @@ def frequency_notes(droop: Droop, outputs: Outputs) -> list[str]:
 
 def steep_q_droop(droop: Droop, q: Floats) -> str:
     """Names the Q droop, if sharing this much reactive power moves the voltage far."""
-    if abs(q.sum()) / (1 / droop.q_slope).sum() < _STEEP_DROP_PU:
+    if _voltage_drop_pu(droop, q) < _STEEP_DROP_PU:
         return ""
     return _probably_meant(droop, "q_droop_pu", droop.q_slope, q)
+
+
+def collapses_voltage(droop: Droop, q: Floats) -> bool:
+    """Whether the Q droops can share this much reactive power only at an absurd voltage."""
+    return _voltage_drop_pu(droop, q) > _ABSURD_VOLTAGE_PU
+
+
+def _voltage_drop_pu(droop: Droop, q: Floats) -> float:
+    return float(abs(q.sum()) / (1 / droop.q_slope).sum())
 
 
 def _frequency_cause(droop: Droop, p: Floats, f: float) -> str:
@@ -66,7 +75,7 @@ def _probably_meant(droop: Droop, column: str, slopes: Floats, powers: Floats) -
     at = int(np.abs(slopes * powers).argmax())
     slope, rating_mva = slopes[at], droop.s_max[at]
     share = slope / 100 if slope >= _PERCENT_FROM else slope
-    given = f"Droops are per unit on 1 MVA, and {column} is {slope:g} at {droop.buses[at]}."
+    given = f"Droops are per unit on 1 MVA, and {column} is {slope:g} at bus {droop.buses[at]}."
     meant = f"For {100 * share:g} % on"
     if np.isfinite(rating_mva) and share / rating_mva < slope:
         return f"{given} {meant} its {rating_mva:g} MVA, write {share / rating_mva:.3g}."

@@ -16,7 +16,12 @@ from cosim.microgrid.droop import Droop
 from cosim.microgrid.flow import DroopFlow
 from cosim.microgrid.generators import OverloadError
 from cosim.microgrid.network import as_island, with_frequency
-from cosim.microgrid.plausibility import ImplausibleError, require_plausible, steep_q_droop
+from cosim.microgrid.plausibility import (
+    ImplausibleError,
+    collapses_voltage,
+    require_plausible,
+    steep_q_droop,
+)
 from cosim.network.equipment import Feeds
 from cosim.network.model import Island, Network
 
@@ -35,14 +40,14 @@ class IslandSolver:
     """States have the frequency as their last entry."""
 
     def __init__(self, circuit: Circuit, islanding: Islanding) -> None:
-        self.circuit, self._islanding = circuit, islanding
+        self.circuit, self.islanding = circuit, islanding
         self.use(circuit.network)
         self._emfs: Complexes = np.array([source.emf[0] for source in circuit.network.sources])
 
     def use(self, network: Network) -> None:
         """The circuit's network, as its devices now stand."""
-        self.places = Places(as_island(network, self._islanding.island))
-        self.flow = DroopFlow(self.places, self._islanding.droop)
+        self.places = Places(as_island(network, self.islanding.island))
+        self.flow = DroopFlow(self.places, self.islanding.droop)
 
     def held(self, scale: float = 1.0, frequency_pu: float = 1.0) -> Complexes:
         """The engine's state at the latest EMFs, or at a multiple of them."""
@@ -62,7 +67,7 @@ class IslandSolver:
         start = self._emfs
         try:
             state = self._settled()
-            require_plausible(self._islanding.droop, self.flow.generators.outputs(state))
+            require_plausible(self.islanding.droop, self.flow.generators.outputs(state))
         except StudyError:
             self._emfs = start  # the next hour must not begin where this one went astray
             raise
@@ -72,7 +77,12 @@ class IslandSolver:
         state, moved = self.held(), np.inf
         needed = self.flow.generators.outputs(state).q
         for _ in range(_MAX_ROUNDS):
-            found = self.flow.solve(state, self.flow.demand(state))
+            try:
+                found = self.flow.solve(state, self.flow.demand(state))
+            except OverloadError:
+                if not collapses_voltage(self.islanding.droop, needed):
+                    raise
+                break  # the overload is only the loss at a collapsed voltage
             if not found.converged:
                 break
             before, moved = moved, self.move_to(found.state)
@@ -82,7 +92,7 @@ class IslandSolver:
                 break
             if has_settled(moved, before, _SETTLED_PU, _ROUNDING_PU):
                 return state
-        raise self._no_solution(steep_q_droop(self._islanding.droop, needed))
+        raise self._no_solution(steep_q_droop(self.islanding.droop, needed))
 
     def _no_solution(self, cause: str = "") -> ConvergenceError:
         cause = (
