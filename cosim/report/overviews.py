@@ -326,9 +326,14 @@ def _island(summary: Summary, tables: Tables) -> Overview:
         "held": "At a limit",
     }
     loss, before = number(summary["loss_kw"]), summary["loss_before_kw"]
-    remarks = [f"Frequency {summary['frequency_hz']:.3f} Hz; losses {loss} kW."]
+    load, load_before = summary.get("load_kw"), summary.get("load_before_kw")  # not in old folders
+    served = "" if load is None else f"load served {number(load)} kW; "
+    remarks = [f"Frequency {summary['frequency_hz']:.3f} Hz; {served}losses {loss} kW."]
     if before is not None:
-        remarks.append(f"The settings given lose {number(before)} kW. The best are in droop.csv.")
+        served = "" if load_before is None else f"serve {number(load_before)} kW and "
+        remarks.append(
+            f"The settings given {served}lose {number(before)} kW. The best are in droop.csv."
+        )
     if (difference := summary["opendss_difference_pu"]) is not None:
         remarks.append(
             f"Given this generation, OpenDSS returns the voltages to {difference:.0e} pu."

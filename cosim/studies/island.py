@@ -1,7 +1,5 @@
 """The droop power flow of an island, and the settings with the least loss."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -11,10 +9,10 @@ from cosim.errors import StudyError
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.microgrid.feeder import IslandedFeeder
-from cosim.microgrid.optimum import Dispatch, settings_for
+from cosim.microgrid.optimum import least_loss, load_kw
 from cosim.microgrid.plausibility import frequency_notes
 from cosim.microgrid.scripts import with_generation
-from cosim.microgrid.solver import Islanding, IslandSolver
+from cosim.microgrid.solver import IslandSolver
 from cosim.network.layout import lay_out
 from cosim.network.model import BASE_KVA
 from cosim.network.service import service_voltages
@@ -31,9 +29,7 @@ from cosim.studies.run import Run
 
 _AGREEMENT_PU = 1e-6
 _AT_LIMIT_PU = 1e-5
-_NUDGE = 1e-4
-_MOST_REFRESHES = 10
-_SAME_OPTIMUM_PU = 1e-6
+_SAME_LOAD = 1e-3
 
 
 @documented(Island)
@@ -54,9 +50,10 @@ def island(
     Returns
     -------
     Result
-        The summary has `frequency_hz`, `loss_kw`, `v_min_pu` and `v_max_pu`. The tables are
-        `voltages`, `buses`, `generators`, `droop` and `layout`. With `optimize`, `droop` holds the
-        settings with the least loss, and the state is theirs.
+        The summary has `frequency_hz`, `load_kw`, `loss_kw`, `v_min_pu` and `v_max_pu`. The tables
+        are `voltages`, `buses`, `generators`, `droop` and `layout`. With `optimize`, `droop` holds
+        the settings with the least loss that serve no less load, and the state is theirs;
+        `load_before_kw` and `loss_before_kw` are those of the settings given.
 
     Examples
     --------
@@ -70,12 +67,13 @@ def island(
     grid, circuit, islanding = connected._circuit, cut_off._circuit, cut_off.islanding
     solver = IslandSolver(circuit, islanding)
     service = service_voltages(circuit.network)
-    state, loss_before_kw = solver.solve(), None
+    state, loss_before_kw, load_before_kw = solver.solve(), None, None
     if optimize:
-        loss_before_kw = circuit.solved_loss_kw()
-        islanding = _optimized(solver, islanding, (vmin, vmax))
-        solver = IslandSolver(circuit, islanding)
-        state = solver.solve()
+        loss_before_kw, load_before_kw = circuit.solved_loss_kw(), load_kw(circuit.network, state)
+        with one_thread():
+            solver, state = least_loss(solver, state, (vmin, vmax))
+        islanding = solver.islanding
+        run.note(*_load_notes(load_before_kw, load_kw(circuit.network, state)))
 
     voltages = state[: len(circuit.voltages)]
     low, high = service.extremes(voltages[None])
@@ -91,6 +89,8 @@ def island(
         "nominal_hz": islanding.droop.nominal_hz,
         "loss_kw": circuit.solved_loss_kw(),
         "loss_before_kw": loss_before_kw,
+        "load_kw": load_kw(circuit.network, state),
+        "load_before_kw": load_before_kw,
         "v_min_pu": low.min(),
         "v_max_pu": high.max(),
         "opendss_difference_pu": _confirm(run, solver, state),
@@ -106,18 +106,17 @@ def island(
     return run.finish(figures, tables)
 
 
-@one_thread()
-def _optimized(
-    solver: IslandSolver, islanding: Islanding, limits_pu: tuple[float, float]
-) -> Islanding:
-    """Loads are linear in their voltages within one search, and read afresh for the next."""
-    flow, service = solver.flow, service_voltages(solver.circuit.network)
-    for _ in range(_MOST_REFRESHES):
-        nudged, state = solver.held(1 + _NUDGE), solver.held()
-        best = Dispatch(flow, flow.demand(state, nudged), state, service, limits_pu).optimum()
-        if solver.move_to(best) < _SAME_OPTIMUM_PU:
-            break
-    return replace(islanding, droop=settings_for(flow, best, limits_pu))
+def _load_notes(before_kw: float, after_kw: float) -> list[str]:
+    change_kw = after_kw - before_kw
+    if abs(change_kw) <= _SAME_LOAD * abs(before_kw):
+        return []
+    note = (
+        f"The best settings serve {abs(change_kw):,.1f} kW {'more' if change_kw > 0 else 'less'} "
+        f"load than those given, because loads follow their voltage."
+    )
+    if change_kw < 0:
+        note += " The limits allow no more, so the two losses are not for the same load."
+    return [note]
 
 
 def _generator_table(solver: IslandSolver, state: Complexes) -> pd.DataFrame:
