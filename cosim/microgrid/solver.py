@@ -9,13 +9,19 @@ from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.stepping import Stepper
-from cosim.errors import ConvergenceError, with_flags
+from cosim.errors import ConvergenceError, StudyError, with_flags
 from cosim.estimation.iteration import has_settled
 from cosim.metering.places import Places
 from cosim.microgrid.droop import Droop
 from cosim.microgrid.flow import DroopFlow
 from cosim.microgrid.generators import OverloadError
 from cosim.microgrid.network import as_island, with_frequency
+from cosim.microgrid.plausibility import (
+    ImplausibleError,
+    collapses_voltage,
+    require_plausible,
+    steep_q_droop,
+)
 from cosim.network.equipment import Feeds
 from cosim.network.model import Island, Network
 
@@ -34,14 +40,14 @@ class IslandSolver:
     """States have the frequency as their last entry."""
 
     def __init__(self, circuit: Circuit, islanding: Islanding) -> None:
-        self.circuit, self._islanding = circuit, islanding
+        self.circuit, self.islanding = circuit, islanding
         self.use(circuit.network)
         self._emfs: Complexes = np.array([source.emf[0] for source in circuit.network.sources])
 
     def use(self, network: Network) -> None:
         """The circuit's network, as its devices now stand."""
-        self.places = Places(as_island(network, self._islanding.island))
-        self.flow = DroopFlow(self.places, self._islanding.droop)
+        self.places = Places(as_island(network, self.islanding.island))
+        self.flow = DroopFlow(self.places, self.islanding.droop)
 
     def held(self, scale: float = 1.0, frequency_pu: float = 1.0) -> Complexes:
         """The engine's state at the latest EMFs, or at a multiple of them."""
@@ -58,26 +64,47 @@ class IslandSolver:
 
     def solve(self) -> Complexes:
         """Take turns with the engine, which knows what each load draws at our voltages."""
+        start = self._emfs
+        try:
+            state = self._settled()
+            require_plausible(self.islanding.droop, self.flow.generators.outputs(state))
+        except StudyError:
+            self._emfs = start  # the next hour must not begin where this one went astray
+            raise
+        return state
+
+    def _settled(self) -> Complexes:
         state, moved = self.held(), np.inf
+        needed = self.flow.generators.outputs(state).q
         for _ in range(_MAX_ROUNDS):
-            found = self.flow.solve(state, self.flow.demand(state))
+            try:
+                found = self.flow.solve(state, self.flow.demand(state))
+            except OverloadError:
+                if not collapses_voltage(self.islanding.droop, needed):
+                    raise
+                break  # the overload is only the loss at a collapsed voltage
             if not found.converged:
                 break
             before, moved = moved, self.move_to(found.state)
-            state = self.held(frequency_pu=found.state[-1].real)
+            try:
+                state = self.held(frequency_pu=found.state[-1].real)
+            except ConvergenceError:
+                break
             if has_settled(moved, before, _SETTLED_PU, _ROUNDING_PU):
                 return state
-        raise self._no_solution()
+        raise self._no_solution(steep_q_droop(self.islanding.droop, needed))
 
-    def _no_solution(self) -> ConvergenceError:
+    def _no_solution(self, cause: str = "") -> ConvergenceError:
+        cause = (
+            cause or "It may be unable to carry its load; try flatter Q droops or a higher v0_pu."
+        )
         return ConvergenceError(
-            f"{self.circuit.script.name}: the island's power flow did not converge. It may be "
-            f"unable to carry its load; try flatter Q droops or a higher v0_pu."
+            f"{self.circuit.script.name}: the island's power flow did not converge. {cause}"
         )
 
 
 class IslandStepper(Stepper):
-    """A step that the generators cannot carry fails. The frequency follows the port currents."""
+    """A step with no plausible steady state fails. The frequency follows the port currents."""
 
     _solves_again = True
 
@@ -97,7 +124,7 @@ class IslandStepper(Stepper):
             self._solver.use(self.circuit.switched.at(self._settings))
         try:
             self._frequency_pu = self._solver.solve()[-1].real
-        except (OverloadError, ConvergenceError) as error:
+        except (OverloadError, ImplausibleError, ConvergenceError) as error:
             return with_flags(error)
         return None
 
