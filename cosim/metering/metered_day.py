@@ -31,6 +31,7 @@ class DayUnit:
 class Gaps(NamedTuple):
     """What a day's readings do not hold."""
 
+    date: pd.Timestamp
     failed_hours: list[str]
     cause: str
     switches: list[str]
@@ -61,7 +62,9 @@ class MeteredDay:
         failed = list(hours.times.difference(times).strftime("%Y-%m-%d %H:%M"))
 
         followed, switched = loop.circuit.devices, loop.circuit.switched
-        self.gaps = Gaps(failed, cause, [d.branch for d in followed if d.kind == "closed"])
+        self.gaps = Gaps(
+            hours.times[0], failed, cause, [d.branch for d in followed if d.kind == "closed"]
+        )
         base, earlier = (
             {
                 d: at

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cosim.errors import require
-from cosim.options.declaration import REQUIRED, option, whole
+from cosim.options.declaration import REQUIRED, Rule, option, whole
 from cosim.options.estimation import (
     METHODS_HELP,
     OWN_METHOD_HELP,
@@ -124,6 +124,20 @@ class Validate(Tuning, Assumptions, Measure):
         "wls", f"{METHODS_HELP} Give several to compare them.", "NAME", in_python=OWN_METHOD_HELP
     )
     days: int = _days(7)
+    hold_out: float = data_option(
+        0.0,
+        "Leave this share of the history's weeks out of the estimator's prior, and run their "
+        "real days as the truth. Pseudo-readings then come from the history in place of a "
+        "forecast, unless ratings are asked for.",
+        "SHARE",
+        Rule(lambda share: 0 <= share < 1, "is a share from 0 to below 1, such as 0.25 for 25 %"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.hold_out and self.pseudo_from == "forecast":
+            # A forecast is made from the truth, so nothing would be held out of it.
+            object.__setattr__(self, "pseudo_from", "history")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,8 @@ class Sample:
     """Each day's place in the year, for the shapes that OpenDSS itself follows."""
     first_day: int | None = None
     """The historical day whose ranks it begins with, if there is one."""
+    sources: Ints | None = None
+    """The historical day that each day was drawn after. None for days with no season."""
 
 
 class SeriesSampler:
@@ -159,7 +161,8 @@ class SeriesSampler:
     def _week(self, season: int, week: int, normals: Floats) -> Sample:
         if self._normal:
             series = self._normal.days(self._strata.labels[season], normals)
-            return Sample(series, self._calendar[self._empirical.days_of(season, week)])
+            sources = self._empirical.days_of(season, week)
+            return Sample(series, self._calendar[sources], sources=sources)
         return self._after_real_days(*self._empirical.week(season, week, normals))
 
     def _any_week(self, seed: int, number: int) -> Ints:
@@ -167,7 +170,7 @@ class SeriesSampler:
         return days_into_year(self.days) + 7 * int(rng.integers(WEEKS_A_YEAR))
 
     def _after_real_days(self, series: Complexes, sources: Ints) -> Sample:
-        return Sample(series, self._calendar[sources], int(sources[0]))
+        return Sample(series, self._calendar[sources], int(sources[0]), sources)
 
     @cached_property
     def _calendar(self) -> Ints:

@@ -72,6 +72,7 @@ def measure(
     rows = 24 * days * (len(study.network.nodes) + len(study.meters.channels))
     limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
     parts = list(run.workers.map_with_progress(_measure_day, study.units(), days, "Metered days"))
+    parts.sort(key=lambda part: part[1].date)
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
     figures = study.figures([gaps for _, gaps in parts])
     return run.finish(

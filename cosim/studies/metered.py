@@ -1,14 +1,14 @@
 """What `measure` and `validate` share: the feeder, its meters, and the sampled days."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from cosim.errors import ConvergenceError, counted, some
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
+from cosim.metering.days import real_days, sampled_days
 from cosim.metering.faults import Faults
 from cosim.metering.metered_day import DayUnit, Gaps
 from cosim.metering.meters import Meters
@@ -18,6 +18,8 @@ from cosim.network.layout import lay_out
 from cosim.options.sampling import SamplerOptions
 from cosim.options.studies import Estimate, Measure
 from cosim.sampling.departures import time_steps
+from cosim.sampling.expectation import Expectation
+from cosim.sampling.hold_out import HoldOut
 from cosim.sampling.sampler import Sampler
 from cosim.simulation.segments import Segment
 from cosim.simulation.simulation import Simulation
@@ -30,7 +32,7 @@ def open_grid_or_island(run: Run, options: Measure | Estimate) -> Feeder:
 
 
 class MeteredStudy:
-    def __init__(self, run: Run, options: Measure) -> None:
+    def __init__(self, run: Run, options: Measure, hold_out: float = 0.0) -> None:
         self._run, self._options = run, options
         self.feeder = feeder = open_grid_or_island(run, options)
         self._simulation = Simulation(feeder, controllers=options.controllers)
@@ -44,23 +46,21 @@ class MeteredStudy:
         self.sampler = Sampler._of_cases(
             run, {feeder._case_name: feeder}, SamplerOptions.of(options)
         )
+        self.hold_out = HoldOut(self.sampler._assigned.history, hold_out) if hold_out else None
+        self.day_count = len(self.hold_out.chosen(options.days)) if self.hold_out else options.days
+
+    def expectation(self) -> Expectation:
+        """The estimator's prior, which knows nothing of the held-out weeks."""
+        assigned = self.sampler._assigned
+        kept = replace(assigned, history=self.hold_out.kept) if self.hold_out else assigned
+        return kept.expectation(self.feeder._case_name, self.feeder._circuit)
 
     def units(self) -> Iterator[DayUnit]:
-        """One day of each sampled week, from a Monday on, so that a few days span the seasons."""
-        options, series, assignment = self._options, self.sampler._series, self.sampler._assignment
+        """Not in date order: whoever gathers their results sorts them by `Gaps.date`."""
+        segments, assignment = self._segments(), self.sampler._assignment
         self._run.note(*time_steps(self.feeder._circuit, assignment))
-        dates, faults = pd.date_range(series.days[0], periods=options.days), Faults.of(options)
-        for number, week in enumerate(islice(series.draw(options.seed), options.days)):
-            day = number % 7
-            last_hour, calendar = week.series[day - 1][-1:], week.calendar[day:][:1]
-            segment = Segment(
-                dates[number:][:1],
-                week.series[day][None],
-                np.ones(1),
-                last_hour,
-                calendar,
-                number + 1,
-            )
+        faults = Faults.of(self._options)
+        for segment in segments:
             yield DayUnit(self._simulation, assignment, segment, self.meters, faults)
 
     def figures(self, gaps: Sequence[Gaps]) -> dict[str, object]:
@@ -96,3 +96,18 @@ class MeteredStudy:
             "assignment": self.sampler._assigned.table,
             "layout": lay_out(self.network, self.feeder._circuit.coordinates),
         }
+
+    def _segments(self) -> Iterator[Segment]:
+        sampler, held, days = self.sampler, self.hold_out, self._options.days
+        if not held:
+            return sampled_days(sampler._series, self._options.seed, days)
+        self._run.note(
+            f"The truth is real days from {counted(held.week_count, 'week')} of the history, "
+            f"which the estimator's prior leaves out."
+        )
+        if self.day_count < days:
+            self._run.note(
+                f"Only {counted(self.day_count, 'day')} are held out, so all of them are run in "
+                f"place of the {days:,} asked for."
+            )
+        return real_days(sampler._assigned.history, sampler._assignment, held.chosen(days))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from operator import attrgetter, itemgetter
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,7 @@ def validate(
     assign: TableSource | None = None,
     controllers: Controllers | None = None,
     days: int = Validate.days,
+    hold_out: float = Validate.hold_out,
     correlation: Correlation = Validate.correlation,
     balanced: bool = False,
     droop: TableSource | None = None,
@@ -93,8 +95,8 @@ def validate(
     """
     options = Validate(**locals())
     run = Run(options)
-    study, estimators = MeteredStudy(run, options), {}
-    expectation = study.sampler._expectation() if pseudo_from == "history" else None
+    study, estimators = MeteredStudy(run, options, hold_out), {}
+    expectation = study.expectation() if options.pseudo_from == "history" else None
     for each in as_list(method) or [Validate.method]:
         estimator = Estimator._simulated(run, study.meters, each, options, expectation)
         name = estimator._method.name
@@ -104,11 +106,14 @@ def validate(
     judged = ~study.meters._metered.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
     statuses, gaps, score = [], [], partial(score_day, estimators)
-    for day in run.workers.map_with_progress(score, study.units(), days, "Validated days"):
+    units = study.units()
+    for day in run.workers.map_with_progress(score, units, study.day_count, "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
         statuses += day.statuses
         gaps.append(day.gaps)
+    statuses.sort(key=itemgetter("time"))
+    gaps.sort(key=attrgetter("date"))
     figures, count = study.figures(gaps), len(statuses) // len(estimators)
     snapshots = pd.DataFrame(statuses)
     failed = _failures(run, snapshots)
@@ -134,6 +139,7 @@ def validate(
         **study.tables(),
     }
     figures |= {
+        "held_out_weeks": study.hold_out.week_count if study.hold_out else 0,
         "methods": {name: each.figures() | extras[name] for name, each in scores.items()},
         "seconds_per_snapshot": {name: each.seconds / count for name, each in scores.items()},
     }

@@ -1,0 +1,39 @@
+"""The days that are metered: sampled ones, or real ones of the history."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from cosim.sampling.assignment import Assignment
+from cosim.sampling.dating import Dates
+from cosim.sampling.history import History, days_into_year
+from cosim.sampling.lead_in import LeadIn
+from cosim.sampling.series import SeriesSampler
+from cosim.simulation.segments import Segment
+
+
+def sampled_days(series: SeriesSampler, seed: int, count: int) -> Iterator[Segment]:
+    """One day of each sampled week, from a Monday on, so that a few days span the seasons.
+
+    They come in the order of the draws, which is not that of their dates.
+    """
+    dates = Dates(series.history.days)
+    for number, week in zip(range(count), series.draw(seed), strict=False):
+        day = number % 7
+        if week.sources is None:
+            date = dates.after(series.days[0], number)
+        else:
+            date = dates.near(series.history.days[week.sources[day]], day)
+        last_hour, calendar = week.series[day - 1][-1:], week.calendar[day:][:1]
+        yield Segment(date, week.series[day][None], np.ones(1), last_hour, calendar, number + 1)
+
+
+def real_days(history: History, assignment: Assignment, days: Iterable[int]) -> Iterator[Segment]:
+    """A day after a gap has no real past, and follows its own last hour."""
+    lead_in = LeadIn(history, assignment)
+    for number, day in enumerate(days, start=1):
+        date, power = history.days[day:][:1], history.power[day]
+        has_past = date[0] - pd.Timedelta(days=1) in history.days
+        before = lead_in.before(day) if has_past else power[-1:]
+        yield Segment(date, power[None], np.ones(1), before, days_into_year(date), number)
