@@ -3,9 +3,8 @@
 import numpy as np
 
 from cosim.arrays import Array, Bools, Floats, Ints
+from cosim.metering.miswiring import SIGNED_KINDS
 from cosim.options.metering import FaultOptions
-
-_SIGNED_KINDS = ("p", "q", "i_re", "i_im")
 
 
 class Faults(FaultOptions):
@@ -38,7 +37,7 @@ class Faults(FaultOptions):
         eligible = np.ones(shape[1], dtype=bool)
         if self.gross_kind == "reversed":
             # A reversed current transformer turns both halves of a pair, and no voltage.
-            eligible = np.isin(kinds, _SIGNED_KINDS)
+            eligible = np.isin(kinds, SIGNED_KINDS)
             lots = np.where(eligible, lots[:, np.minimum(partner, np.arange(shape[1]))], np.inf)
         if self.gross_count:
             cut = np.array([np.unique(row)[: self.gross_count][-1] for row in lots])

@@ -1,31 +1,37 @@
 """A sampled day through OpenDSS into meter readings: what `measure` and `validate` share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools
+from cosim.arrays import Bools, Floats
 from cosim.metering.faults import Faults
+from cosim.metering.lasting import LastingFaults
 from cosim.metering.meters import Meters, Scan
 from cosim.metering.snapshots import Snapshots
 from cosim.metering.tables import reading_table
+from cosim.network.equipment import Device
 from cosim.network.tables import voltage_table
 from cosim.sampling.assignment import Assignment
+from cosim.simulation.functions import UserFunctions
 from cosim.simulation.loop import Hours
 from cosim.simulation.segments import Segment
-from cosim.simulation.simulation import Simulation
 from cosim.streams import Stream
+
+DEAD_BELOW_PU = 1e-4
+"""A node below this has no supply."""
 
 
 @dataclass(frozen=True, eq=False)
 class DayUnit:
-    simulation: Simulation
+    functions: UserFunctions
     assignment: Assignment
     segment: Segment
     meters: Meters
     faults: Faults
+    lasting: LastingFaults
 
 
 class Gaps(NamedTuple):
@@ -42,38 +48,34 @@ class MeteredDay:
     """One day's truth and readings, for the hours that OpenDSS solved."""
 
     def __init__(self, unit: DayUnit) -> None:
-        self.meters = meters = unit.meters
-        loop, model = unit.simulation._loop(unit.assignment.feeds), meters._model
+        self._unit, self.meters = unit, unit.meters
+        meters, lasting = unit.meters, unit.lasting
+        simulation = lasting.simulation(unit.functions.controllers)
+        loop, model = simulation._loop(unit.assignment.feeds), meters._model
         before = loop.begin(unit.segment, unit.assignment)
         assert before is not None
         hours = Hours.of(unit.segment, unit.assignment, slice(None))
         self.scans: list[Scan] = []
         self.keys: list[tuple[int, ...]] = []
         """Of each hour's random stream."""
-        is_solved, cause = [], ""
+        is_solved, standing, cause = [], [], ""
         for step in loop.steps(hours):
             if step._place.ends_its_hour:
                 is_solved.append(step.converged)
                 cause = step._moment.failure or cause
                 if step.converged:
-                    self.scans.append(meters._scan(step))
+                    self.scans.append(meters._scan(step, DEAD_BELOW_PU * lasting.opens_lines))
+                    standing.append(np.array(step._moment.settings))
                     self.keys.append(step._place.key)
         times = hours.times[is_solved]
         failed = list(hours.times.difference(times).strftime("%Y-%m-%d %H:%M"))
 
         followed, switched = loop.circuit.devices, loop.circuit.switched
-        self.gaps = Gaps(
-            hours.times[0], failed, cause, [d.branch for d in followed if d.kind == "closed"]
-        )
-        base, earlier = (
-            {
-                d: at
-                for d, at in zip(followed, switched.widened(each), strict=True)
-                if d.kind != "closed"
-            }
-            for each in (loop.circuit.settings, before)
-        )
-        settings = [[*(base | scan.settings).values()] for scan in self.scans]
+        lines = [d.branch for d in followed if d.kind == "closed" and d not in lasting.held]
+        self.gaps = Gaps(hours.times[0], failed, cause, lines)
+        settings = np.reshape([*map(switched.widened, standing)], (len(times), len(followed)))
+        self.true_settings: dict[Device, Floats] = dict(zip(followed, settings.T, strict=True))
+        """Of every device that is followed, reported or not: a value for each solved hour."""
         self.true_values, values, sigmas = (
             np.reshape(
                 [getattr(scan, part) for scan in self.scans], (len(times), len(model.channels))
@@ -86,16 +88,26 @@ class MeteredDay:
         self.frequencies_hz = states[:, -1].real * island.nominal_hz if island else None
 
         rng = Stream.METER_FAULTS.rng(meters._options.seed, hours.stream)
-        self.is_corrupted: Bools
-        values, self.is_corrupted = unit.faults.corrupt(
-            values, sigmas, model.kinds, model.partner, rng
-        )
+        values, sigmas = lasting.miswiring.read(values, sigmas)
+        values, is_gross = unit.faults.corrupt(values, sigmas, model.kinds, model.partner, rng)
+        self.is_corrupted: Bools = is_gross | (lasting.miswiring.is_wrong & ~np.isnan(values))
+        told = [n for n, d in enumerate(followed) if d.kind != "closed" and lasting.is_reported(d)]
+        devices = [followed[column] for column in told]
         reported = unit.faults.reported_settings(
-            np.reshape(settings, (len(times), len(base))), np.array([*earlier.values()]), rng
+            settings[:, told], switched.widened(before)[told], rng
         )
         self.snapshots = Snapshots.of(
-            times, model.channels, values * model.units, sigmas * model.units, list(base), reported
+            times, model.channels, values * model.units, sigmas * model.units, devices, reported
         )
+
+    def foreseen(self) -> list[Scan]:
+        """The hours as a forecast has them. Loads of zero would tell it of a line that is open."""
+        unit = self._unit
+        if not (unit.lasting.opens_lines and (self.truth == 0).any()):
+            return self.scans
+        whole = MeteredDay(replace(unit, lasting=unit.lasting.with_lines_closed()))
+        scans = dict(zip(whole.keys, whole.scans, strict=True))
+        return [scans.get(key, scan) for key, scan in zip(self.keys, self.scans, strict=True)]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         model, readings = self.meters._model, self.snapshots.readings
@@ -110,8 +122,21 @@ class MeteredDay:
             "readings": self.snapshots.table(),
             "truth": voltage_table(model.network, self.truth, readings.times),
             "gross_errors": errors[self.is_corrupted.ravel()],
+            "true_settings": self._settings_table(),
         }
         if self.frequencies_hz is not None:
             columns = {"time": readings.times, "frequency_hz": self.frequencies_hz}
             tables["frequencies"] = pd.DataFrame(columns)
         return tables
+
+    def _settings_table(self) -> pd.DataFrame:
+        times, devices = self.snapshots.readings.times, self.true_settings
+        labels = {
+            "element": [device.branch for device in devices],
+            "kind": ["status" if device.kind == "closed" else device.kind for device in devices],
+        }
+        return pd.DataFrame(
+            {"time": times.repeat(len(devices))}
+            | {name: np.tile(np.array(cells, str), len(times)) for name, cells in labels.items()}
+            | {"value": np.transpose([*devices.values()]).ravel()}
+        )

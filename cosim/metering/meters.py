@@ -15,6 +15,7 @@ from cosim.metering.network import MeteredNetwork
 from cosim.metering.noise import meter_sigmas, standard_errors
 from cosim.metering.snapshots import Snapshots, setting_channels
 from cosim.metering.tables import channel_labels
+from cosim.metering.true_feeder import outline_as_written, ports_as_written
 from cosim.network.equipment import Device
 from cosim.options.docstrings import documented
 from cosim.options.metering import MetersOptions
@@ -125,18 +126,21 @@ class Meters:
         sizes = counted(len(self._listed), "meter"), counted(len(self._plan.channels), "channel")
         return f"<Meters on {self._metered.feeder._title}: {', '.join(sizes)}>"
 
-    def _scan(self, step: Step) -> Scan:
+    def _scan(self, step: Step, dead_below_pu: float = 0.0) -> Scan:
         metered, model = self._metered, self._model
         require(isinstance(step, Step), f"Meters read a Step, not a {type(step).__name__}.")
         moment, readout = step._moment, step._readout
-        if readout.network.outline != metered.outline:
+        if outline_as_written(readout.network) != metered.outline:
             raise InputError(
                 f"These meters are on {metered.feeder._title}, but the step is of {readout.title}, "
                 f"which has other nodes or elements. Make them for the same feeder and case."
             )
         if moment.failure:
             raise ConvergenceError(f"{step} cannot be read. Look at `step.converged` first.")
-        state = metered.state(np.append(moment.voltages, moment.detach()))
+        # What leaks through an open line has no angle worth reading.
+        voltages = np.where(np.abs(moment.voltages) < dead_below_pu, 0, moment.voltages)
+        ports = ports_as_written(readout.network, moment.detach())
+        state = metered.state(np.append(voltages, ports))
         currents = metered.row_currents(step._currents)
         true_values = model.values(state, currents)
         sigmas = meter_sigmas(model, self._plan, true_values)

@@ -15,10 +15,21 @@ from cosim.options.declaration import (
 )
 from cosim.options.feeder import Balance
 from cosim.options.sampling import Seeded
-from cosim.options.types import GrossKind, TableSource
+from cosim.options.types import GrossKind, Names, TableSource
 
 estimator_option = partial(option, panel="Estimator")
 _fault_option = partial(option, panel="Bad data")
+
+FAULT_FORMS = {
+    "no-settings": "no-settings",
+    "open": "open:LINE_OR_BANK",
+    "tap": "tap:TRANSFORMER=RATIO",
+    "impedance": "impedance=PCT",
+    "unbalance": "unbalance=PCT",
+    "bias": "bias:LOCATION=PCT",
+    "reversed": "reversed:LOCATION",
+    "phase": "phase:LOCATION",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +71,12 @@ class FaultOptions(Options):
     dropout: float = _fault_option(0.0, "The share of readings that are lost.", "SHARE", SHARE)
     stale_taps: float = _fault_option(
         0.0, "The share of tap and bank reports that repeat the last.", "SHARE", SHARE
+    )
+    fault: Names | None = _fault_option(
+        None,
+        "A lasting fault of the feeder or of a meter, which the estimator is not told of: "
+        f"{', '.join(FAULT_FORMS.values())}. Give several to combine them.",
+        "FAULT",
     )
 
     def __post_init__(self) -> None:

@@ -12,6 +12,7 @@ from cosim.options.types import (
     Controllers,
     Correlation,
     GrossKind,
+    Names,
     PathLike,
     TableSource,
     TableSources,
@@ -45,6 +46,7 @@ def measure(
     gross_size: float = Measure.gross_size,
     dropout: float = Measure.dropout,
     stale_taps: float = Measure.stale_taps,
+    fault: Names | None = None,
     seed: int = Measure.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -58,7 +60,8 @@ def measure(
     -------
     Result
         The table `readings` is what `estimate` takes, and `truth` is what it should find.
-        `gross_errors` lists the readings that were made wrong.
+        `gross_errors` lists the readings that were made wrong, and `true_settings` has the taps,
+        banks and switches as they stood, reported or not.
 
     Examples
     --------

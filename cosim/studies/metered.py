@@ -10,19 +10,21 @@ from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.metering.days import real_days, sampled_days
 from cosim.metering.faults import Faults
+from cosim.metering.lasting import LastingFaults
 from cosim.metering.metered_day import DayUnit, Gaps
 from cosim.metering.meters import Meters
 from cosim.microgrid.feeder import IslandedFeeder
 from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, remedy
 from cosim.network.layout import lay_out
+from cosim.options.declaration import as_list
 from cosim.options.sampling import SamplerOptions
 from cosim.options.studies import Estimate, Measure
 from cosim.sampling.departures import time_steps
 from cosim.sampling.expectation import Expectation
 from cosim.sampling.hold_out import HoldOut
 from cosim.sampling.sampler import Sampler
+from cosim.simulation.functions import UserFunctions
 from cosim.simulation.segments import Segment
-from cosim.simulation.simulation import Simulation
 from cosim.studies.run import Run, meter_plan
 
 
@@ -35,13 +37,14 @@ class MeteredStudy:
     def __init__(self, run: Run, options: Measure, hold_out: float = 0.0) -> None:
         self._run, self._options = run, options
         self.feeder = feeder = open_grid_or_island(run, options)
-        self._simulation = Simulation(feeder, controllers=options.controllers)
-        run.checksums |= self._simulation._functions.checksums()
+        self._functions = UserFunctions.of(options.controllers)
+        run.checksums |= self._functions.checksums()
         plan = meter_plan(options)
         self.meters = Meters(
             feeder, plan, balanced=options.balanced, rho=options.rho, seed=options.seed
         )
         run.include(self.meters._inputs)
+        self._lasting = LastingFaults.of(as_list(options.fault), self.meters)
         self.network = self.meters._metered.network
         self.sampler = Sampler._of_cases(
             run, {feeder._case_name: feeder}, SamplerOptions.of(options)
@@ -61,12 +64,12 @@ class MeteredStudy:
         self._run.note(*time_steps(self.feeder._circuit, assignment))
         faults = Faults.of(self._options)
         for segment in segments:
-            yield DayUnit(self._simulation, assignment, segment, self.meters, faults)
+            yield DayUnit(self._functions, assignment, segment, self.meters, faults, self._lasting)
 
     def figures(self, gaps: Sequence[Gaps]) -> dict[str, object]:
         """Also says which hours have no readings."""
         failed = [hour for day in gaps for hour in day.failed_hours]
-        solved, name = 24 * len(gaps) - len(failed), self.feeder._script.name
+        solved, name = 24 * len(gaps) - len(failed), self._lasting.feeder._script.name
         if not solved:
             raise ConvergenceError(f"No hour of {name} could be solved. {remedy(gaps[0].cause)}")
         if failed:

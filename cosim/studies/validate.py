@@ -11,7 +11,7 @@ from cosim.errors import counted, require
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.scores import Errors, Scores
-from cosim.estimation.scoring import score_day
+from cosim.estimation.scoring import angle_figures, score_day
 from cosim.feeder.feeder import Feeder
 from cosim.metering.meters import Meters
 from cosim.network.tables import node_labels
@@ -25,6 +25,7 @@ from cosim.options.types import (
     GrossKind,
     LinearStepName,
     MethodName,
+    Names,
     PathLike,
     SimulatedPseudoSource,
     TableSource,
@@ -68,6 +69,7 @@ def validate(
     gross_size: float = Validate.gross_size,
     dropout: float = Validate.dropout,
     stale_taps: float = Validate.stale_taps,
+    fault: Names | None = None,
     seed: int = Validate.seed,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -105,11 +107,13 @@ def validate(
 
     judged = ~study.meters._metered.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
+    supplied = {name: Errors.none(24) for name in estimators}
     statuses, gaps, score = [], [], partial(score_day, estimators)
     units = study.units()
     for day in run.workers.map_with_progress(score, units, study.day_count, "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
+            supplied[name].add(day.supplied[name])
         statuses += day.statuses
         gaps.append(day.gaps)
     statuses.sort(key=itemgetter("time"))
@@ -119,6 +123,8 @@ def validate(
     failed = _failures(run, snapshots)
 
     extras: dict[str, dict[str, float]] = {name: {"failed": failed[name]} for name in estimators}
+    for name, by_hour in supplied.items():
+        extras[name] |= {key: float(v) for key, v in angle_figures(by_hour.pooled()).items()}
     if "frequency_error_hz" in snapshots:
         for name, errors in snapshots.groupby("method")["frequency_error_hz"]:
             extras[name]["frequency_rmse_hz"] = np.sqrt((errors**2).mean())
@@ -131,7 +137,9 @@ def validate(
         "hours": stack(
             "method",
             {
-                n: pd.DataFrame({"hour": np.arange(24)} | s.by_hour.figures())
+                n: pd.DataFrame(
+                    {"hour": np.arange(24)} | s.by_hour.figures() | angle_figures(supplied[n])
+                )
                 for n, s in scores.items()
             },
         ),
