@@ -3,15 +3,17 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.engines.opendss.targets import Targets
+from cosim.engines.opendss.targets import Power, Targets
 from cosim.errors import InputError, nearest, some, with_flags
 from cosim.feeder.feeder import Feeder
 from cosim.metering.meters import Meters
 from cosim.metering.miswiring import Miswiring
+from cosim.metering.outage import tripped_by
 from cosim.metering.true_feeder import true_feeder
 from cosim.network.equipment import Device
 from cosim.options.metering import FAULT_FORMS
@@ -29,6 +31,8 @@ class LastingFaults:
     feeder: Feeder
     """With its true lines and source."""
     held: Mapping[Device, float]
+    tripped: Sequence[Power]
+    """The generation that open lines cut off."""
     reports_settings: bool
     miswiring: Miswiring
 
@@ -50,15 +54,18 @@ class LastingFaults:
                 if (kind, name) in given:
                     raise ValueError(f"'{kind}' is given twice{f' for {name}' * bool(name)}.")
                 given[kind, name] = number
-        true = true_feeder(feeder, given.get(("impedance", ""), 0), given.get(("unbalance", ""), 0))
-        return cls(true, held, ("no-settings", "") not in given, miswiring)
+        tripped = tripped_by([d.branch for d in held if d.kind == "closed"], meters._metered)
+        impedance, unbalance = (given.get((kind, ""), 0) for kind in ("impedance", "unbalance"))
+        true = true_feeder(feeder, impedance, unbalance, dict.fromkeys(t.element for t in tripped))
+        return cls(true, held, tripped, ("no-settings", "") not in given, miswiring)
 
     @property
     def opens_lines(self) -> bool:
         return any(device.kind == "closed" for device in self.held)
 
     def with_lines_closed(self) -> "LastingFaults":
-        return replace(self, held={d: at for d, at in self.held.items() if d.kind != "closed"})
+        held = {device: at for device, at in self.held.items() if device.kind != "closed"}
+        return replace(self, held=held, tripped=())
 
     def is_reported(self, device: Device) -> bool:
         return self.reports_settings and device not in self.held
@@ -66,15 +73,18 @@ class LastingFaults:
     def simulation(self, controllers: Sequence[Function]) -> Simulation:
         """Of the truth."""
         if self.held:
-            controllers = [_Holding(self.held, each) for each in controllers or [None]]
+            holding = partial(_Holding, self.held, self.tripped)
+            controllers = [*map(holding, controllers)] or [holding(None)]
         return Simulation(self.feeder, controllers=controllers)
 
 
 class _Holding:
     """A controller that has no say over the held devices. Apart, the two would never settle."""
 
-    def __init__(self, held: Mapping[Device, float], controller: Function | None) -> None:
-        self._held, self._controller = held, controller
+    def __init__(
+        self, held: Mapping[Device, float], tripped: Sequence[Power], controller: Function | None
+    ) -> None:
+        self._held, self._tripped, self._controller = held, tripped, controller
         self.__name__ = name_of(controller) if controller is not None else "of the faults"
 
     def __call__(self, step: Step) -> None:
@@ -85,6 +95,8 @@ class _Holding:
                 step.set(device.branch, tap=setting, winding=device.winding)
             else:
                 step.set(device.branch, closed=False)
+        for element, quantity, _ in self._tripped:
+            step.set(element, **{quantity: 0})  # type: ignore[arg-type]
 
 
 class _Fault(NamedTuple):

@@ -1,6 +1,6 @@
 """A feeder that differs from its files in its lines or its source, but has the same nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
@@ -20,8 +20,12 @@ _HIDDEN = "isource.cosim_unbalance_"
 _OPEN_BELOW_SIEMENS = 1e-11
 
 
-def true_feeder(feeder: Feeder, impedance_pct: float, unbalance_pct: float) -> Feeder:
+def true_feeder(
+    feeder: Feeder, impedance_pct: float, unbalance_pct: float, tripped: Collection[str]
+) -> Feeder:
     lines = [
+        # At 0 V, OpenDSS finds no solution for a battery that still draws its idling losses.
+        *(f"edit {quote(name)} %idlingkw=0" for name in tripped if name.startswith("storage.")),
         *(_scaled_lines(feeder._circuit, 1 + impedance_pct / 100) if impedance_pct else ()),
         *(_unbalanced_source(feeder._circuit, unbalance_pct / 100) if unbalance_pct else ()),
     ]
@@ -98,8 +102,11 @@ def _unbalanced_source(circuit: Circuit, share: float) -> Iterator[str]:
     follows = ""
     if shape := circuit.properties(source.name).text(circuit.shapes.mode):
         follows = f" {circuit.shapes.mode}={quote(shape)}"
-        if Properties.of(circuit.engine, f"loadshape.{shape}").flag("useactual"):
-            amps /= abs(source.emf[0]) * base_kv  # such a shape is in kV
+        # A source's shape takes the place of its setting, in per unit or in kV to ground.
+        in_kv = Properties.of(circuit.engine, f"loadshape.{shape}").flag("useactual")
+        amps /= (
+            abs(source.emf[0]) * base_kv if in_kv else circuit.properties(source.name).number("pu")
+        )
     for phase, ((node, far), current) in enumerate(zip(source.ports, amps.tolist(), strict=True)):
         back = "" if far == GROUND else f" bus2={quote(nodes.names[far])}"
         yield (
