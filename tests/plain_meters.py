@@ -46,11 +46,14 @@ class PlainFeeder:
         return found
 
     def read(self, kind, location, error_pct):
-        """Kind, terminal, phase, true value and sigma, for a `voltage`, `phasor` or `flow` meter."""
+        """Kind, terminal, phase, true value and sigma, of a `voltage`, `phasor` or `flow`."""
         dss, share = self.dss, error_pct / 300
         if kind == "flow":
             dss.Circuit.SetActiveElement(location)
-            width, kva = dss.CktElement.NumConductors(), np.reshape(dss.CktElement.Powers(), (-1, 2))
+            width, kva = (
+                dss.CktElement.NumConductors(),
+                np.reshape(dss.CktElement.Powers(), (-1, 2)),
+            )
             for phase, parts in zip(dss.CktElement.NodeOrder()[:width], kva, strict=False):
                 for name, value in zip("pq", parts, strict=True) if phase else ():
                     yield name, 1, phase, value, share * max(abs(value), np.hypot(*parts) / 20, 1)
@@ -76,7 +79,9 @@ class Record:
 
     def errors(self, result, column="v_pu"):
         """Times by nodes; for another column, that column."""
-        state = result.state.assign(node=result.state["bus"] + "." + result.state["phase"].astype(str))
+        state = result.state.assign(
+            node=result.state["bus"] + "." + result.state["phase"].astype(str)
+        )
         found = state.pivot(index="time", columns="node", values=column)
         return found - self.v_pu.loc[found.index, found.columns] if column == "v_pu" else found
 
@@ -94,15 +99,19 @@ class Record:
 
 
 def record(feeder, loads, meters, seed=0, source_sigma=0.0):
-    """`loads` is times by loads, in kW + j kvar. A meter is its kind, location and largest error."""
+    """`loads` is times by loads, in kW + j kvar. A meter is a kind, a place and an error."""
     rng, rows, voltages, settings = np.random.default_rng(seed), [], {}, {}
     for time, kva in loads.iterrows():
         feeder.solve(kva, 1 + source_sigma * rng.standard_normal())
         voltages[time], settings[time] = feeder.voltages(), feeder.settings()
         for meter in meters:
             for kind, terminal, phase, value, sigma in feeder.read(*meter):
-                rows.append((time, kind, meter[1], terminal, phase, rng.normal(value, sigma), sigma))
-        rows += [(time, *device, None, None, value, None) for device, value in settings[time].items()]
+                rows.append(
+                    (time, kind, meter[1], terminal, phase, rng.normal(value, sigma), sigma)
+                )
+        rows += [
+            (time, *device, None, None, value, None) for device, value in settings[time].items()
+        ]
     readings = pd.DataFrame(rows, columns=COLUMNS).astype({"terminal": "Int64", "phase": "Int64"})
     return Record(readings, pd.DataFrame(voltages).T, pd.DataFrame(settings).T)
 

@@ -38,7 +38,7 @@ class Chances:
 class Belief:
     prior: Chances
     held: float | None
-    """Where it stands unless the meters plainly say otherwise. None if its control moves it unseen."""
+    """Where it stands unless the meters plainly differ. None if its control moves it unseen."""
     is_reported: bool
     start: float
 

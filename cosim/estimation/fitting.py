@@ -1,7 +1,7 @@
 """One snapshot on one topology: weighted least squares and reviews of it, by turns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from cosim.estimation.settings import band_sigma, vague
 from cosim.estimation.wls import TOLERANCE_PU, wls
 from cosim.metering.adjustables import Adjustable
 from cosim.network.equipment import Device
-from cosim.network.linear_flow import state_near
 
 _MOST_REVIEWS = 3
 _GUIDE_ITERATIONS = 20
@@ -63,7 +62,10 @@ class Fitter:
         is_open = is_bent or any(belief.is_open for belief in self._beliefs.values())
         tolerance = _ROUGHLY_PU if is_open else TOLERANCE_PU
         guide = guide or wls(posed.problem, limit=_GUIDE_ITERATIONS, tolerance=tolerance)
-        cost, nothing = guide.objective if guide.converged else np.inf, np.zeros(len(left_out), bool)
+        cost, nothing = (
+            guide.objective if guide.converged else np.inf,
+            np.zeros(len(left_out), bool),
+        )
         found = Review(posed.hypothesis, nothing, cost, is_source_off=posed.hypothesis.is_turned)
         if not (is_open or is_misfit(cost, posed.problem.redundancy)):
             return Fit(plain, posed, found, guide)
@@ -93,7 +95,7 @@ class Fitter:
     def _asking(
         self, settings: Mapping[Device, float], is_turned: bool, of_all: bool
     ) -> Hypothesis:
-        """The devices that their controls move are unknown. `of_all` adds the held ones, to test."""
+        """The devices that controls move are unknown. `of_all` adds the held ones, to test."""
         unknowns, relays = {}, {}
         for each, belief in self._beliefs.items():
             if belief.held is None:
@@ -134,7 +136,7 @@ def _turn(problem: Problem) -> complex:
 
 
 def _reached(posed: Parametrized, guide: Estimate) -> tuple[dict[Device, float], Complexes]:
-    """The settings and the state to linearise at. A guide that went astray gives way to its start."""
+    """The settings and state to linearise at: those of the start, if the guide went astray."""
     problem, settings = posed.problem, dict(posed.hypothesis.settings)
     voltages = guide.voltages
     if not np.abs(voltages - problem.start[: len(voltages)]).max() < _ASTRAY_PU:

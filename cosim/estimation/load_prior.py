@@ -13,14 +13,14 @@ from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
-from cosim.estimation.problem import Problem
 from cosim.estimation.priors import About
+from cosim.estimation.problem import Problem
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.pseudo import PseudoReadings
 from cosim.network.model import Injector, across
 from cosim.sampling.expectation import Expectation
 
-# Sigmas, as shares of the pseudo-readings: for elements on their ratings, and for those on a series.
+# Sigmas, as shares of the pseudo-readings: for elements on ratings, and for those on a series.
 _LEVEL = (0.5, 0.02)
 _POWER_FACTOR = (0.08, 0.005)
 _BETWEEN_PHASES = (0.06, 0.01)
@@ -39,7 +39,7 @@ class LoadSpread(NamedTuple):
     """For each variable: whether it moves Q alone."""
     port_sigmas: Floats
     tells: Bools
-    """For each pseudo-reading: whether it is kept beside a meter, for what it says of the others."""
+    """For each pseudo-reading: whether it is kept beside a meter, for what it says of others."""
 
     def beside_meters(self, problem: Problem) -> Problem:
         """With the pseudo-readings back that tell of others, if there are others to tell of."""

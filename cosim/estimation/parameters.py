@@ -120,7 +120,7 @@ class Parameters:
         model = plain.model
         if whole > size:
             model = self._model(plain, spread, load_parts, hypothesis, whole)
-        start = np.append(plain.start, np.zeros(whole - size))
+        start = np.pad(plain.start, (0, whole - size))
         sensed = _sensed(model, start, hypothesis)
         relays = {each: sigma for each, sigma in hypothesis.relays.items() if each in sensed}
         hypothesis = replace(hypothesis, relays=relays)
@@ -147,14 +147,11 @@ class Parameters:
             plain.start[: len(network.nodes)],
         )
         first = whole - size - len(hypothesis.unknowns)
-        entries: list[tuple[Complexes, Ints, Ints]] = [
-            (np.empty(0, complex), *np.empty((2, 0), int))
-        ]
-        if self.follow_the_flows:
-            rows, last = self._line_rows, 0 * self._lines + first - 1
-            currents = (network.y_rows @ voltages)[rows]
-            common = last - self._lines.max() - 1
-            entries += [(currents, rows, common), (currents, rows, common + 1 + self._lines)]
+        entries: list[tuple[Complexes, Ints, Ints]] = []
+        rows: Ints = self._line_rows
+        currents = (network.y_rows @ voltages)[rows]
+        common = first - self._lines.max(initial=0) - 2  # it comes before the lines' own errors
+        entries += [(currents, rows, 0 * rows + common), (currents, rows, common + 1 + self._lines)]
         for column, each in enumerate(hypothesis.unknowns, start=first):
             for device in each.devices:
                 rows = branches.rows(device.branch).ravel()
@@ -183,7 +180,7 @@ def _packed(spread: LoadSpread) -> Ints:
 
 def _parts(first: int, count: int, size: int) -> Ints:
     """The real and the imaginary part of each of some entries of a state, pair by pair."""
-    return (np.arange(first, first + count)[:, None] + [0, size]).ravel()
+    return np.add.outer(np.arange(first, first + count), [0, size]).astype(int).ravel()
 
 
 def _sensed(

@@ -105,7 +105,7 @@ class _Snapshot:
         self.normalized[real] = self._multipliers[: len(real)] / np.sqrt(variances)
 
     def along(self, causes: Sequence[_Cause]) -> tuple[Floats, Floats, Floats]:
-        """Each cause's score; the scores' covariance; and the part of that from the meters' noise."""
+        """Each cause's score; the scores' covariance; and the part of that from meters' noise."""
         problem, entries = self._problem, dict[int, dict[int, float]]()
         for column, cause in enumerate(causes):
             if cause.tap:
@@ -134,7 +134,9 @@ def _fixed_taps(builder: ProblemBuilder) -> list[Adjustable]:
     above = [
         name
         for bus in dict.fromkeys(read)
-        for name in dict.fromkeys(n for at in nodes.at[bus].values() for n in tree.branches_above(at))
+        for name in dict.fromkeys(
+            n for at in nodes.at[bus].values() for n in tree.branches_above(at)
+        )
         if name.startswith("transformer.") and name not in regulated
     ]
     names = pd.Series(above, dtype=object).value_counts(sort=True).index[:_MOST_TRANSFORMERS]
@@ -163,17 +165,21 @@ def _of_meters(builder: ProblemBuilder, normalized: Floats) -> Iterator[_Cause]:
         for order in list(permutations(phases))[1:] if len(phases) <= 3 else ():
             moved = {old: new for old, new in zip(phases, order, strict=True) if old != new}
             pairs = [
-                (each, index_of.get(channels[each]._replace(phase=moved[channels[each].phase]), each))
+                (
+                    each,
+                    index_of.get(channels[each]._replace(phase=moved[channels[each].phase]), each),
+                )
                 for each in own
                 if channels[each].phase in moved
             ]
-            yield _Cause("phase", *place, " ".join(moved), "", *zip(*pairs, strict=True))
+            wrong, instead = zip(*pairs, strict=True)
+            yield _Cause("phase", *place, " ".join(moved), "", wrong, instead)
 
 
 def _named(
     builder: ProblemBuilder, causes: Sequence[_Cause], scores: Floats, total: Floats, noise: Floats
 ) -> Iterator[tuple[object, ...]]:
-    """The plainest cause, and then the plainest of what that leaves. Snapshots are the first axis."""
+    """The plainest cause, then the plainest of what it leaves. Snapshots are the first axis."""
     kinds, first = np.array([each.cause for each in causes]), np.einsum("tcc->tc", total).copy()
     for _ in range(_MOST_FINDINGS):
         variances = np.einsum("tcc->tc", total)
@@ -192,9 +198,11 @@ def _named(
         )
         if not is_plain.any():
             return
-        savings = (scores * (2 * sizes) - sizes**2 * np.where(np.isinf(variances), 0, variances))
+        savings = scores * (2 * sizes) - sizes**2 * np.where(np.isinf(variances), 0, variances)
         gains = is_plain * np.median(savings, axis=0)
-        near: Ints = np.flatnonzero(is_plain & (gains >= gains.max() - (1 - _AS_GOOD) * abs(gains.max())))
+        near: Ints = np.flatnonzero(
+            is_plain & (gains >= gains.max() - (1 - _AS_GOOD) * abs(gains.max()))
+        )
         best = max(near.tolist(), key=lambda each: (kinds[each] == "tap", gains[each]))
         shares = total[:, :, best] / variances[:, best, None]
         scores = scores - shares * scores[:, best, None]

@@ -110,7 +110,7 @@ class ProblemBuilder:
         )
 
     def moved(self, problem: Problem, network: Network, near: Complexes | None = None) -> Problem:
-        """On another network, near a state. A dead section has no loads, and its angles mean nothing."""
+        """On another network, near a state. A dead section has no loads, and no angles."""
         model = self.model_on(network)
         start = self._start_on(model) if near is None else state_near(network, near)
         problem = replace(problem, model=model, start=start)

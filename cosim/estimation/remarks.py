@@ -17,7 +17,7 @@ def times(rows: pd.DataFrame) -> str:
 
 
 def on_settings(settings: pd.DataFrame) -> Iterator[str]:
-    """With the column `expected`: what was reported or written, unless a control moves it unseen."""
+    """The table has every field of `Setting`."""
     is_reported, value = settings["reported"].notna(), settings["value"]
     is_off = (value - settings["expected"]).abs() > 1e-6
 
@@ -34,7 +34,10 @@ def on_settings(settings: pd.DataFrame) -> Iterator[str]:
             f"In {times(rows)} the meters contradict the report of {names(rows)}, which is "
             f"overruled. See settings.csv."
         )
-    for state, is_so in (("open", value == 0), ("on another setting than in the files", value != 0)):
+    for state, is_so in (
+        ("open", value == 0),
+        ("on another setting than in the files", value != 0),
+    ):
         if len(rows := settings[is_off & ~is_reported & is_so]):
             yield f"In {times(rows)} the meters show {names(rows)} to be {state}. See settings.csv."
     is_line = settings["kind"] == "status"

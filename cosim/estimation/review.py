@@ -138,7 +138,11 @@ class _Rows:
             prices = np.minimum(prices, self._most[rows, None] + 1e-3 * prices)
             gains = widenings * multipliers[rows, None] ** 2 / spreads - prices
             at = np.unravel_index(gains.argmax(), gains.shape)
-            offers.append(_Explanation(int(rows[at[0]]), widenings[at], prices[at], gains[at]))
+            offers.append(
+                _Explanation(
+                    int(rows[at[0]]), *(float(each[at]) for each in (widenings, prices, gains))
+                )
+            )
         return max(offers, key=lambda each: each.gain)
 
     def turning(self, fit: WidenedFit) -> list[_Explanation]:

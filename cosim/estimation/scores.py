@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats
+from cosim.estimation.setting_scores import SettingScores
 
 _SIGMAS_95 = 1.959964
 _ROUNDING_PU = 1e-7  # a voltage known exactly has no interval, but still has last digits
@@ -16,20 +17,24 @@ class Errors:
     """Sums over any set of estimated voltages, and the figures that follow from them."""
 
     sums: Floats
-    """Count, squared errors of magnitude and angle, stated variances, and the count of stated
-    intervals and of those that held the truth, for magnitude and for angle."""
+    """Counts of magnitudes and of angles, their squared errors, stated variances, and the count of
+    stated intervals and of those that held the truth, for magnitude and for angle."""
     largest: Floats
 
     @classmethod
     def none(cls, shape: int | tuple[()] = ()) -> "Errors":
-        return cls(np.zeros((8, *np.atleast_1d(shape).astype(int))), np.zeros(shape))
+        return cls(np.zeros((9, *np.atleast_1d(shape).astype(int))), np.zeros(shape))
 
     @classmethod
     def of(cls, found: Complexes, truth: Complexes, v_std: Floats, angle_std: Floats) -> "Errors":
-        """One entry a node. A standard deviation is NaN where the estimator states none."""
+        """One entry a node. A standard deviation is NaN where the estimator states none.
+
+        A node at 0 V, in truth or as found, has no angle to judge.
+        """
         v, angle = np.abs(np.abs(found) - np.abs(truth)), np.abs(np.angle(found * truth.conj()))
-        sums = [np.ones(len(v)), v**2, angle**2, np.nan_to_num(v_std**2)]
-        for error, std in ((v, v_std), (angle, angle_std)):
+        has_angle = found * truth != 0
+        sums = [np.ones(len(v)), has_angle, v**2, has_angle * angle**2, np.nan_to_num(v_std**2)]
+        for error, std in ((v, v_std), (angle, np.where(has_angle, angle_std, np.nan))):
             sums += [~np.isnan(std), error <= _SIGMAS_95 * std + _ROUNDING_PU]
         return cls(np.array(sums), v)
 
@@ -41,14 +46,14 @@ class Errors:
         return Errors(self.sums.sum(axis=1), self.largest.max())
 
     def figures(self) -> dict[str, Floats]:
-        count, v, angle, variance, v_stated, v_held, angle_stated, angle_held = self.sums
-        count, v_stated, angle_stated = (
-            np.where(n > 0, n, np.nan) for n in (count, v_stated, angle_stated)
+        count, angles, v, angle, variance, v_stated, v_held, angle_stated, angle_held = self.sums
+        count, angles, v_stated, angle_stated = (
+            np.where(n > 0, n, np.nan) for n in (count, angles, v_stated, angle_stated)
         )
         return {
             "v_rmse_pu": np.sqrt(v / count),
             "v_max_error_pu": self.largest + 0 * count,
-            "angle_rmse_deg": np.degrees(np.sqrt(angle / count)),
+            "angle_rmse_deg": np.degrees(np.sqrt(angle / angles)),
             "v_std_pu": np.sqrt(variance / v_stated),
             "coverage95": v_held / v_stated,
             "angle_coverage95": angle_held / angle_stated,
@@ -61,6 +66,7 @@ class Scores:
     by_hour: Errors = field(default_factory=lambda: Errors.none(24))
     readings: Floats = field(default_factory=lambda: np.zeros(4))
     """Gross readings and how many were rejected; good readings and how many were rejected."""
+    settings: SettingScores = field(default_factory=SettingScores)
     seconds: float = 0.0
 
     def add_snapshot(self, hour: int, errors: Errors) -> None:
@@ -78,12 +84,17 @@ class Scores:
         self.by_node.add(other.by_node)
         self.by_hour.add(other.by_hour)
         self.readings += other.readings
+        self.settings.add(other.settings)
         self.seconds += other.seconds
 
     def figures(self) -> dict[str, float]:
         gross, detected, good, accused = self.readings
-        return {name: float(value) for name, value in self.by_node.pooled().figures().items()} | {
-            "gross_errors": int(gross),
-            "detection_rate": detected / gross if gross else np.nan,
-            "false_alarm_rate": accused / good if good else np.nan,
-        }
+        return (
+            {name: float(value) for name, value in self.by_node.pooled().figures().items()}
+            | {
+                "gross_errors": int(gross),
+                "detection_rate": detected / gross if gross else np.nan,
+                "false_alarm_rate": accused / good if good else np.nan,
+            }
+            | self.settings.figures()
+        )

@@ -13,7 +13,7 @@ from cosim.estimation.answer import Answer
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.scores import Errors, Scores
-from cosim.metering.metered_day import DEAD_BELOW_PU, DayUnit, Gaps, MeteredDay
+from cosim.metering.metered_day import DayUnit, Gaps, MeteredDay
 
 _SIZES = ("v_rmse_pu", "v_max_error_pu")
 
@@ -21,8 +21,6 @@ _SIZES = ("v_rmse_pu", "v_max_error_pu")
 @dataclass(frozen=True, eq=False)
 class ScoredDay:
     scores: dict[str, Scores]
-    supplied: dict[str, Errors]
-    """By hour, over the nodes that have a voltage, and so an angle to judge."""
     statuses: list[dict[str, Any]]
     gaps: Gaps
 
@@ -33,21 +31,14 @@ def score_day(estimators: Mapping[str, Estimator], unit: DayUnit) -> ScoredDay:
     builder = next(iter(estimators.values()))._builder(readings.channels)
     forecasts = _forecasts(day, builder) if builder.assumptions.has_forecast else None
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
-    supplied, statuses = {name: Errors.none(24) for name in estimators}, {}
+    statuses = {}
     for number, (name, estimator) in enumerate(estimators.items()):
         began = perf_counter()
         for hour, answer in estimator._answers(day.snapshots, forecasts):
             labels = {"method": name, "time": readings.times[hour]}
-            statuses[hour, number] = labels | _score(
-                day, hour, answer, scores[name], supplied[name]
-            )
+            statuses[hour, number] = labels | _score(day, hour, answer, scores[name])
         scores[name].seconds = perf_counter() - began
-    return ScoredDay(scores, supplied, [statuses[key] for key in sorted(statuses)], day.gaps)
-
-
-def angle_figures(supplied: Errors) -> dict[str, Floats]:
-    """They replace those over all nodes, which a section at 0 V would flatter."""
-    return {name: value for name, value in supplied.figures().items() if name.startswith("angle")}
+    return ScoredDay(scores, [statuses[key] for key in sorted(statuses)], day.gaps)
 
 
 def _forecasts(day: MeteredDay, builder: ProblemBuilder) -> Floats:
@@ -65,9 +56,7 @@ def _forecasts(day: MeteredDay, builder: ProblemBuilder) -> Floats:
     return np.array(found)
 
 
-def _score(
-    day: MeteredDay, hour: int, answer: Answer, scores: Scores, supplied: Errors
-) -> dict[str, Any]:
+def _score(day: MeteredDay, hour: int, answer: Answer, scores: Scores) -> dict[str, Any]:
     estimate, problem, spread = answer.estimate, answer.problem, answer.uncertainty()
     status = answer.status(spread)
     if not (estimate and problem and spread):
@@ -76,15 +65,12 @@ def _score(
         real = ~problem.is_pseudo
         off = (problem.values[real] - day.true_values[hour]) / problem.sigmas[real]
         scores.add_rejections(off, day.is_corrupted[hour], estimate.rejected(problem)[real])
+        true = {device: float(each[hour]) for device, each in day.true_settings.items()}
+        scores.settings.add_snapshot(answer.findings.settings, day.meters._metered.as_written, true)
     judged = ~day.meters._metered.service.is_neutral
-    found, truth = estimate.voltages[judged], day.truth[hour, judged]
-    is_dead = np.abs(truth) < DEAD_BELOW_PU
-    found, truth = (np.where(is_dead, np.abs(each), each) for each in (found, truth))
-    angle_std = np.where(is_dead, 0, spread.angle_std_rad[judged])
-    errors = Errors.of(found, truth, spread.v_std_pu[judged], angle_std)
-    of_the_day = day.snapshots.readings.times[hour].hour
-    scores.add_snapshot(of_the_day, errors)
-    supplied.add(Errors(errors.sums * ~is_dead, errors.largest * ~is_dead).pooled(), at=of_the_day)
+    stds = spread.v_std_pu[judged], spread.angle_std_rad[judged]
+    errors = Errors.of(estimate.voltages[judged], day.truth[hour, judged], *stds)
+    scores.add_snapshot(day.snapshots.readings.times[hour].hour, errors)
     if day.frequencies_hz is not None:
         status["frequency_error_hz"] = status["frequency_hz"] - day.frequencies_hz[hour]
     figures = errors.pooled().figures()

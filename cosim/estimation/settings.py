@@ -1,7 +1,8 @@
 """Taps and bank steps as discrete values, from a linear fit in which they are continuous.
 
 Each device in turn takes the others as normal, weighs its own settings by the meters and by what
-its control would do there, and becomes the normal that matches (expectation propagation, Minka 2001).
+its control would do there, and becomes the normal that matches. This is expectation propagation
+(Minka 2001).
 """
 
 from collections.abc import Mapping, Sequence
@@ -75,7 +76,7 @@ def as_controls_leave_them(
 
 
 class Devices:
-    """The unknown settings of a problem. Each is a row, perhaps a relay's row, and their outputs."""
+    """The unknown settings of a problem. Each has a row and an output, as its relay may."""
 
     def __init__(self, posed: Parametrized, beliefs: Mapping[Adjustable, Belief]) -> None:
         self._posed, self._beliefs = posed, beliefs
@@ -137,7 +138,7 @@ class Devices:
         if sigma < _EXACT_STEPS * step:
             return Weighed(chances, Normal(chances.likeliest, 0.0), False)
         before, variance = self._means(each, alone)[0], -alone.matrix[0, 0]
-        is_in_band = each.device.kind == "tap" and chances.chances @ in_band > 0.5
+        is_in_band = each.device.kind == "tap" and float(chances.chances @ in_band) > 0.5
         if is_in_band:
             assert each.relay is not None
             gain = alone.matrix[0, 1] / (alone.matrix[1, 1] - band_sigma(each) ** 2)

@@ -35,6 +35,7 @@ class Hachtel(LinearStep):
     """
 
     _factorization: Factorization | None = None
+    _multipliers: Floats
     _size = np.inf
 
     def step(self, state: Complexes, residuals: Floats, is_close: bool) -> Floats:

@@ -15,7 +15,12 @@ _SAFE_STEP_PU = 1e-4
 _ROUNDING_PU = 1e-6
 
 
-def wls(problem: Problem, start: Complexes | None = None, limit: int = MAX_ITERATIONS, tolerance: float = TOLERANCE_PU) -> Estimate:
+def wls(
+    problem: Problem,
+    start: Complexes | None = None,
+    limit: int = MAX_ITERATIONS,
+    tolerance: float = TOLERANCE_PU,
+) -> Estimate:
     """The first step meets the constraints, and later ones keep them."""
     nodes = len(problem.model.network.nodes)
     state = problem.start if start is None else start

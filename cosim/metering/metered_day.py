@@ -20,9 +20,6 @@ from cosim.simulation.loop import Hours
 from cosim.simulation.segments import Segment
 from cosim.streams import Stream
 
-DEAD_BELOW_PU = 1e-4
-"""A node below this has no supply."""
-
 
 @dataclass(frozen=True, eq=False)
 class DayUnit:
@@ -40,8 +37,6 @@ class Gaps(NamedTuple):
     date: pd.Timestamp
     failed_hours: list[str]
     cause: str
-    switches: list[str]
-    """The lines that controllers have set."""
 
 
 class MeteredDay:
@@ -64,15 +59,14 @@ class MeteredDay:
                 is_solved.append(step.converged)
                 cause = step._moment.failure or cause
                 if step.converged:
-                    self.scans.append(meters._scan(step, DEAD_BELOW_PU * lasting.opens_lines))
+                    self.scans.append(meters._scan(step))
                     standing.append(np.array(step._moment.settings))
                     self.keys.append(step._place.key)
         times = hours.times[is_solved]
         failed = list(hours.times.difference(times).strftime("%Y-%m-%d %H:%M"))
 
         followed, switched = loop.circuit.devices, loop.circuit.switched
-        lines = [d.branch for d in followed if d.kind == "closed" and d not in lasting.held]
-        self.gaps = Gaps(hours.times[0], failed, cause, lines)
+        self.gaps = Gaps(hours.times[0], failed, cause)
         settings = np.reshape([*map(switched.widened, standing)], (len(times), len(followed)))
         self.true_settings: dict[Device, Floats] = dict(zip(followed, settings.T, strict=True))
         """Of every device that is followed, reported or not: a value for each solved hour."""
@@ -91,7 +85,7 @@ class MeteredDay:
         values, sigmas = lasting.miswiring.read(values, sigmas)
         values, is_gross = unit.faults.corrupt(values, sigmas, model.kinds, model.partner, rng)
         self.is_corrupted: Bools = is_gross | (lasting.miswiring.is_wrong & ~np.isnan(values))
-        told = [n for n, d in enumerate(followed) if d.kind != "closed" and lasting.is_reported(d)]
+        told = [n for n, d in enumerate(followed) if lasting.is_reported(d)]
         devices = [followed[column] for column in told]
         reported = unit.faults.reported_settings(
             settings[:, told], switched.widened(before)[told], rng
@@ -133,7 +127,7 @@ class MeteredDay:
         times, devices = self.snapshots.readings.times, self.true_settings
         labels = {
             "element": [device.branch for device in devices],
-            "kind": ["status" if device.kind == "closed" else device.kind for device in devices],
+            "kind": [device.reading_kind for device in devices],
         }
         return pd.DataFrame(
             {"time": times.repeat(len(devices))}

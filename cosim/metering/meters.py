@@ -24,6 +24,8 @@ from cosim.simulation.step import Step
 from cosim.streams import Stream
 from cosim.tables.inputs import Inputs
 
+_DEAD_BELOW_PU = 1e-4
+
 
 class Scan(NamedTuple):
     """What the meters read of one step, and the truth behind it. All is per unit."""
@@ -102,7 +104,7 @@ class Meters:
         DataFrame
             In the form that `Estimator` and `estimate` take: `time`, `kind`, `location`,
             `terminal`, `phase`, `value` and `sigma`, in kV, kW, kvar, A and degrees. Edit it to
-            give a meter a fault. A tap that was set by hand is reported too, but no switch is.
+            give a meter a fault. A tap or a switch that was set by hand is reported too.
 
         Examples
         --------
@@ -126,7 +128,7 @@ class Meters:
         sizes = counted(len(self._listed), "meter"), counted(len(self._plan.channels), "channel")
         return f"<Meters on {self._metered.feeder._title}: {', '.join(sizes)}>"
 
-    def _scan(self, step: Step, dead_below_pu: float = 0.0) -> Scan:
+    def _scan(self, step: Step) -> Scan:
         metered, model = self._metered, self._model
         require(isinstance(step, Step), f"Meters read a Step, not a {type(step).__name__}.")
         moment, readout = step._moment, step._readout
@@ -138,14 +140,15 @@ class Meters:
         if moment.failure:
             raise ConvergenceError(f"{step} cannot be read. Look at `step.converged` first.")
         # What leaks through an open line has no angle worth reading.
-        voltages = np.where(np.abs(moment.voltages) < dead_below_pu, 0, moment.voltages)
+        voltages, settings = moment.voltages, readout.devices(moment)
+        if any(device.kind == "closed" and not setting for device, setting in settings.items()):
+            voltages = np.where(np.abs(voltages) < _DEAD_BELOW_PU, 0, voltages)
         ports = ports_as_written(readout.network, moment.detach())
         state = metered.state(np.append(voltages, ports))
         currents = metered.row_currents(step._currents)
         true_values = model.values(state, currents)
         sigmas = meter_sigmas(model, self._plan, true_values)
         values = true_values + sigmas * self._errors(model, step._place.key)
-        settings = {d: at for d, at in readout.devices(moment).items() if d.kind != "closed"}
         return Scan(state, currents, true_values, values, sigmas, settings)
 
     def _errors(self, model: MeasurementModel, key: tuple[int, ...]) -> Floats:

@@ -127,7 +127,8 @@ class MeteredNetwork:
         primitive, nodes = network.primitive(index), network.branches.items[index].nodes
         if device.branch.startswith("transformer."):  # a tap divides its winding's rows and columns
             tapped = 1.0 * (np.indices(nodes.shape)[0].ravel() == device.winding - 1)
-            return -primitive * np.add.outer(tapped, tapped) / setting
+            slope: Complexes = -primitive * np.add.outer(tapped, tapped) / setting
+            return slope
         if device in self._bank_slopes:
             slope = self._bank_slopes[device]
         else:

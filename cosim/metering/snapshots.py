@@ -102,10 +102,11 @@ def _devices(
         wrong = device.cannot_be_reported(values)
         if device.kind == "closed" and not metered.can_close(device):
             for snapshot in np.flatnonzero(values == 1):
-                reason = f"{name} is closed, but the feeder leaves one of its ends without supply."
+                reason = f"{name} is closed, but one of its ends is not in the model."
                 raise table.error(settings.rows[snapshot, column], reason)
         for snapshot in np.flatnonzero(wrong):
-            reason = f"{name} cannot be at {values[snapshot]:g}. Its {device.reading_kind} is {device.rule}."
+            rule = f"Its {device.reading_kind} is {device.rule}."
+            reason = f"{name} cannot be at {values[snapshot]:g}. {rule}"
             error = table.error(settings.rows[snapshot, column], reason)
             if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
                 raise error

@@ -10,7 +10,6 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.properties import Properties
-from cosim.engines.opendss.script import Command
 from cosim.engines.opendss.syntax import quote
 from cosim.errors import require
 from cosim.feeder.feeder import Feeder
@@ -32,11 +31,7 @@ def true_feeder(
     if not lines:
         return feeder
     true, script = copy(feeder), feeder._script  # a copy has no engine yet
-    true._script = replace(
-        script,
-        name=f"{script.name} with its faults",
-        commands=(*script.commands, *(Command(line, "the faults", 1) for line in lines)),
-    )
+    true._script = replace(script.then(lines, "the faults"), name=f"{script.name} with its faults")
     require(
         outline_as_written(true._circuit.network) == feeder._circuit.network.outline,
         f"With this --fault, {script.name} is no longer connected as written. Give a smaller one.",

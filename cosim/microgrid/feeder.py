@@ -1,5 +1,6 @@
 """A feeder that is cut off from the grid. It is simulated, metered and estimated like any other."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,12 +9,15 @@ import numpy as np
 from cosim.arrays import Complexes
 from cosim.bundled import FEEDERS
 from cosim.errors import InputError, StudyError
+from cosim.estimation.problem import Estimate
 from cosim.feeder.feeder import Feeder
+from cosim.metering.constraints import Constraints
 from cosim.metering.noise import SIGMAS_IN_AN_ERROR
 from cosim.metering.places import Places
 from cosim.microgrid import droop as tables
 from cosim.microgrid.generators import Generators
 from cosim.microgrid.network import as_island, with_frequency
+from cosim.microgrid.plausibility import require_plausible
 from cosim.microgrid.scripts import islanded
 from cosim.microgrid.solver import Islanding, IslandSolver, IslandStepper
 from cosim.network.equipment import Feeds
@@ -22,8 +26,20 @@ from cosim.options.types import TableSource
 from cosim.tables.inputs import Inputs
 
 
+class _PlausibleGenerators(Generators):
+    """An estimate at an absurd frequency or voltage is an error."""
+
+    def obeyed(self, solve: Callable[[Constraints], Estimate]) -> Estimate:
+        estimate = super().obeyed(solve)
+        if estimate.converged:
+            require_plausible(self.droop, self.outputs(estimate.state))
+        return estimate
+
+
 class IslandedFeeder(Feeder):
-    def __init__(self, inputs: Inputs, feeder: Feeder, droop: TableSource | None, error_pct: float = 0.0) -> None:
+    def __init__(
+        self, inputs: Inputs, feeder: Feeder, droop: TableSource | None, error_pct: float = 0.0
+    ) -> None:
         """`droop` is a table, or a bundled feeder's name. None is this feeder's own table.
 
         `error_pct` is how far an estimator lets the generators be off their laws.
@@ -66,4 +82,4 @@ class IslandedFeeder(Feeder):
         return with_frequency(self._circuit.state, 1.0)
 
     def _droop_laws(self, places: Places) -> Generators:
-        return Generators(places, self.islanding.droop, self._droop_error)
+        return _PlausibleGenerators(places, self.islanding.droop, self._droop_error)

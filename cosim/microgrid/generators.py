@@ -35,7 +35,7 @@ class Generators:
     """Each holds a balanced voltage, and gives whatever unbalanced current the island draws."""
 
     def __init__(self, places: Places, droop: Droop, tolerance: float = 0.0) -> None:
-        """`tolerance` is the sigma of each one's power, as a share of its rating, and of its voltage."""
+        """`tolerance` is the sigma of each one's voltage, and of its power over its rating."""
         self.droop = droop
         load = sum(abs(each.rated_kva or 0) for each in places.network.injectors) / BASE_KVA
         ratings = np.where(np.isfinite(droop.s_max), droop.s_max, load / len(droop.buses))
@@ -51,7 +51,9 @@ class Generators:
         self._signs = sparse.diags_array(np.repeat([-1.0, -1.0, 1.0, 1.0], len(droop.buses)))
 
     def outputs(self, state: Complexes) -> Outputs:
-        return Outputs(*np.split(self._signs @ self._model.values(state), 4))
+        return Outputs(
+            *np.split(self._signs @ self._model.values(state[: self._model.state_size]), 4)
+        )
 
     def jacobian(self, state: Complexes) -> Sparse:
         """Of the outputs, one after another."""

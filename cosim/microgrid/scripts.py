@@ -1,17 +1,17 @@
 """An island in an engine that has no frequency: each generator is a source that we set."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
-from cosim.engines.opendss.script import SOLVE, Command, Script
+from cosim.engines.opendss.script import SOLVE, Script
 from cosim.engines.opendss.syntax import quote
 from cosim.network.model import BASE_KVA
 
 _SOURCE_IMPEDANCE_PU = 1e-6
+_ORIGIN = "the droop table"
 
 
 def islanded(grid: Circuit, sources: Mapping[str, str]) -> Script:
@@ -29,7 +29,7 @@ def islanded(grid: Circuit, sources: Mapping[str, str]) -> Script:
             f"new {quote(name)} bus1={quote(bus)} basekv={kv * 3**0.5!r} angle={angle!r} "
             f"r1=0 x1={ohms!r} r0=0 x0={ohms!r}"
         )
-    return _extended(grid.script, lines)
+    return grid.script.then(lines, _ORIGIN)
 
 
 def with_generation(island: Circuit, emf: complex, powers: Sequence[Complexes]) -> Script:
@@ -46,9 +46,4 @@ def with_generation(island: Circuit, emf: complex, powers: Sequence[Complexes]) 
                 f"kv={float(nodes.base_kv[node])!r} kw={kva.real or 1e-9!r} kvar={kva.imag!r} "
                 f"status=fixed vminpu=0.3 vmaxpu=2"
             )
-    return _extended(island.script, [*lines, "set maxiterations=2000"])
-
-
-def _extended(script: Script, lines: Iterable[str]) -> Script:
-    added = (Command(line, "the droop table", 1) for line in lines)
-    return replace(script, commands=(*script.commands, *added))
+    return island.script.then([*lines, "set maxiterations=2000"], _ORIGIN)

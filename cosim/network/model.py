@@ -181,7 +181,7 @@ class Network:
     """3 in a positive-sequence model, whose totals OpenDSS takes as thrice its conductors'."""
     open_lines: tuple[str, ...] = ()
     dead_nodes: tuple[int, ...] = ()
-    """The lines that have been opened, and what they cut off. No branch touches that, and it is at 0 V."""
+    """The lines that have been opened, and the nodes that they leave at 0 V with no branch."""
 
     @property
     def state_size(self) -> int:

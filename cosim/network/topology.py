@@ -67,8 +67,8 @@ class SupplyTree:
 
 
 def _supplied(network: Network) -> Ints:
-    nodes = np.concatenate([source.ports.ravel() for source in network.sources])
-    return nodes[nodes != GROUND]
+    nodes: Ints = np.concatenate([source.ports.ravel() for source in network.sources])
+    return np.extract(nodes != GROUND, nodes)
 
 
 def _links(network: Network) -> Sparse:

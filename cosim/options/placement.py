@@ -16,11 +16,18 @@ from cosim.options.declaration import (
     whole,
 )
 from cosim.options.estimation import Assumptions, WeightedAssumptions
-from cosim.options.metering import estimator_option
-from cosim.options.sampling import HistoryOptions
 from cosim.options.feeder import Balance
 from cosim.options.meter_types import METER_TYPES, MeterTypeName
-from cosim.options.types import MeterSearch, Names, PmuSearch, Risk, SimulatedPseudoSource, TableSource
+from cosim.options.metering import estimator_option
+from cosim.options.sampling import HistoryOptions
+from cosim.options.types import (
+    MeterSearch,
+    Names,
+    PmuSearch,
+    Risk,
+    SimulatedPseudoSource,
+    TableSource,
+)
 
 _target_option = partial(option, panel="Accuracy to reach")
 _offer_option = partial(option, panel="Meters on offer")

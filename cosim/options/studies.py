@@ -10,14 +10,19 @@ from cosim.options.estimation import (
     OWN_METHOD_HELP,
     PSEUDO_HELP,
     Assumptions,
+    DroopTolerance,
     EstimatorOptions,
     SourceKnowledge,
     Tuning,
-    WeightedAssumptions,
 )
 from cosim.options.feeder import Islanding, OneCase
 from cosim.options.metering import FaultOptions, Metered, Noise, estimator_option
-from cosim.options.placement import AccuracyOptions, MeterSearchOptions, PmuSearchOptions
+from cosim.options.placement import (
+    AccuracyOptions,
+    MeterSearchOptions,
+    PlacementAssumptions,
+    PmuSearchOptions,
+)
 from cosim.options.runtime import Output, Parallel
 from cosim.options.sampling import (
     Correlated,
@@ -105,7 +110,7 @@ class Measure(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate(Parallel, Islanding, EstimatorOptions, OneCase):
+class Estimate(Parallel, DroopTolerance, EstimatorOptions, OneCase):
     """Estimate every voltage and flow from anybody's readings."""
 
     readings: TableSource = option(
@@ -117,7 +122,7 @@ class Estimate(Parallel, Islanding, EstimatorOptions, OneCase):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Validate(Tuning, Assumptions, Measure):
+class Validate(Tuning, Assumptions, DroopTolerance, Measure):
     """Score estimators on synthetic readings, against OpenDSS's truth."""
 
     method: MethodName | Function | Sequence[MethodName | Function] = estimator_option(
@@ -151,8 +156,7 @@ class Observe(Output, SourceKnowledge, Metered, OneCase):
 class PlaceMeters(
     Parallel,
     Seeded,
-    HistoryOptions,
-    WeightedAssumptions,
+    PlacementAssumptions,
     MeterSearchOptions,
     AccuracyOptions,
     OneCase,
@@ -161,7 +165,8 @@ class PlaceMeters(
 
     points: int | None = data_option(
         None,
-        "How many sampled operating points to judge beside the rated one; 5 with a history.",
+        "How many sampled operating points to judge beside the rated one: 5, or none for a "
+        "forecast with no history.",
         "N",
         *whole(0, 10_000),
     )

@@ -14,16 +14,15 @@ from cosim.estimation.observability import blind_nodes
 from cosim.estimation.posing import ProblemBuilder
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import MeterPlan
-from cosim.network.linear_flow import state_with_currents
-from cosim.network.model import Network
-from cosim.options.placement import PlacementAssumptions
 from cosim.network.equipment import Device
+from cosim.network.linear_flow import state_with_currents
+from cosim.options.placement import PlacementAssumptions
 from cosim.options.types import Risk
 from cosim.placement.accuracy import Accuracy, sigmas_allowed, within
 from cosim.placement.monte_carlo import Draws, count_passes
 from cosim.placement.points import Flow, OperatingPoint
-from cosim.sampling.history import hours_of, time_stamps
 from cosim.sampling.expectation import Expectation
+from cosim.sampling.history import hours_of, time_stamps
 from cosim.sampling.sampler import Sampler
 from cosim.streams import Stream
 
@@ -156,4 +155,6 @@ class Evaluator:
         network, written = self._metered.network_with(settings), self._metered.as_written
         if network.is_balanced:  # the equivalent of an unbalanced feeder has a flow of its own
             state = state_with_currents(network, state[len(network.nodes) :])
-        return Flow(network, state, {each: written[each] for each in self._metered.devices} | settings)
+        return Flow(
+            network, state, {each: written[each] for each in self._metered.devices} | settings
+        )

@@ -51,7 +51,10 @@ def count_passes(draws: Draws) -> tuple[Ints, int]:
             states = estimates(errors.T)
             found, change = states[:, draws.judged], (states - problem.start).T
             v_errors, angle_errors = np.abs(found) - np.abs(truth), np.angle(found / truth)
-            failed, changes = failed + errors.shape[1] - len(found), np.vstack([change.real, change.imag])
+            failed, changes = (
+                failed + errors.shape[1] - len(found),
+                np.vstack([change.real, change.imag]),
+            )
         angle_errors = angle_errors - (draws.of_no_load @ changes).T
         v_passes, angle_passes = (
             np.abs(v_errors) <= draws.limits[0],

@@ -2,27 +2,27 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
+from cosim.estimation.load_prior import LoadSpread
+from cosim.estimation.parameters import Hypothesis
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
+from cosim.estimation.settings import as_controls_leave_them
 from cosim.estimation.uncertainty import polar_rows
 from cosim.metering.noise import correlated_partners, meter_sigmas
 from cosim.metering.plan import MeterPlan
 from cosim.network.equipment import Device
-from cosim.estimation.load_prior import LoadSpread
-from cosim.estimation.parameters import Hypothesis
-from cosim.estimation.settings import as_controls_leave_them
-from cosim.placement.shifts import AngleShifts
 from cosim.network.model import Network
 from cosim.placement.accuracy import Accuracy, NodeErrors, sigmas_allowed, within
+from cosim.placement.shifts import AngleShifts
 
 _CHANNELS_AT_ONCE = 150
 _PROBES = 24
@@ -46,15 +46,22 @@ def _exact_problem(
     model, count = builder.model_on(flow.network), len(plan.channels)
     values = model.values(flow.state)
     if builder.assumptions.pseudo_from == "forecast":
-        of_pseudo, spread = builder.pseudo.sigmas(values[count:], builder.assumptions.pseudo_error), None
+        of_pseudo, spread = (
+            builder.pseudo.sigmas(values[count:], builder.assumptions.pseudo_error),
+            None,
+        )
     else:
         _, of_pseudo, spread = builder.pseudo_readings(flow.time)
     sigmas = np.append(meter_sigmas(model, plan, values), of_pseudo)
     plain = replace(builder.pose(flow.network, values, sigmas), values=values, start=flow.state)
     hypothesis = Hypothesis(flow.settings)
     if not are_settings_known:
-        hypothesis = as_controls_leave_them(builder.metered.adjustables, flow.settings, model, flow.state)
-    problem = builder.parameters.added_to(replace(plain, displaced=None), spread, hypothesis).problem
+        hypothesis = as_controls_leave_them(
+            builder.metered.adjustables, flow.settings, model, flow.state
+        )
+    problem = builder.parameters.added_to(
+        replace(plain, displaced=None), spread, hypothesis
+    ).problem
     priors, parts = problem.priors, np.append(problem.start.real, problem.start.imag)
     return replace(problem, assumed=priors._replace(targets=priors.rows @ parts)), spread
 
@@ -74,7 +81,11 @@ class OperatingPoint:
         self._builder, metered, network = builder, builder.metered, flow.network
         self.judged = np.flatnonzero(~metered.service.is_neutral)
         self._posed, self._spread = _exact_problem(builder, plan, flow, are_settings_known)
-        self.model, self.state, self.sigmas = self._posed.model, self._posed.start, self._posed.sigmas
+        self.model, self.state, self.sigmas = (
+            self._posed.model,
+            self._posed.start,
+            self._posed.sigmas,
+        )
         self.jacobian = self.model.jacobian(self.state)
         self.shifts = AngleShifts(network, self.judged, builder.assumptions.unbalance_pct > 0)
         rows = polar_rows(self.state[: len(network.nodes)], len(self.state))

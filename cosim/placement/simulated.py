@@ -10,7 +10,7 @@ from cosim.placement.shifts import AngleShifts
 
 
 def accurate_hours(estimator: Estimator, accuracy: Accuracy, unit: DayUnit) -> tuple[Ints, Ints]:
-    """Hours by nodes: 1 where the estimate is accurate enough. And for each hour: 1 if it failed."""
+    """Hours by nodes: 1 where the estimate is accurate enough. For each hour: 1 if it failed."""
     day, metered = MeteredDay(unit), estimator._metered
     judged = np.flatnonzero(~metered.service.is_neutral)
     shifts = AngleShifts(metered.network, judged, estimator._assumptions.unbalance_pct > 0)

@@ -8,11 +8,10 @@ import pandas as pd
 from cosim import limits
 from cosim.errors import counted, some
 from cosim.estimation import persistent, remarks
-from cosim.estimation.remarks import times
-from cosim.runtime.workers import one_thread
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.methods import ALGORITHMS
+from cosim.estimation.remarks import times
 from cosim.estimation.tables import estimate_snapshots
 from cosim.feeder.feeder import Feeder
 from cosim.network.layout import lay_out
@@ -29,6 +28,7 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
+from cosim.runtime.workers import one_thread
 from cosim.studies.metered import open_grid_or_island
 from cosim.studies.run import Run
 
@@ -153,7 +153,10 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
         count = counted(overruled, "pseudo-reading")
         run.note(f"The meters overruled {count}; pseudo_readings.csv says which.")
     if len(freed := snapshots[snapshots["source_released"]]):
-        run.note(f"In {times(freed)} the readings show a source that is more unbalanced than --source-unbalance allows, or angles on another reference.")
+        run.note(
+            f"In {times(freed)} the readings show a source that is more unbalanced than "
+            f"--source-unbalance expects, or angles on another reference."
+        )
     run.note(*remarks.on_settings(tables["settings"]))
     if len(dead := tables["state"][tables["state"]["v_pu"] == 0]):
         buses = some(dead["bus"].unique().tolist())

@@ -14,9 +14,10 @@ from cosim.metering.lasting import LastingFaults
 from cosim.metering.metered_day import DayUnit, Gaps
 from cosim.metering.meters import Meters
 from cosim.microgrid.feeder import IslandedFeeder
-from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, remedy
+from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, FAILURE_CAUSES, remedy
 from cosim.network.layout import lay_out
 from cosim.options.declaration import as_list
+from cosim.options.estimation import DroopTolerance
 from cosim.options.sampling import SamplerOptions
 from cosim.options.studies import Estimate, Measure
 from cosim.sampling.departures import time_steps
@@ -30,11 +31,15 @@ from cosim.studies.run import Run, meter_plan
 
 def open_grid_or_island(run: Run, options: Measure | Estimate) -> Feeder:
     feeder = open_feeder(run, options.feeder, options.case)
-    return feeder if options.droop is None else IslandedFeeder(run, feeder, options.droop)
+    if options.droop is None:
+        return feeder
+    return IslandedFeeder(run, feeder, options.droop, DroopTolerance.of(options).droop_error)
 
 
 class MeteredStudy:
-    def __init__(self, run: Run, options: Measure, hold_out: float = 0.0) -> None:
+    def __init__(
+        self, run: Run, options: Measure, hold_out: float = 0.0, sampler: Sampler | None = None
+    ) -> None:
         self._run, self._options = run, options
         self.feeder = feeder = open_grid_or_island(run, options)
         self._functions = UserFunctions.of(options.controllers)
@@ -46,7 +51,7 @@ class MeteredStudy:
         run.include(self.meters._inputs)
         self._lasting = LastingFaults.of(as_list(options.fault), self.meters)
         self.network = self.meters._metered.network
-        self.sampler = Sampler._of_cases(
+        self.sampler = sampler or Sampler._of_cases(
             run, {feeder._case_name: feeder}, SamplerOptions.of(options)
         )
         self.hold_out = HoldOut(self.sampler._assigned.history, hold_out) if hold_out else None
@@ -70,21 +75,18 @@ class MeteredStudy:
         """Also says which hours have no readings."""
         failed = [hour for day in gaps for hour in day.failed_hours]
         solved, name = 24 * len(gaps) - len(failed), self._lasting.feeder._script.name
+        causes = (day.cause for day in gaps if day.cause not in FAILURE_CAUSES)
+        cause = next(causes, "")  # an island says why it failed
         if not solved:
-            raise ConvergenceError(f"No hour of {name} could be solved. {remedy(gaps[0].cause)}")
+            reason = cause or remedy(gaps[0].cause)
+            raise ConvergenceError(f"No hour of {name} could be solved. {reason}")
         if failed:
             count = counted(len(failed), "hour")
-            self._run.note(
-                f"No power flow was found for {count}, which have no readings: {some(failed)}."
-            )
+            note = f"No power flow was found for {count}, which have no readings: {some(failed)}."
+            self._run.note(f"{note} {cause}".strip())
         if any(day.cause == CONTROLLERS_NOT_SETTLED for day in gaps):
             self._run.note(
                 f"In some hours {CONTROLLERS_NOT_SETTLED}. {remedy(CONTROLLERS_NOT_SETTLED)}"
-            )
-        if switches := dict.fromkeys(line for day in gaps for line in day.switches):
-            self._run.note(
-                f"Controllers set {some(switches)}, but readings do not report switches. An "
-                f"estimator takes them as the files leave them."
             )
         return {
             "case": self.feeder._case_name,

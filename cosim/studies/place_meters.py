@@ -1,13 +1,15 @@
 """The cheapest meters with which every voltage is estimated accurately enough."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.errors import counted
+from cosim.arrays import Floats
+from cosim.errors import ConvergenceError, counted
+from cosim.estimation.estimator import Estimator
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.metering.installed import old_and_new, read_installed
@@ -16,15 +18,15 @@ from cosim.metering.network import MeteredNetwork
 from cosim.network.layout import lay_out
 from cosim.network.tables import node_labels
 from cosim.options.docstrings import documented
-from cosim.options.estimation import Assumptions
 from cosim.options.meter_types import MeterTypeName
 from cosim.options.sampling import SamplerOptions
-from cosim.options.studies import PlaceMeters
+from cosim.options.studies import Measure, PlaceMeters
 from cosim.options.types import (
     MeterSearch,
     Names,
     PathLike,
     Risk,
+    SimulatedPseudoSource,
     TableSource,
     TableSources,
 )
@@ -33,13 +35,17 @@ from cosim.placement.candidates import candidate_meters
 from cosim.placement.ellipse import ellipse_search
 from cosim.placement.evaluator import Evaluator, PlanEvaluation
 from cosim.placement.search import Candidates, Plan, Search
+from cosim.placement.simulated import accurate_hours
 from cosim.results.result import Result
 from cosim.runtime.workers import one_thread, working
 from cosim.sampling.sampler import Sampler
+from cosim.studies.metered import MeteredStudy
 from cosim.studies.run import Run, meter_plan
 
 _POINTS_OF_A_HISTORY = 5
 _CHECK_SIGMAS = 4
+_CHECKED_HOURS, _LARGE_FEEDER_NODES = (336, 96), 2000
+_ALIKE_HOURS = 1.5
 
 
 @documented(PlaceMeters)
@@ -69,6 +75,8 @@ def place_meters(
     check_draws: int | None = None,
     pseudo: bool = True,
     pseudo_error: float = PlaceMeters.pseudo_error,
+    pseudo_from: SimulatedPseudoSource | None = None,
+    known_settings: bool = False,
     rho: float = PlaceMeters.rho,
     known_source: bool = False,
     source_unbalance: float | None = None,
@@ -109,10 +117,14 @@ def place_meters(
     metered = MeteredNetwork(opened, balanced)
     run.note(*metered.remarks())
     accuracy, mapper = Accuracy.of(options), run.workers.map_with_progress
-    evaluator = Evaluator(metered, Assumptions.of(options), accuracy, seed, mapper)
-    if points or (points is None and history is not None):
+    evaluator = Evaluator(metered, options, accuracy, seed, mapper)
+    is_paper_s, sampler = options.assumed.pseudo_from == "forecast", None
+    run.note(*options.assumed.remarks)
+    if points or history is not None or not is_paper_s:
         sampler = Sampler._of_cases(run, {opened._case_name: opened}, SamplerOptions.of(options))
-        if lost := evaluator.add_sampled_points(sampler, points or _POINTS_OF_A_HISTORY):
+        if lost := evaluator.add_sampled_points(
+            sampler, _POINTS_OF_A_HISTORY if points is None else points
+        ):
             run.note(f"OpenDSS could not solve {counted(lost, 'sampled point')}, left out.")
 
     old_plan, old = read_installed(run, metered, meter_plan(options))
@@ -160,9 +172,15 @@ def place_meters(
     check = None
     if check_draws != 0 and nodes["v_std_pu"].notna().all():
         chosen = everything.only(choices.with_installed(plan))
-        checked = evaluate(chosen, "nonlinear-mc", check_draws or needed, stream=1)
-        nodes["probability_checked"] = checked.chances.min(axis=0)
-        check = _review_check(run, final, checked, check_draws or needed, probability)
+        if is_paper_s:
+            count = check_draws or needed
+            drawn = evaluate(chosen, "nonlinear-mc", count, stream=1)
+            checked = _Check(drawn.chances.min(axis=0), count, drawn.failed_draws, count)
+        else:
+            planned = listed.iloc[choices.with_installed(plan)]
+            checked = _simulated(run, options, opened, planned, sampler)
+        nodes["probability_checked"] = checked.chances
+        check = _review_check(run, final, checked, probability)
     with one_thread():
         steps = [searcher.chances(plan[:count]) for count in range(len(plan) + 1)]
     before = evaluate(everything.only(choices.with_installed(())), "analytic", 0)
@@ -178,6 +196,7 @@ def place_meters(
             "magnitudes": int((before.magnitude_chances.min(axis=0) < probability).sum()),
         },
         "points": len(operating_points),
+        "pseudo_from": options.assumed.pseudo_from,
         "draws": None if risk == "analytic" else draws or needed,
         "check": check,
     }
@@ -210,23 +229,51 @@ def _node_table(metered: MeteredNetwork, evaluation: PlanEvaluation, target: flo
     )
 
 
+class _Check(NamedTuple):
+    chances: Floats
+    draws: int
+    failed: int
+    independent: float
+    """How many independent draws they are worth."""
+
+
+def _simulated(
+    run: Run, options: PlaceMeters, feeder: Feeder, plan: pd.DataFrame, sampler: Sampler | None
+) -> _Check:
+    """The plan as `validate` would find it, on hours of sampled days."""
+    is_large = len(feeder._circuit.network.nodes) > _LARGE_FEEDER_NODES
+    hours = options.check_draws or _CHECKED_HOURS[is_large]
+    faults = [] if options.known_settings else ["no-settings"]
+    days = -(-hours // 24)
+    measure = Measure.of(options, feeder=feeder, case=None, meters=plan, days=days, fault=faults)
+    study = MeteredStudy(Run(Measure.of(measure, out=None)), measure, sampler=sampler)
+    expectation = study.expectation() if options.assumed.pseudo_from == "history" else None
+    estimator = Estimator._simulated(run, study.meters, "wls", options.assumed, expectation)
+    count = partial(accurate_hours, estimator, Accuracy.of(options))
+    done = run.workers.map_with_progress(count, study.units(), days, "Checked days")
+    passes, failed = (np.concatenate(part)[:hours] for part in zip(*done, strict=True))
+    if not len(passes):
+        raise ConvergenceError("The check could solve no hour. Give --check-draws=0 to skip it.")
+    return _Check(passes.mean(axis=0), len(passes), int(failed.sum()), len(passes) / _ALIKE_HOURS)
+
+
 def _review_check(
-    run: Run, final: PlanEvaluation, checked: PlanEvaluation, draws: int, target: float
+    run: Run, final: PlanEvaluation, checked: _Check, target: float
 ) -> dict[str, Any]:
     """The worst of many nodes is low by chance alone, so only a clear shortfall contradicts."""
-    allowance = _CHECK_SIGMAS * np.sqrt(target * (1 - target) / draws)
+    allowance = _CHECK_SIGMAS * np.sqrt(target * (1 - target) / checked.independent)
     lowest = checked.chances.min()
     agrees = not (final.chances.min() >= target and lowest < target - allowance)
     if not agrees:
         run.note(
             f"The check contradicts this plan: by full estimates, one node has only {lowest:.3f}."
         )
-    if checked.failed_draws:
-        count = counted(checked.failed_draws, "estimate")
+    if checked.failed:
+        count = counted(checked.failed, "estimate")
         run.note(f"In the check, {count} did not converge, and count as failures at every node.")
     return {
-        "draws": draws,
+        "draws": checked.draws,
         "probability_min": lowest,
         "agrees": agrees,
-        "failed": checked.failed_draws,
+        "failed": checked.failed,
     }

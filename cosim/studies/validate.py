@@ -11,7 +11,7 @@ from cosim.errors import counted, require
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.scores import Errors, Scores
-from cosim.estimation.scoring import angle_figures, score_day
+from cosim.estimation.scoring import score_day
 from cosim.feeder.feeder import Feeder
 from cosim.metering.meters import Meters
 from cosim.network.tables import node_labels
@@ -55,12 +55,15 @@ def validate(
     correlation: Correlation = Validate.correlation,
     balanced: bool = False,
     droop: TableSource | None = None,
+    droop_error: float = Validate.droop_error,
     pseudo: bool = True,
     pseudo_error: float = Validate.pseudo_error,
     pseudo_from: SimulatedPseudoSource = Validate.pseudo_from,
     pseudo_band: float | None = None,
     rho: float = Validate.rho,
     known_source: bool = False,
+    source_unbalance: float | None = None,
+    impedance_error: float = Validate.impedance_error,
     linear_step: LinearStepName = Validate.linear_step,
     kernel: float | None = None,
     gross_rate: float = Validate.gross_rate,
@@ -86,8 +89,8 @@ def validate(
     -------
     Result
         `summary["methods"][name]` has `v_rmse_pu`, `v_max_error_pu`, `angle_rmse_deg`,
-        `coverage95`, `detection_rate`, `false_alarm_rate` and `failed`. The tables `nodes`, `hours`
-        and `snapshots` break the errors down.
+        `coverage95`, `detection_rate`, `false_alarm_rate`, `taps_within_one_step` and `failed`. The
+        tables `nodes`, `hours`, `settings` and `snapshots` break the errors down.
 
     Examples
     --------
@@ -107,13 +110,11 @@ def validate(
 
     judged = ~study.meters._metered.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
-    supplied = {name: Errors.none(24) for name in estimators}
     statuses, gaps, score = [], [], partial(score_day, estimators)
     units = study.units()
     for day in run.workers.map_with_progress(score, units, study.day_count, "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
-            supplied[name].add(day.supplied[name])
         statuses += day.statuses
         gaps.append(day.gaps)
     statuses.sort(key=itemgetter("time"))
@@ -123,8 +124,6 @@ def validate(
     failed = _failures(run, snapshots)
 
     extras: dict[str, dict[str, float]] = {name: {"failed": failed[name]} for name in estimators}
-    for name, by_hour in supplied.items():
-        extras[name] |= {key: float(v) for key, v in angle_figures(by_hour.pooled()).items()}
     if "frequency_error_hz" in snapshots:
         for name, errors in snapshots.groupby("method")["frequency_error_hz"]:
             extras[name]["frequency_rmse_hz"] = np.sqrt((errors**2).mean())
@@ -137,12 +136,11 @@ def validate(
         "hours": stack(
             "method",
             {
-                n: pd.DataFrame(
-                    {"hour": np.arange(24)} | s.by_hour.figures() | angle_figures(supplied[n])
-                )
+                n: pd.DataFrame({"hour": np.arange(24)} | s.by_hour.figures())
                 for n, s in scores.items()
             },
         ),
+        "settings": stack("method", {n: s.settings.table() for n, s in scores.items()}),
         "snapshots": snapshots,
         **study.tables(),
     }

@@ -60,7 +60,7 @@ def test_stated_deviations_are_the_scatter_of_repeated_estimates():
 def test_the_decoupled_jacobian_equals_finite_differences():
     metered = MeteredNetwork(cosim.Feeder("ieee30"), balanced=True)
     channels = [Channel(kind, "line.l2_6", 1, "") for kind in "pq"] + [Channel("v", "7", 0, "")]
-    snapshots = ProblemBuilder(metered.places, metered.solved, channels, Assumptions())
+    snapshots = ProblemBuilder(metered, channels, Assumptions())
     values = snapshots.model.values(metered.solved)
     problem = snapshots.pose(metered.network, values, np.ones(len(values)))
     voltages, currents = np.split(metered.solved, [30])
