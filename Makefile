@@ -11,7 +11,7 @@ QUICK := tests/options tests/tables tests/metering/test_measurement_model.py \
 
 demo: .venv/installed
 	$(BIN)/cosim assess bus23
-	$(BIN)/cosim validate bus23
+	$(BIN)/cosim validate bus23 --pseudo-from history
 
 quick: .venv/installed-dev
 	$(BIN)/pytest -n auto -m "not public and not slow" $(QUICK)

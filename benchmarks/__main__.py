@@ -15,6 +15,7 @@ from benchmarks import (
     scale,
     stepping,
     stratification,
+    trust,
     workers,
 )
 
@@ -23,6 +24,7 @@ BENCHMARKS = {
     "controllers": controllers.run,
     "batch": batch.run,
     "estimation": estimation.run,
+    "trust": trust.run,
     "workers": workers.run,
     "scale": scale.run,
     "stratification": stratification.run,

@@ -5,14 +5,14 @@ from unittest.mock import patch
 
 import numpy as np
 
+import cosim
 from benchmarks.common import fastest, public_feeder
-from cosim.engines.opendss.circuit import Circuit
-from cosim.engines.opendss.script import read_script
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
-from cosim.metering.places import Channel, Places
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.places import Channel
 from cosim.options.estimation import Assumptions
 
 
@@ -37,8 +37,8 @@ def run() -> None:
 
 def rated_problem(master: Path) -> Problem:
     """The source's voltage, and a pseudo-reading on every load."""
-    circuit = Circuit(read_script(master))
-    voltage = Channel("v", circuit.network.source.bus, 0, "1")
-    snapshots = ProblemBuilder(Places(circuit.network), circuit.state, [voltage], Assumptions())
-    values, sigmas = snapshots.pseudo_readings(None)
-    return snapshots.pose(circuit.network, np.append(1.05, values), np.append(0.003, sigmas))
+    metered = MeteredNetwork(cosim.Feeder(master), False)
+    voltage = Channel("v", metered.network.source.bus, 0, "1")
+    snapshots = ProblemBuilder(metered, [voltage], Assumptions())
+    values, sigmas, _ = snapshots.pseudo_readings(None)
+    return snapshots.pose(metered.network, np.append(1.05, values), np.append(0.003, sigmas))

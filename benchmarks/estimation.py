@@ -21,7 +21,8 @@ from cosim.estimation import methods
 from cosim.estimation.batched import BatchedWls
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.wls import wls
-from cosim.metering.places import VOLTAGE_KINDS, Channel, Places
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.places import VOLTAGE_KINDS, Channel
 from cosim.options.estimation import Assumptions
 
 METERED_EVERY = 20
@@ -68,7 +69,7 @@ def against_power_grid_model(tree: Tree, study: Study, weeks: int) -> None:
             Channel(kind, f"b{bus + 1}", 0, phase) for bus in range(count) for phase in "123"
         ]
     snapshots = ProblemBuilder(
-        Places(circuit.network), circuit.state, channels, Assumptions(pseudo=False)
+        MeteredNetwork(study.feeder, False), channels, Assumptions(pseudo=False)
     )
     true_values, real = snapshots.model.values(truth), slice(len(channels))
     shares = [

@@ -10,7 +10,7 @@ from benchmarks.deviations import rated_problem
 from benchmarks.memory import peak_gb
 from cosim.estimation.uncertainty import uncertainty
 from cosim.estimation.wls import wls
-from cosim.options.estimation import Assumptions
+from cosim.options.placement import PlacementAssumptions
 from cosim.placement.accuracy import Accuracy
 from cosim.placement.evaluator import Evaluator
 from cosim.runtime.workers import Workers
@@ -35,7 +35,7 @@ def run() -> None:
 def compare_risk_methods() -> None:
     meters, accuracy = cosim.Meters("uk95", balanced=True), Accuracy(angle_floor=0)
     mapper = Workers(jobs=1).map_with_progress
-    evaluator = Evaluator(meters._metered, Assumptions(rho=0.8), accuracy, 0, mapper)
+    evaluator = Evaluator(meters._metered, PlacementAssumptions(rho=0.8), accuracy, 0, mapper)
     plan, draws = meters._plan, accuracy.draws_needed(0.05)
     risks = ("analytic", "linear-mc", "nonlinear-mc")
     analytic, linear, full = fastest(
@@ -51,6 +51,6 @@ def compare_risk_methods() -> None:
 def place(master: Path) -> None:
     """A target that twenty meters cannot reach, so that all are placed and then swapped."""
     result = cosim.place_meters(
-        master, v_error=0.2, angle_error=1, max_meters=METERS, check_draws=0
+        master, v_error=0.2, angle_error=1, max_meters=METERS, check_draws=0, pseudo_from="forecast"
     )
     assert result.summary["added"] == METERS

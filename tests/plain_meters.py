@@ -1,6 +1,10 @@
 """Truth and readings from a plain OpenDSS loop. Nothing of cosim is used here."""
 
+import re
+import shutil
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import opendssdirect
@@ -9,12 +13,23 @@ import pandas as pd
 COLUMNS = ["time", "kind", "location", "terminal", "phase", "value", "sigma"]
 
 
+def _in_any_case(master, folder):
+    """A copy that also has each file under the name by which the master asks for it."""
+    files = {path.name.lower(): path for path in master.parent.iterdir() if path.is_file()}
+    asked = re.findall(r"(?im)^\s*redirect\s+(\S+)", master.read_text(errors="replace"))
+    for name in {*(path.name for path in files.values()), *asked}:
+        if name.lower() in files:
+            shutil.copyfile(files[name.lower()], folder / name)
+    return folder / master.name
+
+
 class PlainFeeder:
     def __init__(self, master, *edits):
         self.dss = dss = opendssdirect.dss.NewContext()
         dss.Basic.AllowChangeDir(False)
-        for command in (f'redirect "{master}"', *edits):
-            dss.Text.Command(command)
+        with TemporaryDirectory() as folder:
+            for command in (f'redirect "{_in_any_case(Path(master), Path(folder))}"', *edits):
+                dss.Text.Command(command)
         dss.Text.Command("set tolerance=1e-9 maxiterations=200 maxcontroliter=200")
         self.rated = pd.Series({load.Name(): load.kW() + 1j * load.kvar() for load in dss.Loads})
         self.source_pu = dss.Vsources.First() and dss.Vsources.PU()
@@ -88,14 +103,14 @@ class Record:
     def rmse(self, result):
         return float(np.sqrt(np.mean(self.errors(result).to_numpy() ** 2)))
 
-    def coverage(self, result):
+    def coverage(self, result, nodes=slice(None)):
         is_held = self.errors(result).abs() <= 1.96 * self.errors(result, "v_std_pu") + 1e-7
-        return float(is_held.to_numpy().mean())
+        return float(is_held.to_numpy()[:, nodes].mean())
 
     def setting_errors(self, result, kind):
         found = result.settings[result.settings["kind"] == kind]
         found = found.pivot(index="time", columns="element", values="value")
-        return found - self.settings[kind].loc[found.index]
+        return found - self.settings[kind].loc[found.index, found.columns]
 
 
 def record(feeder, loads, meters, seed=0, source_sigma=0.0):
@@ -114,6 +129,17 @@ def record(feeder, loads, meters, seed=0, source_sigma=0.0):
         ]
     readings = pd.DataFrame(rows, columns=COLUMNS).astype({"terminal": "Int64", "phase": "Int64"})
     return Record(readings, pd.DataFrame(voltages).T, pd.DataFrame(settings).T)
+
+
+def regression_rmse(past, record):
+    """Of a least-squares regression of the voltages on the readings and the hour."""
+
+    def regressors(each):
+        values = each.readings["value"].to_numpy().reshape(len(each.v_pu), -1)
+        return np.hstack([values, np.eye(24)[each.v_pu.index.hour]])
+
+    weights = np.linalg.lstsq(regressors(past), past.v_pu.to_numpy())[0]
+    return float(np.sqrt(np.mean((regressors(record) @ weights - record.v_pu.to_numpy()) ** 2)))
 
 
 def off_their_ratings(feeder, hours, seed=0, levels=(0.3, 1.0), scatter=1 / 6):

@@ -8,9 +8,10 @@ from cosim.arrays import Floats
 from cosim.estimation.parameters import Normal
 from cosim.metering.adjustables import Adjustable
 
-WRONG_REPORT = 1e-4
+_WRONG_REPORT = 1e-5
 UNREPORTED_CHANGE = 3e-3
-"""The chances of each other setting: against a report, and against the files."""
+"""The chances of each other setting: against a report, and against the files. A wrong report is
+less likely than one bad reading, and more so than two."""
 
 _STAYING, _HALF_LIFE_H = 0.9, 1.2
 _TAPS_IN_A_BAND = 3
@@ -61,7 +62,7 @@ class Belief:
         else:
             held = start = reported if is_reported else as_written
             grid = np.append(grid[np.abs(grid - held) > adjustable.device.step / 2], held)
-            chances = np.where(grid == held, 1, WRONG_REPORT if is_reported else UNREPORTED_CHANGE)
+            chances = np.where(grid == held, 1, _WRONG_REPORT if is_reported else UNREPORTED_CHANGE)
             before = before if before and before.of(held) < 0.5 else None
         if before:
             same = np.abs(grid[:, None] - before.settings) < 1e-9

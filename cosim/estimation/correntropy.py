@@ -54,6 +54,15 @@ def mcc(problem: Problem, kernel_pu: float | None = None) -> Estimate:
     return Estimate(problem, problem.start, False, _MAX_ITERATIONS, np.nan)
 
 
+def mcc_from(problem: Problem, state: Complexes) -> Estimate:
+    """The nearest peak, for a state that is known to be clear of the bad readings."""
+    climber = _Climber(problem, state)
+    with suppress(SingularError):
+        if climber.settle():
+            return _conclude(climber, climber.iterations)
+    return mcc(problem)
+
+
 class _Climber:
     def __init__(self, problem: Problem, state: Complexes, iterations: int = 0) -> None:
         self.problem, self.state, self.iterations = problem, state, iterations
@@ -68,7 +77,11 @@ class _Climber:
         return weights
 
     def correntropy(self) -> float:
-        return float(self.weights(self.problem.sigmas).sum())
+        """A parameter that is far from its prior counts against a peak, as a reading does."""
+        priors, parts = self.problem.priors, np.append(self.state.real, self.state.imag)
+        sigmas = np.where(priors.sigmas, priors.sigmas, np.inf)
+        spans = (priors.targets - priors.rows @ parts) / (KERNEL_SIGMAS * sigmas)
+        return float(self.weights(self.problem.sigmas).sum() + np.exp(-(spans**2) / 2).sum())
 
     def step(self, sigmas: Floats, weights: Floats) -> float:
         """One weighted Gauss-Newton step. Returns its size."""

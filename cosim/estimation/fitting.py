@@ -1,13 +1,15 @@
 """One snapshot on one topology: weighted least squares and reviews of it, by turns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Bools, Complexes
 from cosim.estimation.beliefs import Belief
 from cosim.estimation.bordered import SingularError
+from cosim.estimation.correntropy import mcc
 from cosim.estimation.parameters import Hypothesis, Normal, Parametrized
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
@@ -19,6 +21,7 @@ from cosim.network.equipment import Device
 
 _MOST_REVIEWS = 3
 _GUIDE_ITERATIONS = 20
+_FEWEST_THAT_HIDE, _CLOSE_CALL = 3, 20.0
 _ROUGHLY_PU = 2e-3
 _LINEAR_WITHIN_STEPS = 2.5
 _ASTRAY_PU = 0.35
@@ -33,6 +36,16 @@ class Fit:
     review: Review
     guide: Estimate
     """By least squares, without the review's suspects."""
+    is_contested: bool = False
+    """Whether there are so many suspects that they may hide each other, with no second opinion."""
+
+
+class _Reviewed(NamedTuple):
+    review: Review
+    state: Complexes
+    """At which it was linearised."""
+    holds: bool
+    """Whether that state was free of the suspects, and near what the review found."""
 
 
 class Fitter:
@@ -40,6 +53,10 @@ class Fitter:
         self, builder: ProblemBuilder, snapshot: Posed, beliefs: Mapping[Adjustable, Belief]
     ) -> None:
         self._builder, self._snapshot, self._beliefs = builder, snapshot, beliefs
+        self.is_open = builder.parameters.follow_the_flows or any(
+            belief.is_open for belief in beliefs.values()
+        )
+        """Whether it needs a review however well the first problem fits."""
 
     def first(
         self, switches: Mapping[Device, float], left_out: Bools
@@ -58,39 +75,47 @@ class Fitter:
         """`guide` is the estimate of the first problem, for a caller who has it already."""
         plain, posed = self.first(switches, left_out)
         self._builder.require_observable(plain.without(left_out))
-        is_bent = self._builder.parameters.follow_the_flows
-        is_open = is_bent or any(belief.is_open for belief in self._beliefs.values())
-        tolerance = _ROUGHLY_PU if is_open else TOLERANCE_PU
-        guide = guide or wls(posed.problem, limit=_GUIDE_ITERATIONS, tolerance=tolerance)
-        cost, nothing = (
-            guide.objective if guide.converged else np.inf,
-            np.zeros(len(left_out), bool),
-        )
-        found = Review(posed.hypothesis, nothing, cost, is_source_off=posed.hypothesis.is_turned)
-        if not (is_open or is_misfit(cost, posed.problem.redundancy)):
-            return Fit(plain, posed, found, guide)
+        tolerance = _ROUGHLY_PU if self.is_open else TOLERANCE_PU
+        guide = guide or wls(posed.problem, None, _GUIDE_ITERATIONS, tolerance)
+        cost = guide.objective if guide.converged else np.inf
+        first = Fit(plain, posed, Review(posed.hypothesis, np.zeros_like(left_out), cost), guide)
+        if not (self.is_open or is_misfit(cost, posed.problem.redundancy)):
+            return first
+        try:
+            return self._improved(first, left_out)
+        except (SingularError, np.linalg.LinAlgError):
+            return replace(first, guide=wls(posed.problem))
 
-        as_believed = vars(posed.hypothesis)
-        for _ in range(_MOST_REVIEWS):
-            before, (settings, state) = found, _reached(posed, guide)
-            asked = self._asking(settings, posed.hypothesis.is_turned, of_all=True)
-            reviewed = self._posed(asked, state, left_out)[1]
-            try:
-                found = review(reviewed, self._beliefs, np.isnan(plain.values) & plain.is_pseudo)
-            except (SingularError, np.linalg.LinAlgError):
-                guide = wls(posed.problem.without(found.suspects))
+    def _improved(self, first: Fit, left_out: Bools) -> Fit:
+        reviewed = self._reviewed(first.posed, first.guide, left_out)
+        is_crowded = reviewed.review.suspects.sum() >= _FEWEST_THAT_HIDE
+        if is_crowded and self._changes(first, reviewed.review):
+            # Bad readings that agree can pass for a wrong model. Correntropy is less easily misled.
+            robust = mcc(replace(first.posed.problem, is_banded=False))
+            rival = self._reviewed(first.posed, robust, left_out) if robust.converged else reviewed
+            reviewed = rival if rival.review.cost < reviewed.review.cost + _CLOSE_CALL else reviewed
+            is_crowded = False
+        for turns_left in reversed(range(_MOST_REVIEWS)):
+            found, (plain, posed), guide = reviewed.review, (first.plain, first.posed), first.guide
+            if is_changed := self._changes(first, found):
+                plain, posed = self._posed(found.hypothesis, reviewed.state, left_out)
+            if is_changed or found.suspects.any() or not guide.converged:
+                guide = wls(posed.problem.without(found.suspects), None, _GUIDE_ITERATIONS)
+            if not turns_left or (guide.converged and (reviewed.holds or not is_changed)):
                 break
-            was_sound = guide.converged and (found.suspects == before.suspects).all()
-            if is_open or vars(found.hypothesis) != vars(posed.hypothesis):
-                plain, posed = self._posed(found.hypothesis, state, left_out)
-            elif was_sound:
-                break
-            guide = wls(posed.problem.without(found.suspects), limit=_GUIDE_ITERATIONS)
-            if was_sound and _is_near(found.hypothesis, asked):
-                break
-            if guide.converged and not is_open and vars(found.hypothesis) == as_believed:
-                break  # bad readings are all that was found, and those are for the method
-        return Fit(plain, posed, found, guide)
+            reviewed = self._reviewed(posed, guide, left_out)
+        return Fit(plain, posed, found, guide, bool(is_crowded))
+
+    def _changes(self, first: Fit, found: Review) -> bool:
+        return self.is_open or vars(found.hypothesis) != vars(first.posed.hypothesis)
+
+    def _reviewed(self, posed: Parametrized, guide: Estimate, left_out: Bools) -> _Reviewed:
+        (settings, state), doubted = _reached(posed, guide), guide.rejected(posed.problem)
+        asked = self._asking(settings, posed.hypothesis.is_turned, of_all=True)
+        plain, linearised = self._posed(asked, state, left_out)
+        found = review(linearised, self._beliefs, np.isnan(plain.values) & plain.is_pseudo, doubted)
+        is_sound = guide.converged and bool((found.suspects == doubted).all())
+        return _Reviewed(found, state, is_sound and _is_near(found.hypothesis, asked))
 
     def _asking(
         self, settings: Mapping[Device, float], is_turned: bool, of_all: bool

@@ -12,6 +12,7 @@ from cosim.estimation.beliefs import Belief, Chances, chance_of_staying
 from cosim.estimation.fitting import Fitter
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.source_rows import source_unbalance
 from cosim.estimation.switches import Silence, Topology, TopologySearch
 from cosim.metering.adjustables import Adjustable
 from cosim.network.equipment import Device
@@ -43,8 +44,8 @@ class Inference:
 
     def plain_start(self, snapshot: Posed) -> Problem | None:
         """Its first problem, if that is the same whatever came before and no setting is unknown."""
-        _, beliefs, fitter, search = self._set_up(snapshot, Memory())
-        if any(belief.is_open for belief in beliefs.values()) or not search.is_plain:
+        *_, fitter, search = self._set_up(snapshot, Memory())
+        if fitter.is_open or not search.is_plain:
             return None
         plain, posed = fitter.first(search.defaults, np.zeros(len(snapshot.problem.values), bool))
         is_plain = not (posed.hypothesis.is_turned or plain.model.network.dead_nodes)
@@ -72,9 +73,10 @@ class Inference:
             for line, state in topology.switches.items()
             if state != search.defaults.get(line, 1.0)
         }
-        findings = Findings(
-            settings, review.overruled, review.price, review.is_source_off, topology.v_variance
-        )
+        guide, largest = topology.fit.guide, self._builder.assumptions.unbalance_pct / 100
+        is_off = topology.fit.posed.hypothesis.is_turned
+        is_off |= 0 < largest < source_unbalance(guide.problem.model.network, guide.state)
+        findings = Findings(settings, review.overruled, review.price, is_off, topology.v_variance)
         memory = Memory(snapshot.time, snapshot.snapshots.settings[snapshot.row], chances, changed)
         return Inferred(topology, findings, memory)
 

@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cosim.arrays import alike
+from cosim.arrays import Complexes, alike
 from cosim.errors import StudyError, UnobservableError, require, with_flags
 from cosim.estimation.answer import Answer
 from cosim.estimation.bad_data import wls_lnr
 from cosim.estimation.bounded import bounded_wls
-from cosim.estimation.correntropy import mcc
+from cosim.estimation.correntropy import mcc, mcc_from
 from cosim.estimation.decoupled import dc, decoupled, fast_decoupled
 from cosim.estimation.fitting import Fit
 from cosim.estimation.inference import Inference, Inferred, Memory
@@ -21,6 +21,7 @@ from cosim.estimation.phase import phase
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.pseudo_flow import at_measured_load_level
+from cosim.estimation.review import is_misfit
 from cosim.estimation.wls import wls
 from cosim.metering.constraints import Constraints
 from cosim.metering.network import MeteredNetwork
@@ -54,6 +55,8 @@ class Algorithm(NamedTuple):
     """Whether it can hold loads within bands, and generators to their droop laws."""
     is_batched: bool = False
     """Whether it is plain least squares, which many snapshots can share."""
+    refine: Callable[[Problem, Complexes], Estimate] | None = None
+    """A quicker way, from a state that fits all but a few bad readings."""
     at_low_x_over_r: str = ""
     """What happens there to a decoupled method, which needs a balanced network too."""
     caveat: str = ""
@@ -79,6 +82,7 @@ ALGORITHMS: dict[MethodName, Algorithm] = {
         f"{_LOOK_FOR_ERRORS}.",
         rejects_readings=True,
         takes_constraints=True,
+        refine=mcc_from,
     ),
     "phase": Algorithm(_untuned(phase), rejects_readings=True),
     "decoupled": Algorithm(
@@ -176,7 +180,9 @@ class BuiltInMethod:
         guide: Estimate | None,
     ) -> tuple[Answer, Memory]:
         latest: list[Inferred] = []
-        is_level_known = snapshot.spread or builder.assumptions.pseudo_from == "forecast"
+        # Where every load is metered, pseudo-readings only guide the search, and have no level.
+        has_level = snapshot.spread and snapshot.problem.is_pseudo[snapshot.problem.used].any()
+        is_level_known = has_level or builder.assumptions.pseudo_from == "forecast"
 
         def solve(*laws: Constraints) -> Estimate:
             problem = replace(snapshot.problem, constraints=laws)
@@ -220,7 +226,14 @@ class BuiltInMethod:
         is_done = guide.converged and not (problem.is_banded or fit.review.suspects.any())
         if self._is_plain_wls and is_done:
             return guide
-        estimate = self.algorithm.solve(problem, self.tuning)
+        is_cleared = guide.converged and not (
+            fit.is_contested or problem.is_banded or self.tuning.kernel
+        )
+        is_cleared = is_cleared and not is_misfit(guide.objective, guide.problem.redundancy, 1e-3)
+        if self.algorithm.refine and is_cleared:
+            estimate = self.algorithm.refine(problem, guide.state)
+        else:
+            estimate = self.algorithm.solve(problem, self.tuning)
         rejected = estimate.rejected(problem)
         if not estimate.converged or builder.is_observable(problem.without(rejected)):
             return estimate

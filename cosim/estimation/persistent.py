@@ -16,6 +16,7 @@ from scipy import sparse
 
 from cosim.arrays import Floats, Ints
 from cosim.errors import UnobservableError
+from cosim.estimation.bad_data import threshold
 from cosim.estimation.bordered import SingularError
 from cosim.estimation.fitting import Fit
 from cosim.estimation.inference import Inference, Memory
@@ -34,6 +35,7 @@ _QUANTITIES = {"v": "voltage", "p": "power", "q": "power"}
 _QUANTITIES |= dict.fromkeys(("i", "i_re", "i_im"), "current")
 _MOST_METERS, _MOST_TRANSFORMERS, _MOST_FINDINGS = 24, 40, 12
 _PLAIN_SIGMAS, _WORTH_NAMING_SIGMAS = 4.5, 1.0
+_AUDIBLE_SIGMAS = 5.0
 _MEDIAN_VARIANCE = np.pi / 2
 _AS_GOOD = 0.9
 """A cause that explains this share of what the best does is as likely. A tap is then preferred."""
@@ -59,7 +61,9 @@ def stands_out(residuals: pd.DataFrame) -> bool:
     """Whether any channel's normalised residuals keep to one side, or are mostly missing."""
     groups = residuals.groupby(["kind", "location", "terminal", "phase"], sort=False)
     medians, counts = groups["normalized"].median(), groups["normalized"].count()
-    is_one_sided = medians.abs() > np.maximum(3 * (_MEDIAN_VARIANCE / counts) ** 0.5, 0.8)
+    is_one_sided = medians.abs() > np.maximum(
+        threshold(len(counts), 0.02) * (_MEDIAN_VARIANCE / counts) ** 0.5, 0.8
+    )
     return bool(is_one_sided.any() or residuals["estimate"].isna().mean() > 0.5)
 
 
@@ -115,6 +119,10 @@ class _Snapshot:
                 shifts = shifts - problem.values[list(cause.instead)]
                 is_angle = np.isin(problem.model.kinds[list(cause.channels)], ANGLE_KINDS)
                 shifts = np.where(is_angle, (shifts + np.pi) % (2 * np.pi) - np.pi, shifts)
+            # A reading of next to nothing is all noise, which would always seem to point its way.
+            shifts = shifts * (
+                np.abs(shifts) > _AUDIBLE_SIGMAS * problem.sigmas[list(cause.channels)]
+            )
             for channel, shift in zip(cause.channels, np.nan_to_num(shifts).tolist(), strict=True):
                 if channel in self._row_of:
                     entries.setdefault(self._row_of[channel], {})[column] = shift
@@ -173,7 +181,7 @@ def _of_meters(builder: ProblemBuilder, normalized: Floats) -> Iterator[_Cause]:
                 if channels[each].phase in moved
             ]
             wrong, instead = zip(*pairs, strict=True)
-            yield _Cause("phase", *place, " ".join(moved), "", wrong, instead)
+            yield _Cause("phase", *place, " ".join(sorted(moved)), "", wrong, instead)
 
 
 def _named(
@@ -227,5 +235,5 @@ def _row(
     if cause.tap:
         size += cause.tap.among(builder.metered.as_written)
     else:
-        size = 100 * size / (1 - size) if kind == "bias" else np.nan
+        size = 100 * size / (1 - size) if kind == "bias" and size != 1 else np.nan
     return kind, cause.location, str(cause.terminal or ""), cause.phase, cause.reading, size, others

@@ -19,7 +19,7 @@ from cosim.options.types import LinearStepName
 
 _UNSEEN_SPREAD = 100
 """The spread of a state that nothing reads: this many times the feeder's whole load or voltage."""
-_LEAST_LOAD_PU = 1e-3
+_LEAST_LOAD_PU, _LEAST_DROP_PU = 1e-3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +175,9 @@ class Problem:
     def damping(self) -> Floats:
         network, entries = self.model.network, np.arange(self.model.state_size)
         nodes, size = len(network.nodes), network.state_size
-        load = max(float(np.abs(self.start[nodes:size]).sum()), _LEAST_LOAD_PU)
+        # With next to no load, the currents that a voltage reading can tell still set the scale.
+        least = max(_LEAST_LOAD_PU, _LEAST_DROP_PU * network.usual_admittance)
+        load = max(float(np.abs(self.start[nodes:size]).sum()), least)
         spreads = np.select([entries < nodes, entries < size], [nodes**0.5, load], _UNSEEN_SPREAD)
         return np.tile((_UNSEEN_SPREAD * spreads) ** -2, 2)
 

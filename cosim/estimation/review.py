@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from cosim.arrays import Bools
+from cosim.arrays import Bools, Ints
 from cosim.estimation.bad_data import threshold
 from cosim.estimation.beliefs import Belief, Chances
 from cosim.estimation.linear_fit import LinearFit, WidenedFit
@@ -29,6 +29,7 @@ _TAILS = {About.UNBALANCE: 3.0, About.COMMON: 4.0, About.OWN: 3.0, About.RELAY: 
 _VARIANCE_FACTORS = 2.0 ** np.arange(1, 25)
 _METERED_LOAD_PRICE = 6.0
 _TURNING_PRICE = 24.0
+_NO_WEIGHT = 1e4
 _LEAST_GAIN = 1.0
 _MOST_EXPLANATIONS = 200
 _OVERRULED_SIGMAS = 3.0
@@ -53,21 +54,31 @@ class Review:
     chances: Mapping[Adjustable, Chances] = field(default_factory=dict)
     overruled: Bools | bool = False
     """The pseudo-readings whose loads were found far out."""
-    is_source_off: bool = False
 
 
 def is_misfit(objective: float, freedom: int, below: float = MISFIT_BELOW) -> bool:
     return not chdtrc(freedom, objective) >= below
 
 
-def review(posed: Parametrized, beliefs: Mapping[Adjustable, Belief], is_metered: Bools) -> Review:
-    """`is_metered` marks the pseudo-readings of loads that have meters of their own."""
+def review(
+    posed: Parametrized,
+    beliefs: Mapping[Adjustable, Belief],
+    is_metered: Bools,
+    doubted: Bools,
+) -> Review:
+    """`is_metered` marks the pseudo-readings of loads that have meters of their own.
+
+    The search begins with the `doubted` channels taken as bad.
+    """
     problem, devices = posed.problem, Devices(posed, beliefs)
     fit, taken = LinearFit(problem, devices.outputs), dict[int, _Explanation]()
     held = [each for each, belief in beliefs.items() if belief.held is not None]
     is_searched = is_misfit(fit.objective, problem.redundancy)
     rows = _Rows(posed, is_metered) if is_searched else None
-    widened, dropped = fit.widened({}), set[int]()
+    if rows:
+        seeds = rows.rejections(fit.widened({}), np.flatnonzero(doubted[problem.used]))
+        taken = {each.row: each for each in seeds}
+    widened, dropped = fit.widened({row: each.widening for row, each in taken.items()}), set[int]()
     while rows and len(taken) < _MOST_EXPLANATIONS:
         offers = [rows.best(widened, [*taken]), *rows.turning(widened)]
         offers += [_overruling(devices, e, widened) for e in held if devices.rows[e] not in taken]
@@ -127,10 +138,9 @@ class _Rows:
         offers = [_Explanation(-1, 0, 0, 0)]
         if len(rows := np.flatnonzero(is_open & np.isfinite(self._prices))):
             savings = multipliers[rows] ** 2 / variances[rows]
-            best = int(np.argmax(savings - self._prices[rows]))
-            row, saving = int(rows[best]), savings[best]
-            price = self._prices[row]
-            offers.append(_Explanation(row, 1e4 * saving / variances[row], price, saving - price))
+            gains = savings - self._prices[rows]
+            [rejection] = self.rejections(fit, rows[[gains.argmax()]])
+            offers.append(rejection._replace(gain=gains.max()))
         if len(rows := np.flatnonzero(is_open & (self._tails > 0))):
             widenings = np.outer(self._sigmas[rows] ** 2, _VARIANCE_FACTORS - 1)
             spreads = 1 + widenings * variances[rows, None]
@@ -145,6 +155,16 @@ class _Rows:
             )
         return max(offers, key=lambda each: each.gain)
 
+    def rejections(self, fit: WidenedFit, rows: Ints) -> list[_Explanation]:
+        """Of those rows that are readings which others can check."""
+        rows = rows[np.isfinite(self._prices[rows])]
+        rows = rows[fit.variances[rows] * self._sigmas[rows] ** 2 > CRITICAL_BELOW]
+        widenings = _NO_WEIGHT * max(fit.objective, 1) / fit.variances[rows]
+        return [
+            _Explanation(*each, 0.0)
+            for each in zip(rows.tolist(), widenings, self._prices[rows], strict=True)
+        ]
+
     def turning(self, fit: WidenedFit) -> list[_Explanation]:
         if not len(self._reference):
             return []
@@ -158,7 +178,7 @@ def _concluded(
 ) -> Review:
     problem, before = posed.problem, posed.hypothesis
     suspects, overruled = np.zeros((2, len(problem.values)), dtype=bool)
-    of_priors, of_pseudo, price, is_off, is_turned = {}, {}, 0.0, False, before.is_turned
+    of_priors, of_pseudo, price, is_turned = {}, {}, 0.0, before.is_turned
     loadings = problem.model.loadings
     for row, each in taken.items():
         sigma = float(np.sqrt(problem.row_sigmas[row] ** 2 + each.widening))
@@ -175,7 +195,6 @@ def _concluded(
         is_turned |= about == About.REFERENCE
         if about in (About.UNBALANCE, About.COMMON, About.OWN):
             of_priors[prior], price = sigma, price + each.price
-            is_off |= about == About.UNBALANCE
             if about == About.OWN and is_far and loadings is not None:
                 overruled |= abs(loadings @ problem.priors.rows[[prior]].T).sum(axis=1) > 0
 
@@ -196,4 +215,4 @@ def _concluded(
     )
     cost = fit.objective + sum(each.price for each in taken.values())
     chances = {each: found.chances for each, found in weighed.items()}
-    return Review(hypothesis, suspects, cost, price, chances, overruled, bool(is_off or is_turned))
+    return Review(hypothesis, suspects, cost, price, chances, overruled)

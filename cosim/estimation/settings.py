@@ -29,7 +29,7 @@ _SHARPEST_STEPS, _EXACT_STEPS = 0.05, 0.003
 _EDGE = 0.08
 """The sigma of a band's edge, as a share of the band."""
 _OFF_ITS_RULE = {"tap": 5e-4, "steps": 0.02}
-_REPORT_OFF_ITS_RULE = 0.05
+_REPORT_OFF_ITS_RULE = 0.01
 """How likely a device is to stand where its control would not leave it."""
 _NO_RELAY = 1e3
 

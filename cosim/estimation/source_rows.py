@@ -36,6 +36,12 @@ def source_level(network: Network, start: Complexes) -> Sparse:
     return _real([_reference(network, start, True)])
 
 
+def source_unbalance(network: Network, state: Complexes) -> float:
+    """The most by which a phase of the EMF is off their mean, in magnitude or in angle."""
+    phases = emf_rows(network) @ state[: network.state_size]
+    return float(np.abs((phases / phases.mean() - 1).view(float)).max())
+
+
 def _reference(network: Network, start: Complexes, is_turned: bool) -> Complexes:
     """The phasor that sets the angle: against its nominal angle, or against that of the start."""
     reference = _island_reference(network) if network.island else _sequences(network, 0)[0]

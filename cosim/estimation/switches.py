@@ -15,7 +15,7 @@ import pandas as pd
 
 from cosim.arrays import Bools, Floats
 from cosim.errors import UnobservableError
-from cosim.estimation.beliefs import UNREPORTED_CHANGE, WRONG_REPORT
+from cosim.estimation.beliefs import UNREPORTED_CHANGE
 from cosim.estimation.fitting import Fit, Fitter
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
@@ -25,6 +25,7 @@ from cosim.network.equipment import Device
 from cosim.network.linear_flow import state_with_currents
 from cosim.network.topology import SupplyTree
 
+_WRONG_STATUS = 1e-4
 _BROKEN_LINE = 1.5e-3
 """The chance that a line which is no switch is open, as when a fuse blows."""
 _DEAD_METER_PRICE = 14.0
@@ -179,7 +180,7 @@ class TopologySearch:
     def _odds_of_a_change(self, line: Device) -> float:
         odds = UNREPORTED_CHANGE if line in self.defaults else _BROKEN_LINE
         chance = self._before.get(line, 0.0)
-        return (WRONG_REPORT if line in self._reported else odds) + chance / (1 - chance)
+        return (_WRONG_STATUS if line in self._reported else odds) + chance / (1 - chance)
 
     def _candidates(self, switches: dict[Device, float], best: _Tried | None) -> Iterator[Device]:
         metered, silence, key = self._builder.metered, self._silence, frozenset(switches.items())

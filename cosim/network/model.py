@@ -239,6 +239,11 @@ class Network:
         """The nodal admittance matrix of the branches alone: no loads and no sources."""
         return sparse.csr_array(selection(self.branches.row_node, len(self.nodes)).T @ self.y_rows)
 
+    @cached_property
+    def usual_admittance(self) -> float:
+        """The median of the nodes' own."""
+        return float(np.median(np.abs(self.y.diagonal())))
+
     @property
     def ders(self) -> list[Injector]:
         return [i for i in self.injectors if i.kind in ("generator", "pvsystem", "storage")]

@@ -68,7 +68,7 @@ class Assumptions(BandedAssumptions):
     pseudo_from: SimulatedPseudoSource = estimator_option(
         "forecast",
         "Where pseudo-readings come from. A forecast is the truth with an error. The history "
-        "gives its mean and spread for that hour.",
+        "gives the mean for that hour and season, and how the loads stray from it together.",
     )
 
     @property
@@ -127,8 +127,8 @@ class EstimatorOptions(HistoryOptions, Tuning, BandedAssumptions, Balance):
     )
     pseudo_from: PseudoSource | None = estimator_option(
         None,
-        "Where pseudo-readings come from. The history gives its mean and spread for that hour, "
-        "and is the default if one is given.",
+        "Where pseudo-readings come from. The history gives the mean for that hour and season, "
+        "and how the loads stray from it together. It is the default if one is given.",
         "",
         Rule(
             lambda name: name != "forecast",

@@ -46,7 +46,8 @@ class Metered(Balance):
 class Noise(Options):
     rho: float = estimator_option(
         0.0,
-        "The correlation between one meter's P and Q errors.",
+        "The correlation between one meter's P and Q errors. It makes pseudo-readings "
+        "independent of each other, as in the papers.",
         "RHO",
         Rule(lambda rho: -1 < rho < 1, "must lie between -1 and 1, and be neither"),
     )

@@ -1,5 +1,7 @@
 """Figures of estimates and their errors."""
 
+from itertools import islice
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -8,6 +10,8 @@ from scipy.special import chdtri
 
 from cosim.report.network_figures import distance
 from cosim.report.style import GREY, LIMIT, colour, grid, label, legend_above, name_axes, panels
+
+_MOST_REGULATORS = 12
 
 
 def by_method(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -62,6 +66,18 @@ def fit_over_time(snapshots: pd.DataFrame) -> Figure:
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     panel.set(xlabel="" if is_dated else "Snapshot", ylabel="Objective", ylim=(0, None))
     legend_above(figure, [panel])
+    return figure
+
+
+def taps_over_time(taps: pd.DataFrame, times: pd.Series) -> Figure:
+    """A panel for each of the first regulators. Snapshots are counted: they may lie far apart."""
+    groups = dict(islice(taps.groupby("element", sort=False), _MOST_REGULATORS))
+    figure, axes = panels([name.partition(".")[2] for name in groups], row_height=1.3)
+    for panel, rows in zip(axes, groups.values(), strict=True):
+        x = 1 + pd.Index(times).get_indexer(rows["time"])
+        panel.scatter(x, rows["value"], 9, colour(0), alpha=0.15 + 0.85 * rows["probability"], lw=0)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    name_axes(figure, "Snapshot", "Tap, pu")
     return figure
 
 

@@ -14,8 +14,8 @@ _READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": 
 _READING |= {"phase": "Phase", "value": "Value", "sigma": "Sigma"}
 _PSEUDO = {
     "forecast": "a forecast: their true power with an independent error of up to {error} %",
-    "history": "the history's mean and spread for the hour",
-    "ratings": "their ratings, taken as good to {error} %",
+    "history": "what the history says of that hour",
+    "ratings": "their ratings, each taken as good to {error} %",
 }
 
 
@@ -71,6 +71,7 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         draw = partial(network_map, {"": layout}, deviations, "Standard deviation, pu")
         caption = "The largest standard deviation of each bus's voltage."
         sections.append(Section("How well each bus is seen", caption, "uncertainty_map", draw))
+    sections += _settings_and_lasting_errors(summary, tables)
     if summary["snapshots"] > 1 and is_tested:
         caption = "An objective above the grey range points to a bad reading, tap or sigma."
         draw = partial(drawn.fit_over_time, tables["snapshots"])
@@ -87,6 +88,40 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         _READING | {"estimate": "Estimate", "normalized": "Normalised", "rejected": "Rejected"},
     )
     return Page(findings, sections)
+
+
+def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Section]:
+    if "settings" not in tables:
+        return []
+    settings, errors, sections = tables["settings"], tables["persistent_errors"], []
+    taps = settings[(settings["kind"] == "tap") & settings["reported"].isna()]
+    if summary["snapshots"] > 1 and len(taps):
+        caption = "The likeliest tap of each regulator that reports none. Pale dots are in doubt."
+        draw = partial(drawn.taps_over_time, taps, tables["snapshots"]["time"])
+        sections.append(Section("Estimated taps", caption, "taps", draw))
+    is_found = (settings["value"] - settings["reported"]).abs() > 0.004
+    is_found |= settings["reported"].isna() & (settings["kind"] != "tap") & (settings["value"] == 0)
+    found = settings[is_found].groupby(["element", "kind", "value"], as_index=False, sort=False)
+    sizes = errors["size"].round(4).astype(str).where(errors["size"].notna(), "")
+    return [
+        *sections,
+        *table_section(
+            "Devices that are open with no report, or against their report",
+            "The probability is the mean over those snapshots.",
+            found.agg(first=("time", "first"), count=("time", "size"), p=("probability", "mean")),
+            "settings.csv",
+            {"element": "Device", "kind": "Kind", "value": "Setting", "first": "First seen"}
+            | {"count": "Snapshots", "p": "Probability"},
+        ),
+        *table_section(
+            "Errors that last",
+            "The size of a bias is in percent, and that of a tap is its ratio.",
+            errors.assign(size=sizes),
+            "persistent_errors.csv",
+            {"cause": "Cause", "location": "Location", "reading": "Reading", "phase": "Phase"}
+            | {"size": "Size", "or_else": "Or else"},
+        ),
+    ]
 
 
 def validate(summary: Summary, tables: Tables) -> Page:
@@ -124,6 +159,15 @@ def validate(summary: Summary, tables: Tables) -> Page:
             worst.groupby("method").head(max(10 // len(errors), 1)),
             "nodes.csv",
             headings,
+        ),
+        *table_section(
+            "Settings that were not always found",
+            "These are shares of the snapshots. An estimator that knows its own accuracy states a "
+            "probability close to the share that it has right.",
+            tables["settings"].query("exact < 1") if "settings" in tables else nodes.iloc[:0],
+            "settings.csv",
+            {"method": "Method", "element": "Device", "exact": "Right"}
+            | {"within_one_step": "Within one step", "probability": "Stated probability"},
         ),
         *table_section(
             "Snapshots that failed",

@@ -206,6 +206,12 @@ def _validate(summary: Summary, tables: Tables) -> Overview:
         rows["Gross errors rejected"] = lambda m: percent(m["detection_rate"])
     if any(method["gross_errors"] or method["false_alarm_rate"] for method in methods.values()):
         rows["Good readings rejected"] = lambda m: percent(m["false_alarm_rate"], 2)
+    if any((method.get("taps_exact") or 1) < 1 for method in methods.values()):
+        rows["Taps within one step"] = lambda m: percent(m["taps_within_one_step"])
+    if any(method.get("changes_found") is not None for method in methods.values()):
+        rows["Unreported changes found"] = lambda m: percent(m["changes_found"])
+    if any(method.get("false_changes") for method in methods.values()):
+        rows["Snapshots with a false change"] = lambda m: percent(m["false_changes"], 1)
     cells = [[label, *map(text, methods.values())] for label, text in rows.items()]
     times = [number(1000 * seconds, 2) for seconds in summary["seconds_per_snapshot"].values()]
     table = pd.DataFrame([*cells, ["Time a snapshot, ms", *times]], columns=["", *methods])
@@ -274,6 +280,14 @@ def _place_meters(summary: Summary, tables: Tables) -> Overview:
     met = "The target is met at every operating point."
     if summary["points"] == 1:
         met = "The target is met at the rated load. --points 5 asks for it at sampled loads too."
+    if (source := summary.get("pseudo_from", "forecast")) != "forecast":
+        settings = "reported" if summary["options"]["known_settings"] else "not reported"
+        loads = (
+            f"pseudo-readings from {source}"
+            if summary["options"]["pseudo"]
+            else "no pseudo-readings"
+        )
+        remarks.append(f"The plan is for an estimator with {loads}, where taps are {settings}.")
     remarks.append(met if summary["reached"] else shortfall(summary, tables))
     return Overview(f"Meters for {feeder_name(summary)}", _pairs(rows), remarks)
 
@@ -347,8 +361,8 @@ def node_names(table: pd.DataFrame) -> pd.Series:
 
 
 def phase_states(summary: Summary, tables: Tables) -> pd.DataFrame:
-    """An estimate's state without its neutrals."""
-    state = tables["state"]
+    """An estimate's state without its neutrals, and without the nodes that are switched out."""
+    state = tables["state"].query("v_pu != 0")
     return state[~node_names(state).isin(summary["neutrals"])] if summary["neutrals"] else state
 
 

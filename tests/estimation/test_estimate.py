@@ -89,9 +89,9 @@ def test_measure_then_estimate_through_files_with_moving_taps(tmp_path):
     assert result.state["v_std_pu"].max() < 0.002
     assert errors.abs().max() < 4.5
     untapped = pd.read_csv(readings, dtype=str).query("kind != 'tap'")
-    wrong = cosim.estimate("bus23", untapped, **options)
-    assert ((wrong.state["v_pu"] - truth["v_pu"]) / wrong.state["v_std_pu"]).abs().max() > 4.5
-    assert any("disagree" in note for note in wrong.notes)
+    found = cosim.estimate("bus23", untapped, **options)
+    assert ((found.state["v_pu"] - truth["v_pu"]) / found.state["v_std_pu"]).abs().max() < 4.5
+    assert any("No setting is reported" in note for note in found.notes)
 
 
 def test_pseudo_readings_come_from_ratings_and_give_way_to_real_ones(small):
@@ -102,15 +102,6 @@ def test_pseudo_readings_come_from_ratings_and_give_way_to_real_ones(small):
     assert set(pseudo["location"]) == {"load.farm"}
     assert pseudo["value"].tolist() == pytest.approx([400 / 3, 50] * 3)
     assert pseudo["sigma"].tolist() == pytest.approx([40 / 3, 5] * 3)
-
-
-def test_pseudo_readings_from_a_history_go_by_the_hour(small, history):
-    readings = pd.DataFrame([("v", "src", None, 1, 6.478, 0.01)], columns=READING_COLUMNS)
-    result = cosim.estimate(small(), readings.assign(time="2022-06-04 14:20"), history=history)
-    alike = history[(history.index.day_of_week >= 5) & (history.index.hour == 14)]
-    shop = result.pseudo_readings.query("location == 'load.shop' and phase == '1'")
-    assert 3 * shop["value"].to_numpy() == pytest.approx(alike.mean().to_numpy()[:2])
-    assert 3 * shop["sigma"].to_numpy() == pytest.approx(alike.std(ddof=0).to_numpy()[:2])
 
 
 def test_current_magnitudes_line_voltages_and_totals_suffice(small):

@@ -20,7 +20,7 @@ def meters(feeder):
 
 @pytest.fixture(scope="module")
 def estimator(feeder, meters):
-    return cosim.Estimator(feeder, meters, rho=0.5, pseudo_from="history")
+    return cosim.Estimator(feeder, meters, rho=0.5, pseudo_from="history", source_unbalance=0)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,9 @@ def test_meters_read_the_step_with_errors_of_their_own_for_each(feeder, meters, 
 def test_a_table_an_array_and_one_at_a_time_give_what_the_study_does(
     estimator, meters, steps, readings
 ):
-    study = cosim.estimate("ieee13", readings, rho=0.5, pseudo_from="history").state
+    study = cosim.estimate(
+        "ieee13", readings, rho=0.5, pseudo_from="history", source_unbalance=0
+    ).state
     values, sigmas = (
         readings[column].to_numpy().reshape(len(steps), -1) for column in ("value", "sigma")
     )
@@ -157,10 +159,12 @@ def test_the_model_s_jacobian_and_the_covariance_follow_from_h(estimator, meters
 
 
 def test_a_method_that_asks_for_the_model_works_in_estimate(readings, tmp_path):
+    """The built-in method has the loads' covariance as parameters, and the other has it whole."""
+    readings = readings[~readings["location"].isin(["646", "652"])]
     ours = cosim.estimate(
         "ieee13", readings, method=dense_wls, pseudo_from="history", out=tmp_path / "e"
     )
-    built_in = cosim.estimate("ieee13", readings, pseudo_from="history")
+    built_in = cosim.estimate("ieee13", readings, pseudo_from="history", source_unbalance=0)
     for table, column in (("state", "v_pu"), ("residuals", "estimate"), ("snapshots", "objective")):
         assert ours.tables[table][column].to_numpy() == pytest.approx(
             built_in.tables[table][column].to_numpy(), rel=1e-4, abs=1e-4

@@ -74,7 +74,7 @@ def test_an_accurate_meter_among_pseudo_readings_does_not_hide_its_error(method,
         & (readings["phase"] == "2")
     )
     readings.loc[is_bad, "value"] *= factor
-    dragged = cosim.estimate("bus23", readings)
+    dragged = cosim.estimate("bus23", readings, rho=1e-9)  # loads that stray apart give way to it
     raw = (dragged.residuals["value"] - dragged.residuals["estimate"]) / dragged.residuals["sigma"]
     assert raw.abs().max() < 3
     result = cosim.estimate("bus23", readings, method=method)

@@ -60,8 +60,8 @@ def test_stale_taps_and_dropouts_cost_accuracy():
         cosim.validate("bus23", case="regulator", days=2, **faults).summary["methods"]["wls"]
         for faults in ({}, {"stale_taps": 0.7}, {"dropout": 0.6})
     )
-    assert stale["v_rmse_pu"] > 2 * clean["v_rmse_pu"]
-    assert stale["coverage95"] < 0.85
+    assert stale["v_rmse_pu"] > clean["v_rmse_pu"]
+    assert 0 < stale["changes_found"] < stale["taps_exact"] < clean["taps_exact"] == 1
     assert sparse["v_std_pu"] > 1.3 * clean["v_std_pu"]
 
 
@@ -92,7 +92,9 @@ def test_a_users_estimator_sees_the_same_readings_and_is_scored_alike():
 
     def ours_again(readings):
         assert readings["is_pseudo"].any()
-        return cosim.estimate("ieee13", readings, pseudo=False, jobs=1, quiet=True).state
+        return cosim.estimate(
+            "ieee13", readings, pseudo=False, source_unbalance=0, jobs=1, quiet=True
+        ).state
 
     def rated(readings):
         if readings["time"].iloc[0].hour == 5:

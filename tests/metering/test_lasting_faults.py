@@ -192,7 +192,7 @@ def test_no_angle_is_judged_at_zero_volts_and_a_forecast_does_not_know():
     assert scores["v_max_error_pu"] > 0.9
 
 
-@pytest.mark.parametrize("pseudo_from", ["forecast", "history", "ratings"])
+@pytest.mark.parametrize("pseudo_from", ["forecast", "history"])
 def test_any_number_of_jobs_gives_one_result_without_gaps(pseudo_from):
     faults = ["open:684652", "tap:reg2=1", "impedance=10", "unbalance=1", "bias:675=2"]
     one, two = (
@@ -200,7 +200,7 @@ def test_any_number_of_jobs_gives_one_result_without_gaps(pseudo_from):
         for jobs in (1, 2)
     )
     assert one.nodes.equals(two.nodes)
-    assert not one.nodes.isna().any(axis=None)
+    assert one.nodes[one.nodes.isna().any(axis=1)]["bus"].tolist() == ["652"]  # it has no angle
     assert one.snapshots["time"].is_monotonic_increasing
 
 

@@ -1,7 +1,5 @@
 """Islands, against the figures of Nogueira (2024) and against OpenDSS."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +7,8 @@ import pytest
 import cosim
 from cosim.bundled import FEEDERS
 from cosim.errors import InputError, StudyError
-from cosim.estimation.posing import ProblemBuilder
+from cosim.metering.tables import reading_table
 from cosim.microgrid.feeder import IslandedFeeder
-from cosim.options.estimation import Assumptions
 from cosim.tables.inputs import Inputs
 from island_reference import DenseIsland, island_lines
 
@@ -150,16 +147,16 @@ def test_exact_readings_return_the_unbalanced_island(method):
     feeder = IslandedFeeder(Inputs(), cosim.Feeder("ieee13"), None)
     estimator = cosim.Estimator(feeder, method=method)
     metered = estimator._metered
-    snapshots = ProblemBuilder(
-        metered.places, metered.solved, cosim.Meters(feeder)._plan.channels, Assumptions()
-    )
-    values = snapshots.model.values(metered.solved)
-    problem = snapshots.pose(metered.network, values, np.full(len(values), 1e-3))
-    start = metered.solved * np.linspace(0.97, 1, len(metered.solved))
-    start[-1] = 1
-    estimate = estimator._method._answer(snapshots, replace(problem, start=start), None).estimate
-    assert abs(metered.solved[-1] - 1) > 1e-4
-    assert np.abs(estimate.state - metered.solved).max() < 1e-7
+    model = cosim.Meters(feeder)._model
+    values, true = model.values(metered.solved) * model.units, metered.solved
+    readings = reading_table(pd.Index([""]), model.channels, value=values, sigma=1e-3 * model.units)
+    metered.solved = true * np.append(np.linspace(0.97, 1, len(true) - 1), 1 / true[-1])
+    _, snapshots = estimator._read(Inputs(), readings)
+    builder = estimator._builder(snapshots.readings.channels)
+    exact = builder.model.values(true)[builder.real_count :]
+    [(_, answer)] = estimator._answers(snapshots, np.array([[exact, 0 * exact + 1e-3]]))
+    assert abs(true[-1] - 1) > 1e-4
+    assert np.abs(answer.estimate.state - true).max() < 1e-7
 
 
 def test_opendss_confirms_the_unbalanced_island_and_its_optimum():
@@ -182,6 +179,37 @@ def test_gross_errors_are_not_taken_for_unbalanced_generators():
     result = cosim.validate("ieee13", gross_count=3, **options)
     assert not result.snapshots.source_released.any()
     assert result.summary["methods"]["mcc"]["v_rmse_pu"] < 1e-4
+
+
+def test_droop_laws_that_are_a_little_off_can_be_allowed_for():
+    options = {"balanced": True, "jobs": 1, **QUIET}
+    measured = cosim.measure("bus33", droop="bus33", **options)
+    readings, truth = (
+        measured.readings[: 4 * measured.summary["channels"]],
+        measured.truth[: 4 * 33],
+    )
+    told = cosim.island("bus33").droop.eval("v0_pu = v0_pu + 0.003 * (bus == '12')")
+    exact, tolerant = (
+        cosim.estimate("bus33", readings, droop=told, droop_error=error, **options)
+        for error in (0, 1)
+    )
+    errors = [
+        ((r.state.v_pu - truth.v_pu) / r.state.v_std_pu).abs().max() for r in (exact, tolerant)
+    ]
+    assert errors[0] > 8 and errors[1] < 3.5
+    assert tolerant.snapshots.p_value.min() > 1e-3
+    with pytest.raises(cosim.InputError, match="`droop_error` goes with `droop`"):
+        cosim.estimate("bus33", readings, droop_error=1)
+
+
+def test_an_absurd_droop_is_named_in_every_study():
+    droop = cosim.island("bus33").droop.assign(p_droop_pu=4, s_max_kva=None)
+    readings = cosim.measure("bus33", droop="bus33", balanced=True).readings
+    first = readings.query("time == time.min() and kind != 'f'")
+    with pytest.raises(cosim.StudyError, match="p_droop_pu is 4"):
+        cosim.measure("bus33", droop=droop)
+    with pytest.raises(cosim.StudyError, match="p_droop_pu is 4"):
+        cosim.estimate("bus33", first, droop=droop, balanced=True)
 
 
 def test_bands_hold_on_the_grid_however_the_meters_pull():

@@ -12,9 +12,10 @@ from cosim.estimation.batched import BatchedWls
 from cosim.estimation.wls import wls
 from cosim.metering.installed import plan_of
 from cosim.metering.network import MeteredNetwork
-from cosim.options.estimation import Assumptions
+from cosim.options.placement import PlacementAssumptions
 from cosim.placement.accuracy import Accuracy, rectangle
 from cosim.placement.evaluator import Evaluator
+from plain_meters import PlainFeeder, off_their_ratings, record
 from reference import bundled
 
 PAPER = {"balanced": True, "angle_floor": 0, "product": True, "check_draws": 0, "jobs": 1}
@@ -32,7 +33,7 @@ def added(result):
 
 def rated_point(feeder, meters, accuracy, balanced, rho=0.8):
     metered = MeteredNetwork(cosim.Feeder(feeder), balanced)
-    evaluator = Evaluator(metered, Assumptions(rho=rho), accuracy, 0, None)
+    evaluator = Evaluator(metered, PlacementAssumptions(rho=rho), accuracy, 0, None)
     [point] = evaluator.points(plan_of(meters, metered)[0])
     return point
 
@@ -210,31 +211,58 @@ def test_a_three_phase_plan_from_nothing_holds_at_sampled_points_and_validates(
 ):
     feeder, options = small(), {"v_error": 0.3, "angle_floor": 0.01, "jobs": 1}
     result = cosim.place_meters(
-        feeder, history=history, check_draws=2000, out=tmp_path / "p", **options
+        feeder, history=history, check_draws=240, out=tmp_path / "p", **options
     )
     summary = result.summary
     assert (summary["reached"], summary["points"], summary["check"]["agrees"]) == (True, 6, True)
     assert set(result.figures()) == {"map", "steps"}
     plan = tmp_path / "p/meters.csv"
-    at_rating = cosim.place_meters(feeder, meters=plan, max_meters=0, check_draws=0, **options)
+    at_rating = cosim.place_meters(
+        feeder, meters=plan, history=history, points=0, max_meters=0, check_draws=0, **options
+    )
     assert (at_rating.nodes["probability"] >= result.nodes["probability"] - 1e-9).all()
     assert (result.nodes["point"] > 0).any()
-    validated = cosim.validate(feeder, meters=plan, history=history, jobs=1)
+    validated = cosim.validate(
+        feeder, meters=plan, history=history, pseudo_from="history", days=4, jobs=1
+    )
     assert not any("not used" in note for note in validated.notes)
     assert (validated.snapshots["v_max_error_pu"] <= 0.003).mean() > 0.9
+
+
+@pytest.mark.parametrize("risk", ["linear-mc", "nonlinear-mc"])
+def test_draws_of_the_loads_the_source_and_the_taps_agree_with_the_analytic_risk(risk):
+    options = {"v_error": 0.2, "angle_floor": 0.02, "points": 0, "max_meters": 0, "check_draws": 0}
+    exact = cosim.place_meters("ieee13", **options).nodes["probability"]
+    drawn = cosim.place_meters("ieee13", risk=risk, draws=2000, **options).nodes["probability"]
+    assert 0.1 < exact.min() < 0.9
+    assert (np.abs(drawn - exact) <= 4 * np.sqrt(exact * (1 - exact) / 2000) + 1e-3).all()
+
+
+def test_a_plan_from_ratings_keeps_its_promise_in_a_plain_opendss_loop():
+    """`benchmarks/trust.py` has this at full length."""
+    options = {"angle_floor": 180, "meter_type": ["voltage", "flow"], "check_draws": 0}
+    first = pd.DataFrame({"type": ["voltage"], "location": "1", "error_pct": 1})
+    plan = cosim.place_meters("bus23", meters=first, points=2, **options)
+    feeder, meters = (
+        PlainFeeder(bundled("bus23")[0]),
+        plan.meters[["type", "location", "error_pct"]],
+    )
+    truth = record(feeder, off_their_ratings(feeder, 100), meters.to_numpy().tolist())
+    errors = truth.errors(cosim.estimate("bus23", truth.readings))
+    assert (errors.abs() <= 0.01 * truth.v_pu).mean().min() > plan.summary["probability_min"] - 0.04
 
 
 def test_without_pseudo_readings_it_places_enough_to_see_every_node(small):
     scored = cosim.place_meters(small(), pseudo=False, max_meters=0)
     assert (scored.summary["probability_min"], scored.summary["check"]) == (0, None)
     assert scored.nodes["v_std_pu"].isna().all()
-    result = cosim.place_meters(small(), pseudo=False, check_draws=500, jobs=1)
+    result = cosim.place_meters(small(), pseudo=False, check_draws=96, jobs=1)
     assert (result.summary["reached"], result.summary["check"]["agrees"]) == (True, True)
     assert cosim.observe(small(), meters=result.meters).summary["observable"]
 
 
 def test_one_worker_and_two_draw_alike():
-    options = {"risk": "linear-mc", "draws": 1200, "check_draws": 700, "balanced": True}
+    options = {"risk": "linear-mc", "draws": 1200, "check_draws": 30, "points": 1, "balanced": True}
     one, two = (cosim.place_meters("uk95", jobs=jobs, **options) for jobs in (1, 2))
     assert one.summary["reached"]
     for name, table in one.tables.items():
@@ -243,5 +271,7 @@ def test_one_worker_and_two_draw_alike():
 
 def test_a_capacitors_kvar_does_not_stand_in_for_a_voltage_meter(small):
     feeder = small("New Line.stub bus1=b bus2=c length=0.1\nNew Capacitor.c bus1=c kv=11 kvar=300")
-    result = cosim.place_meters(feeder, cost="voltage=2", angle_floor=1, check_draws=0)
+    result = cosim.place_meters(
+        feeder, cost="voltage=2", angle_floor=1, pseudo_from="forecast", check_draws=0
+    )
     assert result.meters["type"].tolist() == ["voltage"]

@@ -245,8 +245,11 @@ def test_switches_change_the_flows_as_in_opendss(small, history):
         engine.Solution.Solve()
         assert ours.loss_kw == pytest.approx(engine.Circuit.Losses()[0] / 1000, rel=1e-4)
         assert ours.v_min_pu == pytest.approx(min(engine.Circuit.AllBusMagPu()), abs=1e-5)
-    notes = cosim.measure(master, history=history, controllers=[switch]).notes
-    assert any("readings do not report switches" in note for note in notes)
+    measured = cosim.measure(master, history=history, controllers=[switch])
+    found = cosim.estimate(master, measured.readings, history=history)
+    both = found.settings.merge(measured.true_settings, on=["time", "element"])
+    assert (both["reported"] == both["value_y"]).all() and set(both["value_x"]) == {0, 1}
+    assert (found.state["v_pu"] - measured.truth["v_pu"]).abs().max() < 0.015
 
 
 def test_controllers_that_never_settle_fail_their_hour_and_no_other(small, history):
