@@ -98,7 +98,7 @@ def promises() -> None:
             meters = plan.meters[["type", "location", "error_pct"]].to_numpy().tolist()
             truth = record(PlainFeeder(master), loads, meters)
             result = cosim.estimate(name, truth.meters_alone, pseudo_from=source, **QUIET)
-            kept = (truth.errors(result).abs() <= 0.006 * truth.v_pu).mean().min()
+            kept = (truth.errors(result).abs() / truth.v_pu <= 0.006).mean().min()
             promised = plan.summary["probability_min"]
             print(
                 f"  {name} from {source}, {len(meters)} meters: promised {promised:.3f}, worst "

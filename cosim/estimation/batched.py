@@ -123,8 +123,7 @@ def _alike_in_size(problem: Problem, sigmas: Floats) -> Floats:
 def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats:
     count = len(problem.used)
     given = _aligned(1 if sigmas is None else 3 if problem.rho else 2, _given_rows(problem))
-    start, readings = np.append(problem.start.real, problem.start.imag), given[:, :count]
-    given[0, count:] = (problem.priors.targets - problem.priors.rows @ start)[:, None]
+    readings, given[0, count:] = given[:, :count], problem.priors.offsets(problem.start)[:, None]
     scenarios = np.arange(BATCH_SIZE) % len(values)  # spare ones repeat the first
     readings[0] = problem.model.residuals(values, problem.start).T[problem.used].take(scenarios, 1)
     if sigmas is not None:

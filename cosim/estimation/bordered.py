@@ -57,6 +57,12 @@ class BorderedLU:
             solution[self._border] = shared
         return solution
 
+    @property
+    def log_determinant(self) -> float:
+        """Of its size."""
+        of_border = np.linalg.slogdet(self._complement)[1] if len(self._border) else 0
+        return float(np.log(np.abs(self._lu.U.diagonal())).sum() + of_border)
+
     def inverse_entries(self, rows: Ints, columns: Ints) -> Floats:
         from cosim.estimation.selected_inverse import inverse_entries  # it loads numba
 

@@ -78,9 +78,7 @@ class _Climber:
 
     def correntropy(self) -> float:
         """A parameter that is far from its prior counts against a peak, as a reading does."""
-        priors, parts = self.problem.priors, np.append(self.state.real, self.state.imag)
-        sigmas = np.where(priors.sigmas, priors.sigmas, np.inf)
-        spans = (priors.targets - priors.rows @ parts) / (KERNEL_SIGMAS * sigmas)
+        spans = self.problem.priors.spans(self.state) / KERNEL_SIGMAS
         return float(self.weights(self.problem.sigmas).sum() + np.exp(-(spans**2) / 2).sum())
 
     def step(self, sigmas: Floats, weights: Floats) -> float:

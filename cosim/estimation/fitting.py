@@ -13,7 +13,7 @@ from cosim.estimation.correntropy import mcc
 from cosim.estimation.parameters import Hypothesis, Normal, Parametrized
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.review import Review, is_misfit, review
+from cosim.estimation.review import Review, is_misfit, is_strained, review
 from cosim.estimation.settings import band_sigma, vague
 from cosim.estimation.wls import TOLERANCE_PU, wls
 from cosim.metering.adjustables import Adjustable
@@ -22,6 +22,7 @@ from cosim.network.equipment import Device
 _MOST_REVIEWS = 3
 _GUIDE_ITERATIONS = 20
 _FEWEST_THAT_HIDE, _CLOSE_CALL = 3, 20.0
+_SCATTERS, _SCATTER_TAIL = (2.0, 4.0, 8.0), 2.0
 _ROUGHLY_PU = 2e-3
 _LINEAR_WITHIN_STEPS = 2.5
 _ASTRAY_PU = 0.35
@@ -46,6 +47,8 @@ class _Reviewed(NamedTuple):
     """At which it was linearised."""
     holds: bool
     """Whether that state was free of the suspects, and near what the review found."""
+    base: float
+    """The log-determinant with the loads' scatter as expected."""
 
 
 class Fitter:
@@ -79,7 +82,9 @@ class Fitter:
         guide = guide or wls(posed.problem, None, _GUIDE_ITERATIONS, tolerance)
         cost = guide.objective if guide.converged else np.inf
         first = Fit(plain, posed, Review(posed.hypothesis, np.zeros_like(left_out), cost), guide)
-        if not (self.is_open or is_misfit(cost, posed.problem.redundancy)):
+        priors = posed.problem.priors
+        is_odd = is_misfit(cost, posed.problem.redundancy)
+        if not (self.is_open or is_odd or is_strained(priors, priors.spans(guide.state))):
             return first
         try:
             return self._improved(first, left_out)
@@ -88,6 +93,8 @@ class Fitter:
 
     def _improved(self, first: Fit, left_out: Bools) -> Fit:
         reviewed = self._reviewed(first.posed, first.guide, left_out)
+        if first.posed.problem.model.loadings is not None:
+            reviewed = self._with_scatter(first, reviewed, left_out)
         is_crowded = reviewed.review.suspects.sum() >= _FEWEST_THAT_HIDE
         if is_crowded and self._changes(first, reviewed.review):
             # Bad readings that agree can pass for a wrong model. Correntropy is less easily misled.
@@ -103,19 +110,44 @@ class Fitter:
                 guide = wls(posed.problem.without(found.suspects), None, _GUIDE_ITERATIONS)
             if not turns_left or (guide.converged and (reviewed.holds or not is_changed)):
                 break
-            reviewed = self._reviewed(posed, guide, left_out)
+            scatter = found.hypothesis.scatter
+            reviewed = self._reviewed(posed, guide, left_out, scatter, reviewed.base)
         return Fit(plain, posed, found, guide, bool(is_crowded))
+
+    def _with_scatter(self, first: Fit, best: _Reviewed, left_out: Bools) -> _Reviewed:
+        """Where many things seem wrong, it may be that all loads stray more than was expected."""
+        for scatter in _SCATTERS:
+            if best.review.explanations < _FEWEST_THAT_HIDE:
+                break
+            wider = self._reviewed(first.posed, first.guide, left_out, scatter, best.base)
+            if wider.review.cost > best.review.cost:
+                break
+            best = wider
+        return best
 
     def _changes(self, first: Fit, found: Review) -> bool:
         return self.is_open or vars(found.hypothesis) != vars(first.posed.hypothesis)
 
-    def _reviewed(self, posed: Parametrized, guide: Estimate, left_out: Bools) -> _Reviewed:
+    def _reviewed(
+        self,
+        posed: Parametrized,
+        guide: Estimate,
+        left_out: Bools,
+        scatter: float = 1.0,
+        base: float = 0.0,
+    ) -> _Reviewed:
         (settings, state), doubted = _reached(posed, guide), guide.rejected(posed.problem)
         asked = self._asking(settings, posed.hypothesis.is_turned, of_all=True)
+        asked = replace(asked, scatter=scatter)
         plain, linearised = self._posed(asked, state, left_out)
         found = review(linearised, self._beliefs, np.isnan(plain.values) & plain.is_pseudo, doubted)
         is_sound = guide.converged and bool((found.suspects == doubted).all())
-        return _Reviewed(found, state, is_sound and _is_near(found.hypothesis, asked))
+        if scatter == 1:
+            base = found.log_determinant
+        else:
+            price = _SCATTER_TAIL * np.log(scatter**2) + max(found.log_determinant - base, 0)
+            found = replace(found, cost=found.cost + price, price=found.price + price)
+        return _Reviewed(found, state, is_sound and _is_near(found.hypothesis, asked), base)
 
     def _asking(
         self, settings: Mapping[Device, float], is_turned: bool, of_all: bool

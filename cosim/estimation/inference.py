@@ -17,6 +17,9 @@ from cosim.estimation.switches import Silence, Topology, TopologySearch
 from cosim.metering.adjustables import Adjustable
 from cosim.network.equipment import Device
 
+_USUAL_SHARE = 2 / 3
+"""Of the largest unbalance. A source beyond this is worth a remark."""
+
 
 @dataclass(frozen=True, eq=False)
 class Memory:
@@ -73,9 +76,12 @@ class Inference:
             for line, state in topology.switches.items()
             if state != search.defaults.get(line, 1.0)
         }
-        guide, largest = topology.fit.guide, self._builder.assumptions.unbalance_pct / 100
+        guide, usual = (
+            topology.fit.guide,
+            _USUAL_SHARE * self._builder.assumptions.unbalance_pct / 100,
+        )
         is_off = topology.fit.posed.hypothesis.is_turned
-        is_off |= 0 < largest < source_unbalance(guide.problem.model.network, guide.state)
+        is_off |= 0 < usual < source_unbalance(guide.problem.model.network, guide.state)
         findings = Findings(settings, review.overruled, review.price, is_off, topology.v_variance)
         memory = Memory(snapshot.time, snapshot.snapshots.settings[snapshot.row], chances, changed)
         return Inferred(topology, findings, memory)

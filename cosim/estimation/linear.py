@@ -79,6 +79,11 @@ class Factorization:
         solution = self._lu.solve(right)
         return solution[: self.row_count] * (scale / VARIANCE_UNIT), solution[self.row_count :]
 
+    @property
+    def log_determinant(self) -> float:
+        """With the objective, it gives twice the negative log-likelihood, up to a constant."""
+        return self._lu.log_determinant - 2 * float(np.log(self.scale).sum())
+
     def substitutions(self) -> tuple[Substitutions, Ints, Ints]:
         """For solving in batches: the factors, and the places of the matrix's rows and columns."""
         return self._lu.substitutions()

@@ -45,6 +45,10 @@ class LinearFit:
         self.objective = float(multipliers @ (problem.covariance @ multipliers))
         self._columns: dict[int, Floats] = {}
 
+    @property
+    def log_determinant(self) -> float:
+        return self._factorization.log_determinant
+
     @cached_property
     def variances(self) -> Floats:
         """Of the multipliers. That of an exact row may be missing."""

@@ -18,12 +18,15 @@ from cosim.estimation.problem import Problem
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.pseudo import PseudoReadings
 from cosim.network.model import Injector, across
+from cosim.network.topology import SupplyTree
 from cosim.sampling.expectation import Expectation
 
 # Sigmas, as shares of the pseudo-readings: for elements on ratings, and for those on a series.
 _LEVEL = (0.5, 0.02)
+_ZONE_LEVEL = 0.12
 _POWER_FACTOR = (0.08, 0.005)
 _BETWEEN_PHASES = (0.06, 0.01)
+_ZONES, _FEWEST_PORTS_A_ZONE = 12, 12
 _UNSEEN_SEASON, _UNSEEN_DAYS = 0.3, 60.0
 _OF_CONTROL_RANGE = 0.5
 _OF_A_PORT = 0.3
@@ -101,6 +104,13 @@ class LoadPrior:
             across(network.ports[pseudo.ports], len(network.nodes)) @ solved[: len(network.nodes)]
         )
         self._phase = np.exp(2j * np.angle(volts))
+        self._is_zoned = self._is_load & ~self._on_series
+        nodes = network.ports[pseudo.ports[self._is_zoned], 0]
+        self._zones = nodes[:0]
+        if len(nodes) >= 2 * _FEWEST_PORTS_A_ZONE:
+            self._zones = SupplyTree(network).zones(
+                nodes, max(len(nodes) // _ZONES, _FEWEST_PORTS_A_ZONE)
+            )
         self._latest: tuple[object, tuple[Floats, Floats, LoadSpread]] | None = None
 
     def at(self, time: pd.Timestamp | None) -> tuple[Floats, Floats, LoadSpread]:
@@ -129,6 +139,12 @@ class LoadPrior:
         on_series, loads, every = 1 * self._on_series, self._is_load, np.ones(len(kva), bool)
         levels = np.array([_LEVEL[0], np.hypot(_LEVEL[1], unseen)])[on_series]
         columns.add(About.COMMON, every, self._group, levels * kva)
+        if len(self._zones):
+            zoned = kva[self._is_zoned]
+            for of_q, shifts in enumerate(
+                (_ZONE_LEVEL * zoned, _POWER_FACTOR[0] * 1j * zoned.real)
+            ):
+                columns.add(About.COMMON, self._is_zoned, self._zones, shifts, of_q)
         for sizes, shifts, of_q in (
             (_POWER_FACTOR, 1j * kva.real, 1),
             (_BETWEEN_PHASES, self._phase.real * kva, 0),

@@ -45,6 +45,8 @@ class Hypothesis:
     pseudo_sigmas: Mapping[int, float] = field(default_factory=dict)
     """Sigmas that have been widened: of priors by their numbers, and of channels."""
     is_turned: bool = False
+    scatter: float = 1.0
+    """How many times more than expected each load strays by itself."""
 
 
 class Sensed(NamedTuple):
@@ -101,7 +103,7 @@ class Parameters:
             spread = None
         if spread:
             plain, load_parts = spread.beside_meters(plain), _packed(spread)
-            sigmas[plain.is_pseudo] = spread.port_sigmas
+            sigmas[plain.is_pseudo] = hypothesis.scatter * spread.port_sigmas
         sigmas[list(hypothesis.pseudo_sigmas)] = list(hypothesis.pseudo_sigmas.values())
 
         of_loads = int(load_parts.max(initial=-1)) // 2 + 1
@@ -110,13 +112,13 @@ class Parameters:
         if spread:
             about = np.full(2 * of_loads, About.NOTHING_DOUBTFUL)
             about[load_parts] = spread.about
-            priors.append(Priors.on_parts(_parts(size, of_loads, whole), whole, 0.0, 1.0, about))
+            scales = np.where(about == About.OWN, hypothesis.scatter, 1.0)
+            priors.append(Priors.on_parts(_parts(size, of_loads, whole), whole, 0.0, scales, about))
         if of_lines:
             shares = np.kron([1, *[_OF_ONE_LINE] * (of_lines - 1)], [1, _OF_ONE_LINE])
             parts = _parts(size + of_loads, of_lines, whole)
-            priors.append(
-                Priors.on_parts(parts, whole, 0.0, self._impedance * shares, About.NOTHING_DOUBTFUL)
-            )
+            about = np.where(parts == parts[0], About.IMPEDANCE, About.NOTHING_DOUBTFUL)
+            priors.append(Priors.on_parts(parts, whole, 0.0, self._impedance * shares, about))
         model = plain.model
         if whole > size:
             model = self._model(plain, spread, load_parts, hypothesis, whole)

@@ -1,4 +1,4 @@
-"""What is off in snapshot after snapshot: a meter's scale, sign or phases, or a fixed tap.
+"""What is off in snapshot after snapshot: a meter's scale, sign or phases, a tap, or the lines.
 
 Each cause moves some readings in a known direction. A linear fit of each snapshot says how far
 they have moved that way, and the median over the snapshots tells a lasting error from a stray one.
@@ -21,7 +21,7 @@ from cosim.estimation.bordered import SingularError
 from cosim.estimation.fitting import Fit
 from cosim.estimation.inference import Inference, Memory
 from cosim.estimation.linear_fit import LinearFit
-from cosim.estimation.parameters import Normal
+from cosim.estimation.parameters import Normal, Parameters
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.priors import About
 from cosim.metering.adjustables import Adjustable
@@ -38,7 +38,7 @@ _PLAIN_SIGMAS, _WORTH_NAMING_SIGMAS = 4.5, 1.0
 _AUDIBLE_SIGMAS = 5.0
 _MEDIAN_VARIANCE = np.pi / 2
 _AS_GOOD = 0.9
-"""A cause that explains this share of what the best does is as likely. A tap is then preferred."""
+"""A cause that explains this share of what the best does is as likely. The model is then blamed."""
 
 
 class _Cause(NamedTuple):
@@ -54,7 +54,8 @@ class _Cause(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"the tap of {self.location}" if self.tap else f"the meter at {self.location}"
+        names = {"tap": f"the tap of {self.location}", "impedance": "the lines' impedances"}
+        return names.get(self.cause, f"the meter at {self.location}")
 
 
 def stands_out(residuals: pd.DataFrame) -> bool:
@@ -69,17 +70,23 @@ def stands_out(residuals: pd.DataFrame) -> bool:
 
 def persistent_errors(builder: ProblemBuilder, snapshots: Sequence[Posed]) -> pd.DataFrame:
     taps, inference = _fixed_taps(builder), Inference(builder, snapshots[0].snapshots.devices)
+    # With next to no sigma, the impedances are held, and can still be asked about.
+    error = max(builder.assumptions.impedance_error, 1e-4)
+    parameters = Parameters(builder.metered, replace(builder.assumptions, impedance_error=error))
     fits = []
     for snapshot in snapshots:
         with suppress(UnobservableError, SingularError):
             fit = inference(snapshot, Memory()).topology.fit
-            fits += [_Snapshot(builder, snapshot, fit, taps)] * fit.guide.converged
+            fits += (
+                [_Snapshot(builder, parameters, snapshot, fit, taps)] if fit.guide.converged else []
+            )
     if len(fits) < FEWEST_SNAPSHOTS:
         return pd.DataFrame(columns=COLUMNS)
     causes = list(_of_meters(builder, np.median([each.normalized for each in fits], axis=0)))
     causes += [_Cause("tap", t.device.branch, t.device.winding, "", "", tap=t) for t in taps]
+    causes.append(_Cause("impedance", "", 0, "", ""))
     scores, *covariances = map(np.array, zip(*(each.along(causes) for each in fits), strict=True))
-    rows = _named(builder, causes, scores, *covariances) if causes else ()
+    rows = _named(builder, causes, scores, *covariances)
     return pd.DataFrame(list(rows), columns=COLUMNS)
 
 
@@ -87,7 +94,12 @@ class _Snapshot:
     """The linear fit of all its readings, with no prior widened and the fixed taps held."""
 
     def __init__(
-        self, builder: ProblemBuilder, snapshot: Posed, fit: Fit, taps: Sequence[Adjustable]
+        self,
+        builder: ProblemBuilder,
+        parameters: Parameters,
+        snapshot: Posed,
+        fit: Fit,
+        taps: Sequence[Adjustable],
     ) -> None:
         found, written = fit.posed.hypothesis, builder.metered.as_written
         settings = {device: written[device] for each in taps for device in each.devices}
@@ -97,11 +109,12 @@ class _Snapshot:
             found, settings=settings, unknowns=unknowns, prior_sigmas={}, pseudo_sigmas={}
         )
         plain = builder.moved(snapshot.problem, fit.plain.model.network, fit.guide.state)
-        posed = builder.parameters.added_to(plain, snapshot.spread, hypothesis)
+        posed = parameters.added_to(plain, snapshot.spread, hypothesis)
         self._problem = problem = posed.problem
         self._fit = LinearFit(problem, sparse.csr_array((0, 2 * len(problem.start))))
         self._multipliers = self._fit.widened({}).solution
         self._tap_rows = dict(zip(unknowns, posed.rows_of(About.SETTING).tolist(), strict=True))
+        self._impedance_rows = posed.rows_of(About.IMPEDANCE).tolist()
         self._real = real = problem.used[~problem.is_pseudo[problem.used]]
         self._row_of = {channel: row for row, channel in enumerate(real.tolist())}
         self.normalized = np.zeros(builder.real_count)
@@ -114,6 +127,8 @@ class _Snapshot:
         for column, cause in enumerate(causes):
             if cause.tap:
                 entries.setdefault(self._tap_rows[cause.tap], {})[column] = -1.0
+            for at in self._impedance_rows if cause.cause == "impedance" else ():
+                entries.setdefault(at, {})[column] = 1.0
             shifts = problem.values[list(cause.channels)]
             if cause.instead:
                 shifts = shifts - problem.values[list(cause.instead)]
@@ -211,7 +226,7 @@ def _named(
         near: Ints = np.flatnonzero(
             is_plain & (gains >= gains.max() - (1 - _AS_GOOD) * abs(gains.max()))
         )
-        best = max(near.tolist(), key=lambda each: (kinds[each] == "tap", gains[each]))
+        best = max(near.tolist(), key=lambda each: (not causes[each].channels, gains[each]))
         shares = total[:, :, best] / variances[:, best, None]
         scores = scores - shares * scores[:, best, None]
         left = np.median(scores / np.sqrt(variances), axis=0)
@@ -230,10 +245,12 @@ def _without(covariances: Floats, shares: Floats, cause: int) -> Floats:
 def _row(
     builder: ProblemBuilder, cause: _Cause, size: float, is_reversed: bool, others: str
 ) -> tuple[object, ...]:
-    """The size of a bias is in percent, and that of a tap is its ratio."""
+    """The size is in percent, but that of a tap is its ratio."""
     kind = "reversed" if is_reversed else cause.cause
     if cause.tap:
         size += cause.tap.among(builder.metered.as_written)
+    elif kind == "impedance":
+        size *= 100
     else:
         size = 100 * size / (1 - size) if kind == "bias" and size != 1 else np.nan
     return kind, cause.location, str(cause.terminal or ""), cause.phase, cause.reading, size, others

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Floats, Ints, Sparse
+from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.metering.model import widened
 
 
@@ -17,11 +17,13 @@ class About(IntEnum):
     REFERENCE = 2
     """The source's angle."""
     COMMON = 3
-    """A factor of many loads or lines."""
+    """A factor of many loads."""
     OWN = 4
-    """The remainder of one load or line."""
+    """The remainder of one load."""
     SETTING = 5
     RELAY = 6
+    IMPEDANCE = 7
+    """The size of all the lines' together."""
 
 
 class Priors(NamedTuple):
@@ -31,6 +33,15 @@ class Priors(NamedTuple):
     targets: Floats
     sigmas: Floats
     about: Ints
+
+    def offsets(self, state: Complexes) -> Floats:
+        """The targets less what the rows are in this state."""
+        offsets: Floats = self.targets - self.rows @ np.append(state.real, state.imag)
+        return offsets
+
+    def spans(self, state: Complexes) -> Floats:
+        """The offsets in sigmas. An exact row has none."""
+        return self.offsets(state) / np.where(self.sigmas, self.sigmas, np.inf)
 
     @classmethod
     def on_parts(

@@ -48,6 +48,16 @@ def on_settings(settings: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def on_loads(pseudo_readings: pd.DataFrame) -> Iterator[str]:
+    is_load = pseudo_readings["location"].str.startswith("load.") & (pseudo_readings["kind"] == "p")
+    sums = pseudo_readings[is_load].groupby("time", sort=False)[["value", "estimate"]].sum()
+    if len(rows := sums[(sums["value"] > 0) & (sums["estimate"] < -0.05 * sums["value"])]):
+        yield (
+            f"In {times(rows.reset_index())} the meters make the loads give power. A flow "
+            f"may be read with the wrong sign, or the feeder may lack some generation."
+        )
+
+
 def on_persistent_errors(errors: pd.DataFrame) -> Iterator[str]:
     for row in errors.itertuples():
         meter = f"the meter at {row.location}"
@@ -57,6 +67,9 @@ def on_persistent_errors(errors: pd.DataFrame) -> Iterator[str]:
             + ("high" if row.size > 0 else "low"),
             "reversed": f"{meter} reads its {row.reading}{on_phase} with the wrong sign",
             "phase": f"{meter} has its phases {row.phase.replace(' ', ' and ')} exchanged",
+            "impedance": f"the lines' impedances seem to be about {abs(row.size):.2g} % "
+            + ("larger" if row.size > 0 else "smaller")
+            + " than in the feeder's files",
             "tap": f"{row.location} seems to be on a tap of about {row.size:.3f} on its winding "
             f"{row.terminal}, which the feeder's files do not have",
         }[row.cause]
@@ -65,5 +78,5 @@ def on_persistent_errors(errors: pd.DataFrame) -> Iterator[str]:
     if len(errors):
         yield (
             "The estimates are not corrected for these lasting errors. Mend the readings or the "
-            "feeder, and run again. Wrong line impedances can look the same: see --impedance-error."
+            "feeder, and run again. --impedance-error allows for lines that are off."
         )

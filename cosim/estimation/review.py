@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from cosim.arrays import Bools, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.estimation.bad_data import threshold
 from cosim.estimation.beliefs import Belief, Chances
 from cosim.estimation.linear_fit import LinearFit, WidenedFit
 from cosim.estimation.parameters import Hypothesis, Parametrized
-from cosim.estimation.priors import About
+from cosim.estimation.priors import About, Priors
 from cosim.estimation.settings import Devices, band_sigma, vague
 from cosim.estimation.uncertainty import CRITICAL_BELOW
 from cosim.metering.adjustables import Adjustable
@@ -27,12 +27,13 @@ MISFIT_BELOW = 0.05
 _TAILS = {About.UNBALANCE: 3.0, About.COMMON: 4.0, About.OWN: 3.0, About.RELAY: 4.0}
 """The degrees of freedom of Student's law."""
 _VARIANCE_FACTORS = 2.0 ** np.arange(1, 25)
+_WIDEST_LOAD = 256.0
 _METERED_LOAD_PRICE = 6.0
 _TURNING_PRICE = 24.0
 _NO_WEIGHT = 1e4
 _LEAST_GAIN = 1.0
 _MOST_EXPLANATIONS = 200
-_OVERRULED_SIGMAS = 3.0
+_FAR_SIGMAS = 3.0
 
 
 class _Explanation(NamedTuple):
@@ -54,10 +55,24 @@ class Review:
     chances: Mapping[Adjustable, Chances] = field(default_factory=dict)
     overruled: Bools | bool = False
     """The pseudo-readings whose loads were found far out."""
+    log_determinant: float = 0.0
+    """Of the fit before any explanation. Wider priors make it larger."""
+
+    @property
+    def explanations(self) -> int:
+        widened = self.hypothesis.prior_sigmas, self.hypothesis.pseudo_sigmas
+        return int(self.suspects.sum()) + sum(map(len, widened))
 
 
 def is_misfit(objective: float, freedom: int, below: float = MISFIT_BELOW) -> bool:
     return not chdtrc(freedom, objective) >= below
+
+
+def is_strained(priors: Priors, spans: Floats) -> bool:
+    """By the priors' residuals in their sigmas. Among many readings, χ² misses one far out."""
+    of_source = spans[priors.about == About.UNBALANCE]
+    is_unbalanced = of_source.any() and is_misfit(of_source @ of_source, len(of_source), 0.01)
+    return bool(is_unbalanced or (np.abs(spans) > _FAR_SIGMAS).any())
 
 
 def review(
@@ -73,7 +88,9 @@ def review(
     problem, devices = posed.problem, Devices(posed, beliefs)
     fit, taken = LinearFit(problem, devices.outputs), dict[int, _Explanation]()
     held = [each for each, belief in beliefs.items() if belief.held is not None]
-    is_searched = is_misfit(fit.objective, problem.redundancy)
+    priors = slice(problem.first_prior, problem.first_prior + len(problem.priors.sigmas))
+    spans = fit.widened({}).solution[priors] * problem.priors.sigmas
+    is_searched = is_misfit(fit.objective, problem.redundancy) or is_strained(problem.priors, spans)
     rows = _Rows(posed, is_metered) if is_searched else None
     if rows:
         seeds = rows.rejections(fit.widened({}), np.flatnonzero(doubted[problem.used]))
@@ -97,7 +114,12 @@ def review(
             dropped.add(row := max(spare, key=spare.__getitem__))
             del taken[row]
             widened = fit.widened({row: each.widening for row, each in taken.items()})
-    return _concluded(posed, devices, widened, taken)
+    found = _concluded(posed, devices, widened, taken)
+    return (
+        replace(found, log_determinant=fit.log_determinant)
+        if taken or posed.hypothesis.scatter > 1
+        else found
+    )
 
 
 def _overruling(devices: Devices, each: Adjustable, fit: WidenedFit) -> _Explanation:
@@ -128,6 +150,10 @@ class _Rows:
             is_covered = (~is_metered[used] @ touched == 0) & (is_metered[used] @ touched > 0)
             self._most[problem.first_prior + np.flatnonzero(is_covered)] = _METERED_LOAD_PRICE
             self._most[np.flatnonzero(is_metered[used])] = _METERED_LOAD_PRICE
+        self._is_bounded = np.zeros(len(self._sigmas), dtype=bool)
+        self._is_bounded[[*np.flatnonzero(is_pseudo), *posed.rows_of(About.OWN)]] = True
+        self._is_bounded &= np.isinf(self._most)
+        self._widest = _WIDEST_LOAD / posed.hypothesis.scatter**2
         can_turn = problem.has_phasors and not posed.hypothesis.is_turned
         self._reference = posed.rows_of(About.REFERENCE)[: int(can_turn)]
 
@@ -146,6 +172,8 @@ class _Rows:
             spreads = 1 + widenings * variances[rows, None]
             prices = np.log(spreads) + np.outer(self._tails[rows], np.log(_VARIANCE_FACTORS))
             prices = np.minimum(prices, self._most[rows, None] + 1e-3 * prices)
+            # Without a meter of its own, a load can be several times its size, but no more.
+            prices[self._is_bounded[rows, None] & (self._widest < _VARIANCE_FACTORS)] = np.inf
             gains = widenings * multipliers[rows, None] ** 2 / spreads - prices
             at = np.unravel_index(gains.argmax(), gains.shape)
             offers.append(
@@ -182,7 +210,7 @@ def _concluded(
     loadings = problem.model.loadings
     for row, each in taken.items():
         sigma = float(np.sqrt(problem.row_sigmas[row] ** 2 + each.widening))
-        is_far = sigma > _OVERRULED_SIGMAS * problem.row_sigmas[row]
+        is_far = sigma > _FAR_SIGMAS * problem.row_sigmas[row]
         if row < len(problem.used):
             channel = int(problem.used[row])
             if loadings is None or not problem.is_pseudo[channel]:

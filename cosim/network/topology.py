@@ -54,7 +54,8 @@ class SupplyTree:
             np.append(count + branches.row_branch[rows], np.full(len(supplied), root)),
         )
         graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(root + 1,) * 2)
-        self._parents = breadth_first_order(graph.tocsr(), root, directed=False)[1].tolist()
+        order, parents = breadth_first_order(graph.tocsr(), root, directed=False)
+        self._order, self._parents = order.tolist(), parents.tolist()
         self._names, self._count = list(branches.index), count
 
     def branches_above(self, node: int) -> list[str]:
@@ -64,6 +65,18 @@ class SupplyTree:
             if node >= self._count:
                 found.append(self._names[node - self._count])
         return found
+
+    def zones(self, nodes: Ints, size: int) -> Ints:
+        """A label for each of these nodes. A zone is a subtree with at least `size` of them."""
+        held = np.bincount(nodes, minlength=self._root + 1).tolist()
+        heads = list(range(self._root + 1))
+        for vertex in self._order[:0:-1]:
+            if held[vertex] < size or vertex < self._count:  # a zone begins at a branch
+                held[self._parents[vertex]] += held[vertex]
+        for vertex in self._order[1:]:
+            if held[vertex] < size or vertex < self._count:
+                heads[vertex] = heads[self._parents[vertex]]
+        return np.array(heads)[nodes]
 
 
 def _supplied(network: Network) -> Ints:

@@ -62,8 +62,8 @@ def _exact_problem(
     problem = builder.parameters.added_to(
         replace(plain, displaced=None), spread, hypothesis
     ).problem
-    priors, parts = problem.priors, np.append(problem.start.real, problem.start.imag)
-    return replace(problem, assumed=priors._replace(targets=priors.rows @ parts)), spread
+    targets = problem.priors.targets - problem.priors.offsets(problem.start)
+    return replace(problem, assumed=problem.priors._replace(targets=targets)), spread
 
 
 class OperatingPoint:

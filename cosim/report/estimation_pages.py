@@ -115,7 +115,7 @@ def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Secti
         ),
         *table_section(
             "Errors that last",
-            "The size of a bias is in percent, and that of a tap is its ratio.",
+            "A size is in percent, but that of a tap is its ratio.",
             errors.assign(size=sizes),
             "persistent_errors.csv",
             {"cause": "Cause", "location": "Location", "reading": "Reading", "phase": "Phase"}

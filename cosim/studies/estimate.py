@@ -144,7 +144,7 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
         ratings = " Or the loads are far from their ratings: try --pseudo-from history."
         run.note(
             f"In {times(unlikely)} the readings disagree by more than their sigmas allow, so the "
-            f"stated deviations are too small. See residuals.csv for a bad reading, or allow "
+            f"stated deviations may be too small. See residuals.csv for a bad reading, or allow "
             f"for the model with --impedance-error."
             + ratings
             * (options.pseudo and options.assumptions.pseudo_from == "ratings")
@@ -154,10 +154,10 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
         run.note(f"The meters overruled {count}; pseudo_readings.csv says which.")
     if len(freed := snapshots[snapshots["source_released"]]):
         run.note(
-            f"In {times(freed)} the readings show a source that is more unbalanced than "
-            f"--source-unbalance expects, or angles on another reference."
+            f"In {times(freed)} the readings show a source that is plainly unbalanced, or "
+            f"angles on another reference."
         )
-    run.note(*remarks.on_settings(tables["settings"]))
+    run.note(*remarks.on_loads(tables["pseudo_readings"]), *remarks.on_settings(tables["settings"]))
     if len(dead := tables["state"][tables["state"]["v_pu"] == 0]):
         buses = some(dead["bus"].unique().tolist())
         run.note(f"In {times(dead)} open lines leave these buses at 0 V: {buses}.")

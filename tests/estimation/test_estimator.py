@@ -161,6 +161,7 @@ def test_the_model_s_jacobian_and_the_covariance_follow_from_h(estimator, meters
 def test_a_method_that_asks_for_the_model_works_in_estimate(readings, tmp_path):
     """The built-in method has the loads' covariance as parameters, and the other has it whole."""
     readings = readings[~readings["location"].isin(["646", "652"])]
+    readings = readings[readings["time"].dt.hour != 5]  # a misfit, for which priors are widened
     ours = cosim.estimate(
         "ieee13", readings, method=dense_wls, pseudo_from="history", out=tmp_path / "e"
     )

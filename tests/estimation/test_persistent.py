@@ -51,6 +51,22 @@ def test_exchanged_phases(clean, location):
     assert named(clean.assign(phase=phases), method="wls-lnr")[1] == [["phase", location, "1 2"]]
 
 
+def test_lines_that_are_longer_than_written():
+    feeder = PlainFeeder(IEEE13)
+    for line in feeder.dss.Lines:
+        line.Length(1.15 * line.Length())
+    meters = [*METERS, ("phasor", "671", 0.3), ("phasor", "650", 0.3)]
+    result, found = named(record(feeder, off_their_ratings(feeder, 10), meters).readings)
+    assert found == [["impedance", "", ""]]
+    assert result.persistent_errors["size"].item() == pytest.approx(15, abs=4)
+
+
+def test_loads_that_seem_to_give_power_are_questioned(clean):
+    head = clean[clean["location"].str.contains("650|reg")].query("time == time.max()")
+    result, _ = named(head.assign(value=head["value"].where(head["kind"] != "p", -head["value"])))
+    assert any("with the wrong sign" in note for note in result.notes)
+
+
 def test_a_transformer_on_another_fixed_tap(tmp_path):
     result, found = named(readings_of("edit transformer.xfm1 wdg=2 tap=1.025"), out=tmp_path / "e")
     assert found == [["tap", "transformer.xfm1", ""]]

@@ -187,5 +187,9 @@ def test_real_weeks_that_the_prior_has_not_seen(public):
     result = cosim.estimate(master, truth.readings, history=year[~is_held], known_source=True)
     assert truth.rmse(result) < 1.05 * regression_rmse(past, truth)
     assert (result.snapshots["p_value"] < 0.01).mean() < 0.1
+    few = truth.readings[truth.readings["time"].isin(truth.v_pu.index[::8])]
+    from_ratings = cosim.estimate(master, few, method="wls-lnr")
+    assert (from_ratings.summary["failed"], from_ratings.summary["rejected"]) == (0, 0)
+    assert truth.errors(from_ratings).abs().max(axis=None) < 0.05
     with_a_history = truth.errors(result).columns.str.contains("bus[12]")
     assert 0.92 < truth.coverage(result, with_a_history) < 0.98

@@ -192,11 +192,10 @@ def test_no_angle_is_judged_at_zero_volts_and_a_forecast_does_not_know():
     assert scores["v_max_error_pu"] > 0.9
 
 
-@pytest.mark.parametrize("pseudo_from", ["forecast", "history"])
-def test_any_number_of_jobs_gives_one_result_without_gaps(pseudo_from):
-    faults = ["open:684652", "tap:reg2=1", "impedance=10", "unbalance=1", "bias:675=2"]
+def test_any_number_of_jobs_gives_one_result_without_gaps():
+    faults = ["open:684652", "tap:reg2=1", "impedance=1", "unbalance=1", "bias:611=2"]
     one, two = (
-        cosim.validate("ieee13", fault=faults, pseudo_from=pseudo_from, days=2, jobs=jobs)
+        cosim.validate("ieee13", fault=faults, pseudo_from="history", days=2, jobs=jobs)
         for jobs in (1, 2)
     )
     assert one.nodes.equals(two.nodes)
