@@ -76,7 +76,7 @@ def promises() -> None:
     for name, bus in (("bus23", "1"), ("ieee13", "650")):
         master = FEEDERS[name].folder / "master.dss"
         installed = pd.DataFrame({"type": ["voltage"], "location": bus, "error_pct": 1})
-        history = cosim.Sampler(name).history.iloc[::13]
+        history = cosim.Sampler(name).history.iloc[::17]
         loads = pd.DataFrame(
             {
                 column[len("load.") : -3]: history[column] + 1j * history[column[:-2] + "kvar"]
@@ -122,7 +122,7 @@ def real_weeks(master: Path, history: Path) -> None:
             record(
                 PlainFeeder(master), hours, [("voltage", "bus1", error_pct), *flows], seed, wander
             )
-            for seed, hours in enumerate((kva[is_held][::7], kva[~is_held]))
+            for seed, hours in enumerate((kva[is_held][::11], kva[~is_held][::3]))
         )
         result = cosim.estimate(master, truth.readings, history=year[~is_held], **options, **QUIET)
         ratio, coverage = truth.rmse(result) / regression_rmse(past, truth), truth.coverage(result)

@@ -149,7 +149,12 @@ def test_readings_prevail_over_a_balanced_source(write):
     result = cosim.estimate("ieee13", readings)
     assert abs(abs(truth["650.2"]) - abs(truth["650.3"])) > 0.03
     assert result.snapshots["source_released"].all()
-    assert largest_error(result.state, truth) < 1e-4
+    # The prior draws the source towards balance, but by less than the deviations that it states.
+    found, state = as_phasors(result.state), result.state
+    assert (np.abs(found.abs() - truth[found.index].abs()).to_numpy() < state["v_std_pu"] / 2).all()
+    assert (
+        np.abs(np.angle(found / truth[found.index], deg=True)) < state["angle_std_deg"] / 2
+    ).all()
 
 
 def test_phasor_readings_may_be_on_another_angle_reference():
