@@ -10,7 +10,7 @@ import pandas as pd
 import cosim
 from benchmarks.common import public_feeder, verdict
 from cosim.bundled import FEEDERS
-from tests.plain_meters import PlainFeeder, off_their_ratings, record, regression_rmse
+from tests.plain_meters import PlainFeeder, held_out, off_their_ratings, record, regression_rmse
 
 TAP = 0.00625
 IEEE13 = FEEDERS["ieee13"].folder / "master.dss"
@@ -112,17 +112,16 @@ def real_weeks(master: Path, history: Path) -> None:
     names = [name.removesuffix("_kw") for name in year if name.endswith("_kw")]
     kva = pd.DataFrame({name: year[f"{name}_kw"] + 1j * year[f"{name}_kvar"] for name in names})
     is_held = np.arange(len(year)) // 168 % 4 == 1
+    is_run = np.arange(len(year)) % np.where(is_held, 11, 5) == 0
     flows = [("flow", f"line.cb_{number}01", 2) for number in (1, 2, 3)]
     for title, error_pct, wander, options in (
         ("known source", 1, 0, {"known_source": True}),
         ("voltage to 0.05 %", 0.05, 0.005, {}),
         ("voltage to 1 %", 1, 0.005, {}),
     ):
-        truth, past = (
-            record(
-                PlainFeeder(master), hours, [("voltage", "bus1", error_pct), *flows], seed, wander
-            )
-            for seed, hours in enumerate((kva[is_held][::11], kva[~is_held][::3]))
+        meters = [("voltage", "bus1", error_pct), *flows]
+        past, truth = held_out(
+            PlainFeeder(master), kva[is_run], is_held[is_run], meters, source_sigma=wander
         )
         result = cosim.estimate(master, truth.readings, history=year[~is_held], **options, **QUIET)
         ratio, coverage = truth.rmse(result) / regression_rmse(past, truth), truth.coverage(result)

@@ -131,15 +131,34 @@ def record(feeder, loads, meters, seed=0, source_sigma=0.0):
     return Record(readings, pd.DataFrame(voltages).T, pd.DataFrame(settings).T)
 
 
-def regression_rmse(past, record):
-    """Of a least-squares regression of the voltages on the readings and the hour."""
+def held_out(feeder, loads, is_held, meters, **options):
+    """One run through all the hours, as the record of those kept and of those held out."""
+    whole = record(feeder, loads, meters, **options)
+    return [
+        Record(
+            whole.readings[whole.readings["time"].isin(times)],
+            whole.v_pu.loc[times],
+            whole.settings.loc[times],
+        )
+        for times in (loads.index[~is_held], loads.index[is_held])
+    ]
 
-    def regressors(each):
-        values = each.readings["value"].to_numpy().reshape(len(each.v_pu), -1)
+
+def regression_rmse(past, record):
+    """Of a least-squares regression of the voltages on the readings and the hour.
+
+    It is the better of two, with the settings among the readings and without.
+    """
+
+    def regressors(each, table):
+        values = getattr(each, table)["value"].to_numpy().reshape(len(each.v_pu), -1)
         return np.hstack([values, np.eye(24)[each.v_pu.index.hour]])
 
-    weights = np.linalg.lstsq(regressors(past), past.v_pu.to_numpy())[0]
-    return float(np.sqrt(np.mean((regressors(record) @ weights - record.v_pu.to_numpy()) ** 2)))
+    def rmse(table):
+        weights = np.linalg.lstsq(regressors(past, table), past.v_pu.to_numpy())[0]
+        return np.sqrt(np.mean((regressors(record, table) @ weights - record.v_pu.to_numpy()) ** 2))
+
+    return float(min(map(rmse, ("readings", "meters_alone"))))
 
 
 def off_their_ratings(feeder, hours, seed=0, levels=(0.3, 1.0), scatter=1 / 6):

@@ -1,6 +1,6 @@
 """What a method makes of one snapshot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from cosim.arrays import Bools, Floats, Sparse
 from cosim.errors import ConvergenceError, StudyError, UnobservableError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import Uncertainty, uncertainty
+from cosim.metering.adjustables import Adjustable
 from cosim.network.equipment import Device
 
 
@@ -35,6 +36,8 @@ class Findings(NamedTuple):
     is_source_off: bool = False
     v_variance: Floats | float = 0.0
     """What other topologies that may be true add to each magnitude's."""
+    means: Mapping[Adjustable, float] | None = None
+    """Of the settings that are in doubt. The state is theirs."""
 
 
 @dataclass(frozen=True, eq=False)

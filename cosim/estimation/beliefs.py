@@ -15,6 +15,7 @@ less likely than one bad reading, and more so than two."""
 
 _STAYING, _HALF_LIFE_H = 0.9, 1.2
 _TAPS_IN_A_BAND = 3
+UNDECIDED_BELOW = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,10 @@ class Chances:
 
     @property
     def likeliest(self) -> float:
-        return float(self.settings[self.chances.argmax()])
+        """Or, among many that are about as likely, the one in their middle."""
+        if self.chances.max() > UNDECIDED_BELOW:
+            return float(self.settings[self.chances.argmax()])
+        return float(self.settings[np.abs(self.settings - self.moments.mean).argmin()])
 
     @property
     def moments(self) -> Normal:

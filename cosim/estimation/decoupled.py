@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
-from cosim.errors import require
+from cosim.errors import StudyError, require
 from cosim.estimation.iteration import anderson_mix
 from cosim.estimation.linear import Factorization
 from cosim.estimation.observability import MOVES_ABOVE, felt_changes, refuse_blind, unseen_changes
@@ -152,7 +152,8 @@ def _without_losses(problem: Problem) -> Problem:
 
 def _flat_state(problem: Problem) -> Complexes:
     network = problem.model.network
-    require(not network.dead_nodes, "A decoupled method takes no dead section. Use wls.")
+    if network.dead_nodes:
+        raise StudyError("A decoupled method takes no section that is switched out. Use wls.")
     turn = problem.start[network.source.ports[0, 0]] / network.source.emf[0]
     is_turned = problem.priors.sigmas[problem.priors.about == About.REFERENCE].any()
     voltages = flat_voltages(network) * (turn / abs(turn) if is_turned else 1)

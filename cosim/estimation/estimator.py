@@ -39,7 +39,7 @@ from cosim.options.types import (
     TableSource,
     TableSources,
 )
-from cosim.sampling.expectation import Expectation
+from cosim.sampling.expectation import FEWEST_DAYS, Expectation
 from cosim.sampling.sampler import Sampler
 from cosim.simulation.step import Step
 from cosim.tables.inputs import Inputs
@@ -245,6 +245,11 @@ class Estimator:
         self._latest_builder: ProblemBuilder | None = None
         self._whole: dict[frozenset[str], Self | None] = {}
         inputs.note(*self._method.remarks(metered.network, assumptions), *assumptions.remarks)
+        if expectation and expectation.is_short and assumptions.are_loads_correlated:
+            inputs.note(
+                f"The history has under {FEWEST_DAYS} days, too few to show how the loads stray. "
+                f"Each is also allowed --pseudo-error."
+            )
 
     def _snapshots(
         self, readings: Any, sigmas: ArrayLike | None, times: ArrayLike | None

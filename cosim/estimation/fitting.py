@@ -68,7 +68,10 @@ class Fitter:
         settings = dict(switches)
         for each, belief in self._beliefs.items():
             settings |= dict.fromkeys(each.devices, belief.start)
-        turn = _turn(self._snapshot.problem)
+        turn, problem = 1 + 0j, self._snapshot.problem
+        if problem.has_phasors:
+            network = self._builder.metered.network_with(settings)
+            turn = _turn(self._builder.moved(problem, network).without(left_out))
         hypothesis = self._asking(settings, turn != 1, of_all=False)
         return self._posed(hypothesis, None if turn == 1 else turn * self._builder.solved, left_out)
 

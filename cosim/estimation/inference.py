@@ -12,8 +12,9 @@ from cosim.estimation.beliefs import Belief, Chances, chance_of_staying
 from cosim.estimation.fitting import Fitter
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.silence import Silence
 from cosim.estimation.source_rows import source_unbalance
-from cosim.estimation.switches import Silence, Topology, TopologySearch
+from cosim.estimation.switches import Topology, TopologySearch
 from cosim.metering.adjustables import Adjustable
 from cosim.network.equipment import Device
 
@@ -71,19 +72,23 @@ class Inference:
         for line, state in topology.switches.items():
             chance, expected = topology.chances[line], search.defaults.get(line, 1.0)
             settings.append(Setting(line, state, reported.get(line, np.nan), chance, expected))
-        changed = {
-            line: topology.chances[line]
-            for line, state in topology.switches.items()
-            if state != search.defaults.get(line, 1.0)
-        }
         guide, usual = (
             topology.fit.guide,
             _USUAL_SHARE * self._builder.assumptions.unbalance_pct / 100,
         )
         is_off = topology.fit.posed.hypothesis.is_turned
         is_off |= 0 < usual < source_unbalance(guide.problem.model.network, guide.state)
-        findings = Findings(settings, review.overruled, review.price, is_off, topology.v_variance)
-        memory = Memory(snapshot.time, snapshot.snapshots.settings[snapshot.row], chances, changed)
+        findings = Findings(
+            settings,
+            review.overruled,
+            review.price,
+            is_off,
+            topology.v_variance,
+            topology.fit.posed.settings_in(guide.state),
+        )
+        memory = Memory(
+            snapshot.time, snapshot.snapshots.settings[snapshot.row], chances, topology.changes
+        )
         return Inferred(topology, findings, memory)
 
     def _set_up(
@@ -120,7 +125,10 @@ class Inference:
             fitter,
             snapshot.problem,
             {device: state for device, state in reported.items() if device.kind == "closed"},
-            {line: staying * chance for line, chance in before.changed_lines.items()},
+            {
+                line: chance * staying / (1 - staying)
+                for line, chance in before.changed_lines.items()
+            },
         )
         return reported, beliefs, fitter, search
 

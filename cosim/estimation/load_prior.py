@@ -97,6 +97,7 @@ class LoadPrior:
         if expectation:
             # A series that drives several elements is a class profile, from which each strays.
             is_shared = np.bincount(expectation.series)[expectation.series] > 1
+            is_shared |= expectation.is_short
             self._is_alone[self._on_series] = ~is_shared[self._link]
             self._has_own |= ~self._is_alone
         # The angle tells a port's phase on the primary, however its own nodes are numbered.

@@ -4,7 +4,7 @@ Each cause moves some readings in a known direction. A linear fit of each snapsh
 they have moved that way, and the median over the snapshots tells a lasting error from a stray one.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import permutations
@@ -25,7 +25,7 @@ from cosim.estimation.parameters import Normal, Parameters
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.priors import About
 from cosim.metering.adjustables import Adjustable
-from cosim.metering.places import ANGLE_KINDS
+from cosim.metering.places import ANGLE_KINDS, Channel
 from cosim.network.topology import SupplyTree
 
 FEWEST_SNAPSHOTS, MOST_SNAPSHOTS = 8, 24
@@ -35,6 +35,7 @@ _QUANTITIES = {"v": "voltage", "p": "power", "q": "power"}
 _QUANTITIES |= dict.fromkeys(("i", "i_re", "i_im"), "current")
 _MOST_METERS, _MOST_TRANSFORMERS, _MOST_FINDINGS = 24, 40, 12
 _PLAIN_SIGMAS, _WORTH_NAMING_SIGMAS = 4.5, 1.0
+_FURTHEST_TAP = 0.2
 _AUDIBLE_SIGMAS = 5.0
 _MEDIAN_VARIANCE = np.pi / 2
 _AS_GOOD = 0.9
@@ -86,8 +87,10 @@ def persistent_errors(builder: ProblemBuilder, snapshots: Sequence[Posed]) -> pd
     causes += [_Cause("tap", t.device.branch, t.device.winding, "", "", tap=t) for t in taps]
     causes.append(_Cause("impedance", "", 0, "", ""))
     scores, *covariances = map(np.array, zip(*(each.along(causes) for each in fits), strict=True))
-    rows = _named(builder, causes, scores, *covariances)
-    return pd.DataFrame(list(rows), columns=COLUMNS)
+    is_dead = np.mean([each.is_silent for each in fits], axis=0) > 0.5
+    dead = (builder.model.channels[each] for each in np.flatnonzero(is_dead))
+    rows = [*_dead_meters(dead), *_named(builder, causes, scores, *covariances)]
+    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 class _Snapshot:
@@ -109,7 +112,10 @@ class _Snapshot:
             found, settings=settings, unknowns=unknowns, prior_sigmas={}, pseudo_sigmas={}
         )
         plain = builder.moved(snapshot.problem, fit.plain.model.network, fit.guide.state)
-        posed = parameters.added_to(plain, snapshot.spread, hypothesis)
+        self.is_silent = (
+            np.isnan(fit.posed.problem.values) & ~np.isnan(plain.values) & ~plain.is_pseudo
+        )
+        posed = parameters.added_to(plain.without(self.is_silent), snapshot.spread, hypothesis)
         self._problem = problem = posed.problem
         self._fit = LinearFit(problem, sparse.csr_array((0, 2 * len(problem.start))))
         self._multipliers = self._fit.widened({}).solution
@@ -199,6 +205,14 @@ def _of_meters(builder: ProblemBuilder, normalized: Floats) -> Iterator[_Cause]:
             yield _Cause("phase", *place, " ".join(sorted(moved)), "", wrong, instead)
 
 
+def _dead_meters(channels: Iterable[Channel]) -> Iterator[tuple[object, ...]]:
+    phases: dict[tuple[str, int], dict[str, None]] = {}
+    for each in channels:
+        phases.setdefault((each.location, each.terminal), {})[each.phase] = None
+    for (location, terminal), of_meter in phases.items():
+        yield "dead", location, str(terminal or ""), " ".join(of_meter), "", np.nan, ""
+
+
 def _named(
     builder: ProblemBuilder, causes: Sequence[_Cause], scores: Floats, total: Floats, noise: Floats
 ) -> Iterator[tuple[object, ...]]:
@@ -217,7 +231,7 @@ def _named(
         is_plain &= np.select(
             [kinds == "phase", kinds == "bias"],
             [np.abs(sizes - 1) < 0.2, is_reversed | (of_noise > 0.1)],
-            True,
+            np.abs(sizes) < np.where(kinds == "tap", _FURTHEST_TAP, 1),
         )
         if not is_plain.any():
             return

@@ -7,11 +7,9 @@ them, and a misfit that nothing else explains points to the switches of loops.
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import islice, takewhile
+from itertools import islice
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Bools, Floats
 from cosim.errors import UnobservableError
@@ -20,17 +18,15 @@ from cosim.estimation.fitting import Fit, Fitter
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.review import is_misfit
-from cosim.metering.model import MeasurementModel
+from cosim.estimation.silence import Silence
 from cosim.network.equipment import Device
-from cosim.network.linear_flow import state_with_currents
-from cosim.network.topology import SupplyTree
 
 _WRONG_STATUS = 1e-4
 _BROKEN_LINE = 1.5e-3
 """The chance that a line which is no switch is open, as when a fuse blows."""
-_DEAD_METER_PRICE = 14.0
-_IDLE_LOAD_PRICE = 6.0
-_SILENT_PU, _SILENT_SIGMAS, _AUDIBLE_SIGMAS = 0.2, 4.5, 15.0
+_DEAD_METER_PRICE, _DEAD_FLOW_METER_PRICE, _IDLE_LOAD_PRICE = 14.0, 18.0, 6.0
+_OPEN_PHASE = 0.5
+"""The chance that a voltage of zero on one phase is true."""
 _UNEXPLAINED_BELOW = 1e-3
 _MOST_CHANGES, _MOST_TRIED = 6, 8
 _NEGLIGIBLE = 0.02
@@ -42,61 +38,10 @@ class Topology:
     switches: Mapping[Device, float]
     chances: Mapping[Device, float]
     """That each is as found."""
+    changes: Mapping[Device, float]
+    """The chance of each line that may be otherwise than reported or written."""
     v_variance: Floats | float = 0.0
     """What the other topologies that may be true add to each magnitude's."""
-
-
-class Silence:
-    """The meters of some channels that read nothing, where they should read something."""
-
-    def __init__(self, builder: ProblemBuilder) -> None:
-        self._builder, model, count = builder, builder.model, builder.real_count
-        places = [(c.location, c.terminal, c.kind == "v") for c in model.channels[:count]]
-        self.place = pd.factorize(pd.Series(places, dtype=object))[0]
-        self.is_voltage = model.kinds[:count] == "v"
-        self._is_flow = np.isin(model.kinds[:count], ("p", "q", "i", "i_re", "i_im"))
-        self.tree = lru_cache(maxsize=4)(self._tree)
-
-    def __call__(self, problem: Problem) -> Bools:
-        """For each real channel. A flow is silent only with all the others of its meter."""
-        count = len(self.place)
-        values, sigmas = np.abs(problem.values[:count]), problem.sigmas[:count]
-        of_voltage, of_load = self._expected
-        silent = self.is_voltage & (values < _SILENT_PU) & (of_voltage > 2 * _SILENT_PU)
-        is_loud = np.bincount(self.place, self._is_flow & (values > _SILENT_SIGMAS * sigmas)) > 0
-        is_due = self._is_flow & (of_load > _AUDIBLE_SIGMAS * sigmas) & ~np.isnan(values)
-        found: Bools = silent | (is_due & ~is_loud[self.place])
-        return found
-
-    @cached_property
-    def is_load(self) -> Bools:
-        network = self._builder.model.network
-        return np.array([each.kind == "load" for each in network.injectors])[network.port_injector]
-
-    def lines_above(self, channel: int, switches: frozenset[tuple[Device, float]]) -> list[str]:
-        places, (_, location, terminal, phase) = (
-            self._builder.places,
-            self._builder.model.channels[channel],
-        )
-        nodes = places.network.nodes.at[places.bus_of(location, terminal)]
-        node = nodes.get(int(phase[0])) if phase[:1].isdigit() else None
-        above = self.tree(switches).branches_above(min(nodes.values()) if node is None else node)
-        return [name for name in dict.fromkeys([location, *above]) if name.startswith("line.")]
-
-    def _tree(self, switches: frozenset[tuple[Device, float]]) -> SupplyTree:
-        return SupplyTree(self._builder.metered.network_with(dict(switches)))
-
-    @cached_property
-    def _expected(self) -> tuple[Floats, Floats]:
-        """What each channel reads at the rated load, and what the loads alone add to that."""
-        model, solved = self._builder.model, self._builder.solved
-        currents = solved[len(model.network.nodes) :]
-        loaded, idle = (
-            model.values(state_with_currents(model.network, currents * self.is_load * share))
-            for share in (1, 0)
-        )
-        count = len(self.place)
-        return model.values(solved)[:count], np.abs(loaded - idle)[:count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +61,7 @@ class TopologySearch:
         reported: Mapping[Device, float],
         changed_before: Mapping[Device, float],
     ) -> None:
-        """`changed_before` has the chance of each line that was last found against its default."""
+        """`changed_before` has what the last snapshot adds to the odds of each line's change."""
         self._builder, self._silence, self._fitter, self._problem = (
             builder,
             silence,
@@ -137,6 +82,11 @@ class TopologySearch:
         tried, failure = [], None
         try:
             tried.append(self._try(self.defaults, guide))
+            if (
+                not self.is_plain
+                and (self._unexplained(self.defaults) & ~self._silence.is_voltage).any()
+            ):
+                tried.append(self._try(self.defaults, trusts_flows=False))
         except UnobservableError as error:
             failure = error
         current = self.defaults
@@ -154,51 +104,53 @@ class TopologySearch:
             current = found.switches
         return self._weighed(found, tried)
 
-    def _model(self, switches: Mapping[Device, float]) -> MeasurementModel:
-        return self._builder.model.on(self._builder.metered.network_with(switches))
-
-    def _try(self, switches: dict[Device, float], guide: Estimate | None = None) -> _Tried:
+    def _try(
+        self,
+        switches: dict[Device, float],
+        guide: Estimate | None = None,
+        trusts_flows: bool = True,
+    ) -> _Tried:
+        """A silent flow that this leaves live is of idle loads if trusted, and else of a dead meter."""
         silence, left_out = self._silence, np.zeros(len(self._problem.values), dtype=bool)
         cost = sum(-2 * np.log(self._odds_of_a_change(line)) for line in self._changes(switches))
         if self._silent.any():
-            model = self._model(switches)
-            is_dead = model.is_dead[: len(self._silent)]
+            unexplained = self._unexplained(switches)
+            voltages, flows = unexplained & silence.is_voltage, unexplained & ~silence.is_voltage
             # No fit can bring a live node to nothing, so such a meter is left out by every method.
-            failed = self._silent & silence.is_voltage & ~is_dead
-            left_out[: len(failed)] = failed
-            cost += _DEAD_METER_PRICE * len(np.unique(silence.place[failed]))
-            explained = np.unique(silence.place[self._silent & ~silence.is_voltage & is_dead])
-            ports = model.network.is_dead[len(model.network.nodes) :] & silence.is_load
-            loads = len(np.unique(model.network.port_injector[ports])) or np.inf
-            cost -= min(_DEAD_METER_PRICE * len(explained), _IDLE_LOAD_PRICE * loads)
+            left_out[: len(flows)] = silence.with_the_rest(
+                voltages if trusts_flows else unexplained
+            )
+            of_a_flow = _IDLE_LOAD_PRICE if trusts_flows else _DEAD_FLOW_METER_PRICE
+            cost += _DEAD_METER_PRICE * len(np.unique(silence.meter[voltages]))
+            cost += of_a_flow * len(np.unique(silence.meter[flows]))
         fit = self._fitter.fit(switches, left_out, guide)
         return _Tried(switches, fit, cost + (fit.review.cost if fit.guide.converged else 1e9))
+
+    def _unexplained(self, switches: Mapping[Device, float]) -> Bools:
+        model = self._builder.model.on(self._builder.metered.network_with(switches))
+        return self._silent & ~model.is_dead[: len(self._silent)]
 
     def _changes(self, switches: Mapping[Device, float]) -> set[Device]:
         return {line for line, state in switches.items() if state != self.defaults.get(line, 1.0)}
 
     def _odds_of_a_change(self, line: Device) -> float:
         odds = UNREPORTED_CHANGE if line in self.defaults else _BROKEN_LINE
-        chance = self._before.get(line, 0.0)
-        return (_WRONG_STATUS if line in self._reported else odds) + chance / (1 - chance)
+        return (_WRONG_STATUS if line in self._reported else odds) + self._before.get(line, 0.0)
 
     def _candidates(self, switches: dict[Device, float], best: _Tried | None) -> Iterator[Device]:
-        metered, silence, key = self._builder.metered, self._silence, frozenset(switches.items())
+        metered, silence = self._builder.metered, self._silence
         if self._silent.any():
-            is_live = ~self._model(switches).is_dead[: len(self._silent)]
-            values = self._problem.values[: len(is_live)]
-            heard = np.flatnonzero(silence.is_voltage & (values > 2 * _SILENT_PU) & is_live)
-            fed = {line for each in heard.tolist() for line in silence.lines_above(each, key)}
             lines: dict[Device, float] = {}
-            for channel in np.flatnonzero(self._silent & is_live).tolist():
-                above = takewhile(lambda name: name not in fed, silence.lines_above(channel, key))
+            suspected = silence.lines_above(self._problem, self._unexplained(switches), switches)
+            for channel, above in suspected.items():
                 found = [metered.device(name, 0) for name in above]
                 # Loads can all be idle, so a flow alone shows only a switch to be open.
                 ends = (found[:1] + found[-1:]) * bool(silence.is_voltage[channel])
                 for line in {*ends, *(each for each in found if each in self.defaults)}:
                     lines[line] = lines.get(line, 0) + 1 + 0.5 * (line in self.defaults)
             yield from sorted(lines, key=lambda line: (-lines[line], line.branch))
-        yield from (line for line in self._before if line not in self._changes(switches))
+        if not self._changes(switches) or self.is_plain:
+            yield from (line for line in self._before if line not in self._changes(switches))
         if best and not is_misfit(
             best.fit.review.cost, best.fit.posed.problem.redundancy, _UNEXPLAINED_BELOW
         ):
@@ -206,7 +158,7 @@ class TopologySearch:
         yield from (
             line for line, state in switches.items() if state == 0 and metered.can_close(line)
         )
-        yield from metered.switches_in_loops(key)
+        yield from metered.switches_in_loops(frozenset(switches.items()))
 
     def _weighed(self, best: _Tried, tried: list[_Tried]) -> Topology:
         weights = np.exp(np.array([best.cost - each.cost for each in tried]) / 2)
@@ -222,4 +174,14 @@ class TopologySearch:
             for weight, each in zip(weights, tried, strict=True)
             if weight > _NEGLIGIBLE and each is not best and each.fit.guide.converged
         )
-        return Topology(best.fit, best.switches, chances, variance)
+        if not self.is_plain:
+            failed = self._unexplained(best.switches)
+            in_doubt = self._silence.behind_an_open_phase(self._problem, failed, best.switches)
+            variance = variance + _OPEN_PHASE * in_doubt * magnitudes**2
+        changes: dict[Device, float] = {}
+        for weight, each in zip(weights.tolist(), tried, strict=True):
+            for line in (
+                sorted(self._changes(each.switches), key=str) if weight > _NEGLIGIBLE else ()
+            ):
+                changes[line] = changes.get(line, 0.0) + weight
+        return Topology(best.fit, best.switches, chances, changes, variance)

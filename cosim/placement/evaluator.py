@@ -136,7 +136,7 @@ class Evaluator:
                 point.problem(meters),
                 point.judged,
                 point.limits,
-                point.shifts.of_no_load(len(point.state)),
+                point.of_no_load,
                 risk == "linear-mc",
                 min(_DRAWS_A_UNIT, draws - first),
                 Stream.PLACEMENT_DRAWS.sequence(self._seed, stream, index, first),

@@ -12,7 +12,7 @@ from scipy import sparse
 from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.estimation.linear import Factorization
 from cosim.estimation.load_prior import LoadSpread
-from cosim.estimation.parameters import Hypothesis
+from cosim.estimation.parameters import Hypothesis, Parametrized
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
 from cosim.estimation.settings import as_controls_leave_them
@@ -41,7 +41,7 @@ class Flow(NamedTuple):
 
 def _exact_problem(
     builder: ProblemBuilder, plan: MeterPlan, flow: Flow, are_settings_known: bool
-) -> tuple[Problem, LoadSpread | None]:
+) -> tuple[Parametrized, LoadSpread | None]:
     """With every reading and every prior true of the flow."""
     model, count = builder.model_on(flow.network), len(plan.channels)
     values = model.values(flow.state)
@@ -59,11 +59,10 @@ def _exact_problem(
         hypothesis = as_controls_leave_them(
             builder.metered.adjustables, flow.settings, model, flow.state
         )
-    problem = builder.parameters.added_to(
-        replace(plain, displaced=None), spread, hypothesis
-    ).problem
-    targets = problem.priors.targets - problem.priors.offsets(problem.start)
-    return replace(problem, assumed=problem.priors._replace(targets=targets)), spread
+    posed = builder.parameters.added_to(replace(plain, displaced=None), spread, hypothesis)
+    problem, priors = posed.problem, posed.problem.priors
+    true = priors._replace(targets=priors.targets - priors.offsets(problem.start))
+    return replace(posed, problem=replace(problem, assumed=true)), spread
 
 
 class OperatingPoint:
@@ -80,18 +79,20 @@ class OperatingPoint:
         self.plan, self.accuracy, self.rho = plan, accuracy, builder.assumptions.rho
         self._builder, metered, network = builder, builder.metered, flow.network
         self.judged = np.flatnonzero(~metered.service.is_neutral)
-        self._posed, self._spread = _exact_problem(builder, plan, flow, are_settings_known)
+        posed, self._spread = _exact_problem(builder, plan, flow, are_settings_known)
+        self._posed = posed.problem
         self.model, self.state, self.sigmas = (
             self._posed.model,
             self._posed.start,
             self._posed.sigmas,
         )
         self.jacobian = self.model.jacobian(self.state)
-        self.shifts = AngleShifts(network, self.judged, builder.assumptions.unbalance_pct > 0)
+        shifts = AngleShifts(metered, flow.settings, builder.assumptions.unbalance_pct > 0)
+        self.of_no_load = shifts.of_no_load(len(self.state), posed.parts)
         rows = polar_rows(self.state[: len(network.nodes)], len(self.state))
-        angles = rows[self.judged + len(network.nodes)] - self.shifts.of_no_load(len(self.state))
+        angles = rows[self.judged + len(network.nodes)] - self.of_no_load
         self.outputs = sparse.vstack([rows[self.judged], angles], format="csr")
-        self.limits = self.shifts.limits(accuracy, self.state)
+        self.limits = shifts.limits(accuracy, self.state)
 
     def problem(self, meters: Collection[int]) -> Problem:
         """Exact readings from these meters, starting at the true state."""

@@ -1,24 +1,37 @@
 """Each node's angle against its angle at no load, which is what a placement judges."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from cosim.arrays import Complexes, Floats, Ints, Sparse
+from cosim.arrays import Complexes, Floats, Sparse
 from cosim.estimation.source_rows import emf_rows
+from cosim.metering.adjustables import Adjustable
 from cosim.metering.model import real_rows, widened
+from cosim.metering.network import MeteredNetwork
+from cosim.network.equipment import Device
 from cosim.network.linear_flow import no_load_voltages
-from cosim.network.model import Network
 from cosim.placement.accuracy import Accuracy
 
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE, _LEAST_TURN = 1e-4, 0.02
 
 
 class AngleShifts:
-    """An unbalanced source turns the no-load angles too, and that is no error of a shift."""
+    """An unbalanced source and an open-delta regulator turn the no-load angles too.
 
-    def __init__(self, network: Network, judged: Ints, is_unbalanced: bool) -> None:
+    That is no error of a shift.
+    """
+
+    def __init__(
+        self, metered: MeteredNetwork, settings: Mapping[Device, float], is_unbalanced: bool
+    ) -> None:
+        self._metered, self._settings = metered, settings
+        network, judged = (
+            metered.network_with(settings),
+            np.flatnonzero(~metered.service.is_neutral),
+        )
         self._judged, self._no_load = judged, no_load_voltages(network)[judged]
         self._is_source = np.isin(judged, network.source.ports)
         self._rows = sparse.csr_array((len(judged), 2 * network.state_size))
@@ -33,9 +46,23 @@ class AngleShifts:
             turns = (sparse.csr_array(-1j * shares) @ sparse.csr_array(emf_rows(network))).tocoo()
             self._rows = real_rows(turns.data, turns.row, turns.col, turns.shape)
 
-    def of_no_load(self, state_size: int) -> Sparse:
-        """From a change of the state's parts to the change of each no-load angle."""
-        return widened(self._rows, state_size)
+    def of_no_load(self, state_size: int, parts: Mapping[Adjustable, int]) -> Sparse:
+        """From a change of the state's parts, of which these are settings, to that of each angle."""
+        rows = widened(self._rows, state_size)
+        for each, part in parts.items():
+            column = sparse.csr_array(self.per_unit_of(each)[:, None])
+            rows = rows + column @ sparse.eye_array(1, 2 * state_size, k=part)
+        return rows
+
+    def per_unit_of(self, adjustable: Adjustable) -> Floats:
+        """How far a change of its setting turns each no-load angle."""
+        if adjustable.device.kind != "tap":
+            return np.zeros(len(self._judged))
+        step = adjustable.device.step
+        moved = dict.fromkeys(adjustable.devices, adjustable.among(self._settings) + step)
+        voltages = no_load_voltages(self._metered.network_with({**self._settings, **moved}))
+        slopes = np.angle(voltages[self._judged] * self._no_load.conj()) / step
+        return np.where(np.abs(slopes) < _LEAST_TURN, 0, slopes)
 
     def limits(self, accuracy: Accuracy, state: Complexes) -> tuple[Floats, Floats]:
         voltages = state[self._judged]

@@ -13,14 +13,19 @@ def accurate_hours(estimator: Estimator, accuracy: Accuracy, unit: DayUnit) -> t
     """Hours by nodes: 1 where the estimate is accurate enough. For each hour: 1 if it failed."""
     day, metered = MeteredDay(unit), estimator._metered
     judged = np.flatnonzero(~metered.service.is_neutral)
-    shifts = AngleShifts(metered.network, judged, estimator._assumptions.unbalance_pct > 0)
+    is_unbalanced = estimator._assumptions.unbalance_pct > 0
     passes, failed = np.zeros((len(day.truth), len(judged)), int), np.ones(len(day.truth), int)
     for hour, answer in estimator._answers(day.snapshots):
         if answer.estimate:
-            truth = day.scans[hour].state
+            truth, true_settings = day.scans[hour].state, day.scans[hour].settings
+            shifts = AngleShifts(metered, true_settings, is_unbalanced)
             found = answer.estimate.state[: len(truth)]
             limits, error = shifts.limits(accuracy, truth), found - truth
-            turn = shifts.of_no_load(len(truth)) @ np.append(error.real, error.imag)
+            turn = shifts.of_no_load(len(truth), {}) @ np.append(error.real, error.imag)
+            found_at = {each.device: each.value for each in answer.findings.settings}
+            for each in (each for each in metered.adjustables if each.is_automatic):
+                setting = (answer.findings.means or {}).get(each, each.among(found_at))
+                turn += shifts.per_unit_of(each) * (setting - each.among(true_settings))
             angles = np.angle(found[judged] * truth[judged].conj()) - turn
             magnitudes = np.abs(found[judged]) - np.abs(truth[judged])
             passes[hour] = (np.abs(magnitudes) <= limits[0]) & (np.abs(angles) <= limits[1])

@@ -41,8 +41,9 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     names = node_names(state)
     lowest = state.loc[state["v_pu"].idxmin()]
     when = f", at {lowest['time']}" if summary["snapshots"] > 1 else ""
+    live = " live" * bool((tables["state"]["v_pu"] == 0).any())
     findings = [
-        f"The lowest voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}."
+        f"The lowest{live} voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}."
     ]
     # A user's method has no degrees of freedom, and no normalised residuals.
     is_tested, has_deviations = bool(summary["freedom_mean"]), bool(state["v_std_pu"].count())
@@ -106,7 +107,7 @@ def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Secti
     return [
         *sections,
         *table_section(
-            "Devices that are open with no report, or against their report",
+            "Devices that are open with no report, or are not as reported",
             "The probability is the mean over those snapshots.",
             found.agg(first=("time", "first"), count=("time", "size"), p=("probability", "mean")),
             "settings.csv",

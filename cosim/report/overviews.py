@@ -181,6 +181,8 @@ def _estimate(summary: Summary, tables: Tables) -> Overview:
         "Voltages, pu": f"{state['v_pu'].min():.4f} to {state['v_pu'].max():.4f}",
         "Largest deviation, pu": number(state["v_std_pu"].max(), 2),
     }
+    if len(dead := tables["state"].query("v_pu == 0")):
+        rows["Nodes switched out, at 0 V"] = number(node_names(dead).nunique())
     if "frequency_hz" in tables["snapshots"]:
         frequencies = tables["snapshots"]["frequency_hz"]
         rows["Frequency, Hz"] = f"{frequencies.min():.3f} to {frequencies.max():.3f}"

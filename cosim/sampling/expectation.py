@@ -18,6 +18,7 @@ from cosim.sampling.history import History, days_into_year
 
 _YEAR_DAYS = 365.25
 _MONTHS = 12
+FEWEST_DAYS = 14
 # How far, in days, like days are sought for the mean, for the weekend's difference, and for spread.
 _MEAN_DAYS, _DAY_TYPE_DAYS, _SPREAD_DAYS = 15.0, 45.0, 30.0
 _OTHER_DAY_TYPE = 0.2
@@ -86,6 +87,11 @@ class Expectation:
             loadings,
             np.unique(days.calendar),
         )
+
+    @property
+    def is_short(self) -> bool:
+        """Whether its days are too few to show how far a load strays."""
+        return len(self.calendar) < FEWEST_DAYS
 
     def at(self, time: pd.Timestamp) -> Expected:
         day = time.day_of_year - 1

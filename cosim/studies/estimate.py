@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosim import limits
-from cosim.errors import counted, some
+from cosim.errors import counted
 from cosim.estimation import persistent, remarks
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
@@ -158,9 +158,7 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
             f"angles on another reference."
         )
     run.note(*remarks.on_loads(tables["pseudo_readings"]), *remarks.on_settings(tables["settings"]))
-    if len(dead := tables["state"][tables["state"]["v_pu"] == 0]):
-        buses = some(dead["bus"].unique().tolist())
-        run.note(f"In {times(dead)} open lines leave these buses at 0 V: {buses}.")
+    run.note(*remarks.on_dead_places(tables["state"], tables["residuals"]))
     return {
         "snapshots": len(snapshots),
         "failed": len(failed),

@@ -107,7 +107,7 @@ def place_meters(
 
     Examples
     --------
-    >>> plan = cosim.place_meters("ieee13", v_error=0.2, check_draws=0)
+    >>> plan = cosim.place_meters("ieee13", v_error=0.4, check_draws=0)
     >>> plan.summary["reached"], bool(plan.meters["new"].any())
     (True, True)
     """

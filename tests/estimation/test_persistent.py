@@ -51,6 +51,11 @@ def test_exchanged_phases(clean, location):
     assert named(clean.assign(phase=phases), method="wls-lnr")[1] == [["phase", location, "1 2"]]
 
 
+def test_a_dead_meter_is_named_and_no_other(clean):
+    silent = clean.assign(value=clean["value"].where(clean["location"] != "671", 0))
+    assert named(silent)[1] == [["dead", "671", "1 2 3"]]
+
+
 def test_lines_that_are_longer_than_written():
     feeder = PlainFeeder(IEEE13)
     for line in feeder.dss.Lines:

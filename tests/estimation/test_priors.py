@@ -10,7 +10,7 @@ from scipy import sparse
 import cosim
 from cosim.estimation.bordered import BorderedLU
 from cosim.sampling.factors import common_factors
-from plain_meters import PlainFeeder, off_their_ratings, record, regression_rmse
+from plain_meters import PlainFeeder, held_out, off_their_ratings, record, regression_rmse
 from reference import READING_COLUMNS, bundled
 
 IEEE13 = bundled("ieee13")[0]
@@ -149,6 +149,15 @@ def test_an_error_of_the_impedances_is_carried_into_the_deviations():
     assert flows == pytest.approx(read, rel=0.01)
 
 
+def test_a_history_of_one_day_is_not_taken_as_exact():
+    feeder = PlainFeeder(IEEE13)
+    loads = off_their_ratings(feeder, 27, scatter=0.1)
+    truth = record(feeder, loads[24:], [*HEAD, ("flow", "line.692675", 2)])
+    result = cosim.estimate(IEEE13, truth.readings, history=as_history(loads[:24]))
+    assert result.snapshots["p_value"].min() > 0.01
+    assert any("under 14 days" in note for note in result.notes)
+
+
 def test_a_huge_sigma_switches_a_reading_off():
     rows = [("v", "650", None, phase, 2.4, 0.008) for phase in (1, 2, 3)]
     off = pd.DataFrame([*rows, ("v", "675", None, 1, 2.0, 1e200)], columns=READING_COLUMNS)
@@ -180,10 +189,8 @@ def test_real_weeks_that_the_prior_has_not_seen(public):
     kva = pd.DataFrame({name: year[f"{name}_kw"] + 1j * year[f"{name}_kvar"] for name in names})
     is_held, master = np.arange(len(year)) // 168 % 4 == 1, public / "feeders/iowa240/Master.dss"
     meters = [("voltage", "bus1", 1), *(("flow", f"line.cb_{n}01", 2) for n in (1, 2, 3))]
-    truth, past = (
-        record(PlainFeeder(master), hours, meters, seed)
-        for seed, hours in enumerate((kva[is_held][::71], kva[~is_held][::11]))
-    )
+    is_run = np.arange(len(year)) % np.where(is_held, 71, 13) == 0
+    past, truth = held_out(PlainFeeder(master), kva[is_run], is_held[is_run], meters)
     result = cosim.estimate(master, truth.readings, history=year[~is_held], known_source=True)
     assert truth.rmse(result) < 1.05 * regression_rmse(past, truth)
     assert (result.snapshots["p_value"] < 0.01).mean() < 0.1

@@ -162,11 +162,52 @@ def test_a_meter_that_has_died_opens_no_switch():
     assert truth.errors(result).abs().max(axis=None) < 0.015
 
 
-def test_a_line_that_is_no_switch_may_be_open_and_what_lies_between_is_in_doubt():
-    truth = day([*HEAD, ("voltage", "611", 1)], "open line.684611 1", hours=1)
+def test_a_flow_meter_that_has_died_opens_no_switch_while_the_load_is_still_seen():
+    meters = [
+        *HEAD,
+        ("flow", "line.670671", 1),
+        ("flow", "line.632645", 1),
+        ("flow", "line.671692", 2),
+    ]
+    readings = day(meters, hours=2, levels=(0.9, 1)).readings
+    readings.loc[readings["location"] == "line.671692", "value"] = 0
+    result = cosim.estimate(IEEE13, readings)
+    assert result.state["v_pu"].min() > 0.9
+    assert set(result.residuals.query("rejected")["location"]) == {"line.671692"}
+
+
+def test_a_fuse_that_has_blown_on_one_phase_leaves_that_phase_in_doubt():
+    truth = day(
+        [*HEAD, ("voltage", "671", 1), ("voltage", "675", 1)], "open line.692675 1 1", hours=1
+    )
     result = cosim.estimate(IEEE13, truth.readings)
-    assert truth.errors(result)["611.3"].abs().item() < 1e-6
-    assert truth.coverage(result) > 0.85
+    deviations = truth.errors(result, "v_std_pu").iloc[0]
+    assert list(deviations.index[deviations > 0.5]) == ["675.1", "692.1"]
+    assert any("If a fuse has blown" in note for note in result.notes)
+
+
+def test_angles_on_a_dead_section_do_not_turn_the_source():
+    meters = [*HEAD, *(("phasor", bus, 0.5) for bus in ("632", "675", "692"))]
+    truth = day(meters, "open line.671692 1", hours=3)
+    result = cosim.estimate(IEEE13, truth.meters_alone)
+    assert_is_out(truth, result)
+    assert not result.snapshots["source_released"].any()
+
+
+def test_a_tap_with_no_voltage_read_ahead_of_it_is_said_to_be_undecided():
+    truth = day([("voltage", "632", 1), ("flow", "line.650632", 2)], hours=2)
+    result = cosim.estimate(IEEE13, truth.meters_alone)
+    assert result.settings.query("kind == 'tap'")["value"].between(0.96, 1.04).all()
+    assert any("cannot decide the tap" in note for note in result.notes)
+
+
+def test_a_line_that_is_no_switch_may_be_open_and_what_lies_between_is_in_doubt():
+    truth = day([*HEAD, ("voltage", "675", 1)], "open line.692675 1", hours=5)
+    result = cosim.estimate(IEEE13, truth.readings)
+    assert truth.errors(result)["675.1"].abs().max() < 1e-6
+    is_in_doubt = truth.errors(result, "v_std_pu")["692.1"] > 0.1
+    assert (is_in_doubt | (truth.errors(result)["692.1"].abs() < 0.02)).all()
+    assert is_in_doubt.all()
 
 
 TIE = "New Line.sw_tie bus1=src bus2=b linecode=wire length=2 units=km\n{}"
