@@ -66,9 +66,11 @@ class BorderedLU:
     def inverse_entries(self, rows: Ints, columns: Ints) -> Floats:
         from cosim.estimation.selected_inverse import inverse_entries  # it loads numba
 
-        entries = inverse_entries(self._lu, rows, columns)
+        # Asked for an entry of the border, the sparse factors would fill.
+        is_inner = ~(np.isin(rows, self._border) | np.isin(columns, self._border))
+        entries = np.zeros(len(rows))
+        entries[is_inner] = inverse_entries(self._lu, rows[is_inner], columns[is_inner])
         if len(self._border):
-            entries[np.isin(rows, self._border)] = 0
             reach = np.ascontiguousarray(self._reach.copy())
             reach[self._border] = -np.eye(len(self._border))
             weighted = reach @ self._inverse

@@ -132,8 +132,20 @@ class Factorization:
             freedom += float(np.sum(errors * multipliers))
         return Spreads(variances, of_multipliers, freedom)
 
+    def _without_shared_states(self, outputs: Sparse) -> tuple[Sparse, Floats]:
+        """The outputs less the states that many share, and what those add to each variance."""
+        is_shared = np.bincount(outputs.indices, minlength=self.state_count) > _MOST_ROWS_SHARING
+        [shared], rest = np.nonzero(is_shared), outputs @ sparse.diags_array(1.0 * ~is_shared)
+        if not len(shared):
+            return outputs, np.zeros(outputs.shape[0])
+        units, weights = np.zeros((self.state_count, len(shared))), outputs[:, shared].toarray()
+        units[shared, range(len(shared))] = 1
+        columns = self.solve(np.zeros((self.row_count, len(shared))), units)[1]
+        return rest, np.sum(weights * (weights @ columns[shared] + 2 * (rest @ columns)), axis=1)
+
     def _spreads_from_inverse(self, outputs: Sparse, root: Sparse) -> Spreads:
         """The inverse's first block is the covariance of λ, and its last is minus that of Δx."""
+        whole, (outputs, of_shared) = outputs, self._without_shared_states(outputs)
         of_errors = sparse.coo_array(self._covariance)
         of_errors.eliminate_zeros()
         of_states = (abs(outputs).T @ abs(outputs)).tocoo()
@@ -147,14 +159,14 @@ class Factorization:
             of_errors.row, first * (of_errors.row == of_errors.col), self.row_count
         )
         covariance = sparse.csr_array((-last * VARIANCE_UNIT, of_states.coords), of_states.shape)
-        variances = ((outputs @ covariance) * outputs).sum(axis=1)
+        variances = ((outputs @ covariance) * outputs).sum(axis=1) + of_shared
         # The flow in a short line is a small difference of large terms, and loses their digits.
         terms = ((abs(outputs) @ abs(covariance)) * abs(outputs)).sum(axis=1)
         allowed = np.maximum(variances / 100, _NEGLIGIBLE_VARIANCE)
         doubtful = np.flatnonzero(_INVERSE_ACCURACY * terms > allowed)
         if len(doubtful) > root.shape[1]:
-            return self._spreads_by_solving(outputs, root)
-        variances[doubtful] = self.variances(outputs[doubtful])
+            return self._spreads_by_solving(whole, root)
+        variances[doubtful] = self.variances(whole[doubtful])
         return Spreads(
             np.maximum(variances, 0), of_multipliers.astype(float), float(first @ of_errors.data)
         )

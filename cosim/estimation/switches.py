@@ -110,7 +110,7 @@ class TopologySearch:
         guide: Estimate | None = None,
         trusts_flows: bool = True,
     ) -> _Tried:
-        """A silent flow that this leaves live is of idle loads if trusted, and else of a dead meter."""
+        """A silent flow on a live line is of idle loads if trusted, and else of a dead meter."""
         silence, left_out = self._silence, np.zeros(len(self._problem.values), dtype=bool)
         cost = sum(-2 * np.log(self._odds_of_a_change(line)) for line in self._changes(switches))
         if self._silent.any():

@@ -47,12 +47,12 @@ class AngleShifts:
             self._rows = real_rows(turns.data, turns.row, turns.col, turns.shape)
 
     def of_no_load(self, state_size: int, parts: Mapping[Adjustable, int]) -> Sparse:
-        """From a change of the state's parts, of which these are settings, to that of each angle."""
+        """From a change of the state's parts, of which these are settings, to each angle's."""
         rows = widened(self._rows, state_size)
         for each, part in parts.items():
             column = sparse.csr_array(self.per_unit_of(each)[:, None])
             rows = rows + column @ sparse.eye_array(1, 2 * state_size, k=part)
-        return rows
+        return rows.tocsr()
 
     def per_unit_of(self, adjustable: Adjustable) -> Floats:
         """How far a change of its setting turns each no-load angle."""

@@ -56,7 +56,10 @@ def test_exact_readings_return_the_taps_and_banks_too():
     voltages = node_voltages(circuit.engine)
     behind = [("v", "6", None, n, abs(voltages[f"6.{n}"]) * 13.8 / 3**0.5, 1e-5) for n in (1, 2, 3)]
     meters = pd.concat(
-        [readings.dropna(subset="sigma"), pd.DataFrame(behind, columns=readings.columns)]
+        [
+            readings.dropna(subset="sigma"),
+            pd.DataFrame(behind, columns=readings.columns).drop(columns="terminal"),
+        ]
     )
     result = cosim.estimate("bus23", meters, case="all", pseudo=False)
     true = readings[readings["sigma"].isna()].set_index("location")["value"]

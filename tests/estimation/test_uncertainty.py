@@ -25,11 +25,13 @@ def test_selected_entries_equal_those_of_the_dense_inverse(size, seed):
     assert found == pytest.approx(np.linalg.inv(matrix)[rows, columns], abs=1e-10)
 
 
-def test_both_ways_to_the_deviations_agree(monkeypatch):
+@pytest.mark.parametrize("options", [{"rho": 0.8}, {"impedance_error": 10}])
+def test_both_ways_to_the_deviations_agree(monkeypatch, options):
     readings = cosim.measure("ieee13").readings.query("time == time.max()")
-    by_solving = cosim.estimate("ieee13", readings, rho=0.8)
+    by_solving = cosim.estimate("ieee13", readings, **options)
     monkeypatch.setattr("cosim.estimation.linear._WORK_WORTH_COMPILING", 0)
-    from_inverse = cosim.estimate("ieee13", readings, rho=0.8)
+    monkeypatch.setattr("cosim.estimation.linear._MOST_ROWS_SHARING", 30)
+    from_inverse = cosim.estimate("ieee13", readings, **options)
     for name in ("state", "flows", "residuals", "snapshots"):
         ours, theirs = by_solving.tables[name], from_inverse.tables[name]
         pd.testing.assert_frame_equal(
