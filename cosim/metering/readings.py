@@ -109,9 +109,9 @@ def check_units(table: Table, readings: Readings, places: Places, solved: Comple
         large = (
             np.isin(model.kinds, kinds) & (np.abs(expected) > 0.01 * whole_feeder) & (typical > 0)
         )
-        if large.any() and not is_out:
+        if large.any() and np.median(typical[large] / np.abs(expected[large])) < 0.003:
             # Behind an open switch they are smaller still, and of either sign.
-            wrong |= large & (1e-4 < np.median(signed[large] / expected[large]) < 0.003)
+            wrong |= large & (not is_out and np.median(signed[large] / expected[large]) > 1e-4)
     in_turn = model.kinds == "v_angle"
     if in_turn.any() and np.ptp(expected[in_turn]) > 1:
         wrong |= in_turn & (np.nanmax(typical[in_turn], initial=0) < np.radians(2 * np.pi))

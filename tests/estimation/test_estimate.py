@@ -250,6 +250,11 @@ def test_megawatts_are_refused_but_one_wild_value_is_only_bad_data():
     assert "cannot be at 0" in problem
 
 
+def test_flows_of_both_signs_are_not_taken_for_megawatts(small, write):
+    rows = "v,src,,1,6.478,0.01\np,line.one,1,,502,5\np,line.two,1,,-196,5"
+    assert cosim.estimate(small(), write("r.csv", HEADER + rows)).summary["failed"] == 0
+
+
 def test_pseudo_readings_follow_the_load_multiplier(small, history, write):
     feeder = small("Edit Load.farm status=fixed\nSet LoadMult=0.5")
     readings = write("r.csv", f"time,{HEADER}2021-03-02 00:00,v,src,,1,6.478,0.01")
