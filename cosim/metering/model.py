@@ -106,9 +106,9 @@ class MeasurementModel:
         """For each channel: whether it is in a dead section, or on an open line."""
         network, terms = self.network, self.terms
         is_live = np.append(~network.is_dead, np.diff(network.y_rows.indptr) > 0)
-        of_terms = (abs(terms.u) @ is_live > 0) & (
-            (abs(terms.w) @ is_live > 0) | (np.diff(terms.w.indptr) == 0)
-        )
+        # Of copies, for `abs` sorts a matrix in place, and later sums would round otherwise.
+        has_u, has_w = (abs(each.copy()) @ is_live > 0 for each in (terms.u, terms.w))
+        of_terms = has_u & (has_w | (np.diff(terms.w.indptr) == 0))
         is_dead: Bools = terms.sums @ of_terms == 0
         return is_dead
 

@@ -61,7 +61,7 @@ def assert_same(first, second):
     ("study", "feeder", "options"),
     [
         ("validate", "ieee13", {"days": 2}),
-        ("place_meters", "uk95", {"check_draws": 1000}),
+        ("place_meters", "uk95", {"check_draws": 1000, "pseudo_from": "forecast"}),
         ("place_pmus", "ieee30", {"count": 3, "search": "genetic", "runs": 4}),
     ],
 )
