@@ -104,7 +104,7 @@ class Fitter:
             robust = mcc(replace(first.posed.problem, is_banded=False))
             rival = self._reviewed(first.posed, robust, left_out) if robust.converged else reviewed
             reviewed = rival if rival.review.cost < reviewed.review.cost + _CLOSE_CALL else reviewed
-            is_crowded = False
+            reviewed, is_crowded = self._or_as_reported(first, reviewed, left_out), False
         for turns_left in reversed(range(_MOST_REVIEWS)):
             found, (plain, posed), guide = reviewed.review, (first.plain, first.posed), first.guide
             if is_changed := self._changes(first, found):
@@ -116,6 +116,20 @@ class Fitter:
             scatter = found.hypothesis.scatter
             reviewed = self._reviewed(posed, guide, left_out, scatter, reviewed.base)
         return Fit(plain, posed, found, guide, bool(is_crowded))
+
+    def _or_as_reported(self, first: Fit, reviewed: _Reviewed, left_out: Bools) -> _Reviewed:
+        """Where many readings are bad, one more is likelier, and may do in place of a setting."""
+        found, believed = reviewed.review, first.posed.hypothesis.settings
+        held = (each.device for each, belief in self._beliefs.items() if belief.held is not None)
+        if all(found.hypothesis.settings[device] == believed[device] for device in held):
+            return reviewed
+        guide = wls(first.posed.problem.without(found.suspects), None, _GUIDE_ITERATIONS)
+        scatter, count = found.hypothesis.scatter, max(int(found.suspects.sum()), 1)
+        other = self._reviewed(first.posed, guide, left_out, scatter, reviewed.base, False)
+        allowance = 2 * np.log(count) * (other.review.suspects.sum() - count)
+        return (
+            other._replace(holds=True) if other.review.cost - allowance < found.cost else reviewed
+        )
 
     def _with_scatter(self, first: Fit, best: _Reviewed, left_out: Bools) -> _Reviewed:
         """Where many things seem wrong, it may be that all loads stray more than was expected."""
@@ -138,12 +152,14 @@ class Fitter:
         left_out: Bools,
         scatter: float = 1.0,
         base: float = 0.0,
+        may_overrule: bool = True,
     ) -> _Reviewed:
         (settings, state), doubted = _reached(posed, guide), guide.rejected(posed.problem)
         asked = self._asking(settings, posed.hypothesis.is_turned, of_all=True)
         asked = replace(asked, scatter=scatter)
         plain, linearised = self._posed(asked, state, left_out)
-        found = review(linearised, self._beliefs, np.isnan(plain.values) & plain.is_pseudo, doubted)
+        is_metered = np.isnan(plain.values) & plain.is_pseudo
+        found = review(linearised, self._beliefs, is_metered, doubted, may_overrule)
         is_sound = guide.converged and bool((found.suspects == doubted).all())
         if scatter == 1:
             base = found.log_determinant

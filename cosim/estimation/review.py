@@ -80,6 +80,7 @@ def review(
     beliefs: Mapping[Adjustable, Belief],
     is_metered: Bools,
     doubted: Bools,
+    may_overrule: bool,
 ) -> Review:
     """`is_metered` marks the pseudo-readings of loads that have meters of their own.
 
@@ -87,7 +88,7 @@ def review(
     """
     problem, devices = posed.problem, Devices(posed, beliefs)
     fit, taken = LinearFit(problem, devices.outputs), dict[int, _Explanation]()
-    held = [each for each, belief in beliefs.items() if belief.held is not None]
+    held = [each for each, belief in beliefs.items() if may_overrule and belief.held is not None]
     priors = slice(problem.first_prior, problem.first_prior + len(problem.priors.sigmas))
     spans = fit.widened({}).solution[priors] * problem.priors.sigmas
     is_searched = is_misfit(fit.objective, problem.redundancy) or is_strained(problem.priors, spans)
