@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from cosim.arrays import Bools, Floats, Sparse
+from cosim.arrays import Array, Bools, Floats, Ints
 from cosim.errors import ConvergenceError, StudyError, UnobservableError
+from cosim.estimation.flow_rows import FlowRows
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import Uncertainty, uncertainty
 from cosim.metering.adjustables import Adjustable
@@ -36,7 +37,7 @@ class Findings(NamedTuple):
     is_source_off: bool = False
     v_variance: Floats | float = 0.0
     """What other topologies that may be true add to each magnitude's."""
-    means: Mapping[Adjustable, float] | None = None
+    means: Mapping[Adjustable, float] = {}
     """Of the settings that are in doubt. The state is theirs."""
 
 
@@ -60,15 +61,13 @@ class Answer:
         rejected: Bools = self.estimate.rejected(self.problem) | overruled
         return rejected
 
-    def uncertainty(self, outputs: Sparse | None = None) -> Uncertainty | None:
+    def uncertainty(self, flows: FlowRows | None = None) -> Uncertainty | None:
         if self.estimate is None:
             return None
         if self.stated is None:
-            found = uncertainty(self.estimate, outputs)
+            found = uncertainty(self.estimate, flows)
             return replace(found, v_std_pu=np.sqrt(found.v_std_pu**2 + self.findings.v_variance))
-        sizes = 0 if outputs is None else outputs.shape[0], len(self.estimate.problem.values)
-        of_outputs, normalized = (np.full(size, np.nan) for size in sizes)
-        return Uncertainty(*self.stated, np.nan, of_outputs, normalized, 0)
+        return Uncertainty(*self.stated)
 
     def status(self, spread: Uncertainty | None) -> dict[str, Any]:
         """Its row of snapshots.csv."""
@@ -89,11 +88,9 @@ class Answer:
         objective = estimate.objective + self.findings.price
         status["objective"], status["source_released"] = objective, self.findings.is_source_off
         status["rejected"] = int(estimate.rejected(posed)[~posed.is_pseudo].sum())
-        if spread and spread.freedom:
-            # The chance of so large an objective, were every sigma right.
+        if spread:
             status |= {
-                "freedom": spread.freedom,
-                "p_value": chdtrc(spread.freedom, objective),
+                name: each.item() for name, each in tested(objective, spread.freedom).items()
             }
         if island := posed.model.network.island:
             status["frequency_hz"] = (
@@ -105,18 +102,30 @@ class Answer:
         return status
 
 
+def tested(objective: Floats | float, freedom: Ints | int) -> dict[str, Array]:
+    """With the chance of so large an objective, were every sigma right."""
+    chance = np.where(freedom, chdtrc(freedom, objective), np.nan)
+    return {"freedom": np.asarray(freedom), "p_value": chance}
+
+
 def settings_table(times: pd.Index, settings: Sequence[Sequence[Setting]]) -> pd.DataFrame:
     """From those of each snapshot."""
-    rows = [each for found in settings for each in found]
-    numbers = np.reshape([each[1:] for each in rows], (-1, 4)).T
-    return pd.DataFrame(
-        {
-            "time": times.repeat([len(found) for found in settings]),
-            "element": np.array([each.device.branch for each in rows], dtype=str),
-            "kind": np.array([each.device.reading_kind for each in rows], dtype=str),
-        }
-        | dict(zip(Setting._fields[1:], numbers, strict=True))
-    )
+    numbers: dict[int, int] = {}
+    rows: list[Setting] = []
+    for found in settings:  # snapshots that were solved together share theirs
+        if id(found) not in numbers:
+            numbers[id(found)] = len(rows)
+            rows += found
+    counts = np.array([len(found) for found in settings], dtype=int)
+    firsts = np.array([numbers[id(found)] for found in settings], dtype=int)
+    picks = np.arange(counts.sum()) + (firsts + counts - counts.cumsum()).repeat(counts)
+    columns = {
+        "element": np.array([each.device.branch for each in rows], dtype=object),
+        "kind": np.array([each.device.reading_kind for each in rows], dtype=object),
+    }
+    values = np.reshape([each[1:] for each in rows], (-1, 4)).T
+    columns |= zip(Setting._fields[1:], values, strict=True)
+    return pd.DataFrame({"time": times.repeat(counts)} | {k: v[picks] for k, v in columns.items()})
 
 
 def error_for(status: pd.Series) -> StudyError:

@@ -1,215 +1,253 @@
-"""WLS for many snapshots of one plan on one network, with a single factorisation.
+"""WLS for many snapshots of one problem, `BATCH_SIZE` of them abreast.
 
-The matrix is frozen, but each right-hand side holds the snapshot's own sigmas and slopes. So the
-iteration ends at that snapshot's true optimum. This module loads numba: import it late.
+Each step corrects the multipliers too, with each snapshot's true slopes, and so ends at its own
+optimum whatever matrix it is solved with. Snapshots that differ only in their values share one
+factorisation. Others get their own, by the pivots of that one. This module loads numba: import it
+late.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.estimation import sweeps
-from cosim.estimation.bordered import SingularError
-from cosim.estimation.iteration import anderson_mix
-from cosim.estimation.linear import VARIANCE_UNIT, Factorization
-from cosim.estimation.problem import Estimate, Problem
-from cosim.estimation.vectors import BATCH_SIZE
-from cosim.estimation.wls import TOLERANCE_PU, as_state
+from cosim.estimation.linear import Factorization, Outputs, Spreads
+from cosim.estimation.problem import Problem
+from cosim.estimation.refactoring import BatchFactors
+from cosim.estimation.selected_inverse import SelectedInverse
+from cosim.estimation.substitution import substitute
+from cosim.estimation.vectors import BATCH_SIZE, aligned
+from cosim.estimation.wls import ROUNDING_PU, TOLERANCE_PU
+from cosim.triplets import Triplets
 
-_MOST_SWEEPS = 60
-_PLAIN_SWEEPS = 8
-_MEMORY = 6
-_WORTH_CENTRING = 256
+_MOST_ITERATIONS = 30
+_SLOWEST_RATE = 0.3
+_ASTRAY_PU = 10.0
+_NOT_ZERO = 1e-40
+
+
+class Batch(NamedTuple):
+    """How some snapshots differ from the problem, with a row for each. None is as in the problem."""
+
+    targets: Floats
+    """Of the first rows: the readings in use, and perhaps the priors."""
+    sigmas: Floats | None = None
+    """Of the readings in use."""
+    loadings: Floats | None = None
+    starts: Complexes | None = None
+    kirchhoff: Floats | None = None
+    phasors: Complexes | None = None
+    """The values in these matrices of the model."""
 
 
 class Solutions(NamedTuple):
     states: Complexes
     converged: Bools
-    sweeps: Ints
+    iterations: Ints
+    multipliers: Floats
+    """Of the readings and the priors."""
 
 
-def batched_estimates(problems: Sequence[Problem]) -> list[Estimate | None]:
-    """For problems that differ in their values and sigmas alone. None where it did not converge."""
-    values, sigmas = np.array([p.values for p in problems]), np.array([p.sigmas for p in problems])
-    try:
-        found = BatchedWls(problems[0], values, sigmas).solve(values, sigmas)
-    except SingularError:
-        return [None] * len(problems)
-    return [
-        Estimate(problem, state, True, int(count), problem.objective(problem.residuals(state)))
-        if converged
-        else None
-        for problem, state, converged, count in zip(problems, *found, strict=True)
-    ]
+class _Entries(NamedTuple):
+    """Of the linear core, in the order of its factors."""
+
+    first: Ints
+    second: Ints
+    values: Floats
+    """They have a column for each snapshot, or one for all."""
 
 
 class BatchedWls:
-    """Each row of values is a snapshot that lacks the same readings as the problem.
+    """A snapshot that this does not bring to its optimum is marked so, and is best solved alone."""
 
-    One that the frozen matrix does not bring to its optimum is marked as not converged, and is
-    best solved by itself.
-    """
-
-    def __init__(self, problem: Problem, values: Floats, sigmas: Floats | None = None) -> None:
-        """The matrix is frozen for these snapshots, and serves others like them."""
-        if sigmas is not None:
-            sigmas = _alike_in_size(problem, sigmas)
-            # Halfway between the extremes of the variance, every snapshot's iteration contracts.
-            frozen = problem.sigmas.copy()
-            frozen[problem.used] = np.hypot(sigmas.min(axis=0), sigmas.max(axis=0)) / np.sqrt(2)
-            problem = replace(problem, sigmas=frozen)
-        self._problem = _centred(problem, values) if len(values) >= _WORTH_CENTRING else problem
-        self._system = _system(self._problem, self._problem.factorize(self._problem.start))
-
-    def solve(
-        self,
-        values: Floats,
-        sigmas: Floats | None = None,
-        tolerance: float = TOLERANCE_PU,
-        prior_errors: Floats | None = None,
-    ) -> Solutions:
-        """Without `sigmas`, all have the problem's. `prior_errors` move each one's priors."""
-        problem, system, count = self._problem, self._system, len(values)
-        sigmas = None if sigmas is None else _alike_in_size(problem, sigmas)
-        found = Solutions(
-            np.empty((count, len(problem.start)), complex),
-            np.empty(count, bool),
-            np.empty(count, int),
+    def __init__(self, problem: Problem, example: Batch) -> None:
+        """The problem has no further constraints. Every batch differs from it as the example does."""
+        model, used, count = problem.model, problem.used, len(problem.row_sigmas)
+        self._problem, self._is_varied = problem, any(each is not None for each in example[1:])
+        row_of = np.full(len(problem.values), -1)
+        row_of[used] = np.arange(len(used))
+        loadings = model.loadings or Triplets(used[:0], used[:0], np.empty(0), (0, 0))
+        linear, law = problem.linear_rows, len(problem.linear_rows.data) - len(model.kirchhoff.data)
+        is_varied = (np.arange(len(linear.data)) >= law) & (example.kirchhoff is not None)
+        self._of_loadings = np.flatnonzero(problem.is_used[loadings.row])
+        self._of_linear = np.flatnonzero((linear.data != 0) | is_varied)
+        terms, self._of_phasors, term_rows, parts = _terms(
+            problem, row_of, example.phasors is not None
         )
-        room = _aligned(2, len(system.unknown))
-        for first in range(0, count, BATCH_SIZE):
-            taken = slice(first, first + BATCH_SIZE)
-            readings = _readings(problem, values[taken], None if sigmas is None else sigmas[taken])
-            if prior_errors is not None:
-                readings[0, len(problem.used) :, : count - first] += prior_errors[taken].T
-            unknowns, converged, counts = _iterate(system, readings, room, tolerance)
-            sweeps.read_states(system, unknowns, problem.start, found.states[taken])
-            found.converged[taken], found.sweeps[taken] = (
-                converged[: count - first],
-                counts[: count - first],
-            )
-        return found
+        rows = (
+            row_of[loadings.row[self._of_loadings]],
+            len(used) + linear.row[self._of_linear],
+            term_rows,
+        )
+        columns = loadings.col[self._of_loadings], linear.col[self._of_linear], parts
+        self._given = -loadings.data[self._of_loadings], linear.data[self._of_linear]
+
+        # An entry that is zero here may not be so in another snapshot.
+        shape, actual = (count, 2 * model.state_size), problem.rows(problem.start)
+        pattern = (np.concatenate(each) for each in (rows, columns))
+        pattern = Triplets(*pattern, np.full(sum(map(len, rows)), _NOT_ZERO), shape)
+        self._shared = Factorization(
+            actual.plus(pattern), problem.covariance, problem.damping, problem.ranks
+        )
+        self._places = places = self._shared.factors.places
+        self._pairs = np.flatnonzero(problem.pairs[1] * (problem.pairs[0] > np.arange(count)))
+        soft = np.flatnonzero(problem.row_sigmas)
+        self._soft = np.append(soft, self._pairs), np.append(soft, problem.pairs[0][self._pairs])
+        states = places[count:]
+        self._ends = [
+            *((places[row], states[column]) for row, column in zip(rows, columns, strict=True)),
+            (places[self._soft[0]], places[self._soft[1]]),
+            (states, states),
+        ]
+        self._terms = terms._replace(places=places[terms.places], parts=states[terms.parts])
+        self._states = np.ascontiguousarray(states.reshape(2, -1).T).ravel()
+        self._voltages = np.sort(self._states[: 2 * len(model.network.nodes)])
+        self._x, self._right = (aligned(len(places), BATCH_SIZE) for _ in range(2))
+        self._spare = aligned(2, BATCH_SIZE)
+        self._inverse: tuple[Outputs, SelectedInverse] | None = None
+
+    def solve(self, batch: Batch, tolerance: float = TOLERANCE_PU) -> Solutions:
+        """At most `BATCH_SIZE` snapshots."""
+        problem, x, right, count = self._problem, self._x, self._right, len(batch.targets)
+        self._load(batch)
+        factors, is_sound = self._shared.factors, np.ones(BATCH_SIZE, dtype=bool)
+        is_stale, iterations = self._is_varied, np.zeros(BATCH_SIZE, dtype=int)
+        sizes, rates = np.full((2, BATCH_SIZE), np.inf)
+        with np.errstate(all="ignore"):  # a snapshot that goes astray is marked as such
+            for iteration in range(1, _MOST_ITERATIONS + 1):
+                self._residuals(is_stale)
+                if is_stale:
+                    factors, is_sound = self._own.factors, self._factorize()
+                substitute(factors, right)
+                before, rates_before = sizes.copy(), rates
+                sweeps.advance(x, right, self._voltages, sizes)
+                # What is left of the error is about the next step. Two rates guard against luck.
+                rates = sizes / before if iteration > 1 else np.ones(BATCH_SIZE)
+                left = sizes * np.fmin(2 * np.fmax(rates, rates_before * (iteration > 1)), 1)
+                is_settled = (left < tolerance) | ((rates >= 0.5) & (sizes < ROUNDING_PU))
+                iterations[is_settled & (iterations == 0) & (iteration > 1)] = iteration
+                is_moving = (iterations == 0) & (sizes < _ASTRAY_PU)
+                if not is_moving.any():
+                    break
+                is_stale = (
+                    iteration > 2 and not is_stale and (rates[is_moving] > _SLOWEST_RATE).any()
+                )
+        states = np.empty((count, len(problem.start)), complex)
+        multipliers = np.empty((count, problem.first_prior + len(problem.priors.targets)))
+        sweeps.read_out(x, self._states, states.view(float))
+        sweeps.read_out(x, self._places[: multipliers.shape[1]], multipliers)
+        converged = (iterations > 0) & is_sound & (sizes < ROUNDING_PU * 100)
+        return Solutions(states, converged[:count], iterations[:count], multipliers)
+
+    def spreads(
+        self, outputs: Outputs, weights: Floats | None, count: int
+    ) -> tuple[Spreads, Bools]:
+        """At the latest solutions, with a row for each; and which of them can be trusted.
+
+        `weights` are those of the outputs, with a row for each snapshot, if they differ.
+        """
+        self._residuals(True)
+        self._right[:], factorization = 0, self._shared
+        is_sound, factors = self._factorize(), self._own.factors
+        if self._inverse is None or self._inverse[0] is not outputs:
+            self._inverse = outputs, factorization.selected_inverse(outputs, factors)
+        diagonal, forms = self._inverse[1](factors, _abreast(outputs.weights, weights))
+        rows = self._problem.first_prior + len(self._problem.priors.targets)
+        found = factorization.spreads_from(
+            diagonal[:, :count].T, np.moveaxis(forms[..., :count], -1, 0)
+        )
+        of_rows = np.ascontiguousarray(found.multiplier_variances[:, :rows])
+        return found._replace(multiplier_variances=of_rows), is_sound[:count]
+
+    def _load(self, batch: Batch) -> None:
+        problem, (of_loadings, of_linear) = self._problem, self._given
+        starts = problem.start[None] if batch.starts is None else batch.starts
+        self._x[:], self._right[:] = 0, 0
+        self._x[self._states] = _abreast(
+            starts.view(float)[0], None if batch.starts is None else starts.view(float)
+        )
+        targets = np.append(problem.values[problem.used], problem.linear_targets)
+        given = batch.targets.shape[1]
+        rest = given + np.flatnonzero(targets[given:])
+        self._targets = (
+            (self._places[:given], _abreast(targets, batch.targets)),
+            (self._places[rest], targets[rest, None]),
+        )
+        sigmas = problem.row_sigmas[None]
+        if batch.sigmas is not None:
+            sigmas = sigmas.repeat(len(batch.sigmas), axis=0)
+            sigmas[:, : len(problem.used)] = batch.sigmas
+        first, second = self._soft
+        shares = np.where(first == second, 1, problem.pairs[1][first])
+        variances = sigmas[:, first] * sigmas[:, second] * shares
+        linear = None
+        if batch.kirchhoff is not None:
+            linear = np.tile(of_linear, (len(batch.kirchhoff), 1))
+            linear[:, -batch.kirchhoff.shape[1] :] = batch.kirchhoff
+        loadings = None if batch.loadings is None else -batch.loadings[:, self._of_loadings]
+        self._values = (
+            _abreast(of_loadings, loadings),
+            _abreast(of_linear, linear),
+            _abreast(variances[0], None if batch.sigmas is None else variances),
+        )
+        phasors = (
+            None if batch.phasors is None else batch.phasors.take(self._of_phasors, 1).view(float)
+        )
+        self._phasors = _abreast(
+            problem.model.phasors.matrix.data[self._of_phasors].view(float), phasors
+        )
+
+    def _residuals(self, with_slopes: bool) -> None:
+        x, right, (loadings, linear, _, soft, _) = self._x, self._right, self._ends
+        for places, targets in self._targets:
+            right[places] = targets
+        slopes = self._slopes if with_slopes else self._spare[:0]
+        sweeps.subtract_terms(self._terms, self._phasors, x, right, slopes, self._spare)
+        for ends, values in zip((loadings, linear, soft), self._values, strict=True):
+            sweeps.subtract_products(*ends, values, x, right)
+
+    def _factorize(self) -> Bools:
+        own, (loadings, linear, variances) = self._own, self._values
+        own.sums[:] = 0
+        parts = loadings, linear, self._slopes, variances, -self._problem.damping[:, None]
+        ends = np.cumsum([len(each) for each in parts])
+        for slots, values in zip(np.split(own.slots, ends[:-1]), parts, strict=True):
+            own.add(slots, values)
+        return own.factorize()
+
+    @cached_property
+    def _own(self) -> BatchFactors:
+        first, second = (np.concatenate(each, dtype=int) for each in zip(*self._ends, strict=True))
+        return BatchFactors(self._shared.factors, self._shared.fronts, first, second)
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return aligned(len(self._terms.parts), BATCH_SIZE)
 
 
-def _centred(problem: Problem, values: Floats) -> Problem:
-    """With its start near the mean snapshot, which saves every snapshot a sweep or two."""
-    residuals, count = problem.residuals(problem.start), len(problem.used)
-    some = values[:: len(values) // 64]
-    residuals[:count] = problem.model.residuals(some, problem.start).mean(axis=0)[problem.used]
-    step = problem.factorize(problem.start).solve(residuals)[1]
-    return replace(problem, start=problem.start + as_state(step))
+def _abreast(common: Floats, rows: Floats | None) -> Floats:
+    """A column for each snapshot, or one for all. Spare ones repeat the first snapshots."""
+    if rows is None:
+        return np.ascontiguousarray(common).reshape(-1, 1)
+    whole = rows if len(rows) == BATCH_SIZE else rows[np.arange(BATCH_SIZE) % len(rows)]
+    return np.ascontiguousarray(whole.T)
 
 
-def _aligned(*shape: int) -> Floats:
-    """Zeros in batches, with no vector astride two of the processor's cache lines."""
-    size = int(np.prod(shape)) * BATCH_SIZE
-    spare = np.zeros(size + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(*shape, BATCH_SIZE)
-
-
-def _alike_in_size(problem: Problem, sigmas: Floats) -> Floats:
-    """Of the readings in use. Scaling all of a snapshot's sigmas leaves its optimum where it is."""
-    sigmas = sigmas[:, problem.used]
-    if problem.priors.sigmas.any():
-        return sigmas
-    sizes = np.log(sigmas).mean(axis=1, keepdims=True)
-    scaled: Floats = sigmas * np.exp(sizes.mean() - sizes)
-    return scaled
-
-
-def _readings(problem: Problem, values: Floats, sigmas: Floats | None) -> Floats:
-    count = len(problem.used)
-    given = _aligned(1 if sigmas is None else 3 if problem.rho else 2, _given_rows(problem))
-    readings, given[0, count:] = given[:, :count], problem.priors.offsets(problem.start)[:, None]
-    scenarios = np.arange(BATCH_SIZE) % len(values)  # spare ones repeat the first
-    readings[0] = problem.model.residuals(values, problem.start).T[problem.used].take(scenarios, 1)
-    if sigmas is not None:
-        frozen, sigmas = problem.row_sigmas[:count], sigmas[scenarios]
-        partner, rho = problem.pairs[0][:count], problem.pairs[1][:count]
-        readings[1] = (sigmas**2 - frozen**2).T / VARIANCE_UNIT
-        readings[2:] = (
-            rho * (sigmas * sigmas[:, partner] - frozen * frozen[partner])
-        ).T / VARIANCE_UNIT
-    return given
-
-
-def _given_rows(problem: Problem) -> int:
-    """Those that may differ between snapshots: the readings, and then the priors."""
-    return len(problem.used) + len(problem.priors.targets)
-
-
-@np.errstate(invalid="ignore", over="ignore")  # a scenario that goes astray is marked as such
-def _iterate(
-    system: sweeps.System, readings: Floats, room: Floats, tolerance: float
-) -> tuple[Floats, Bools, Ints]:
-    old, new = room
-    old[:] = 0
-    work, moves, counts = (
-        np.empty((2, BATCH_SIZE)),
-        np.zeros(BATCH_SIZE),
-        np.zeros(BATCH_SIZE, dtype=int),
-    )
-    past: list[tuple[Floats, Floats]] = []
-    rate = np.zeros(BATCH_SIZE)
-    for sweep in range(1, _MOST_SWEEPS + 1):
-        before = moves.copy()
-        sweeps.sweep(system, readings, old, new, work, sweep == 1)
-        sweeps.largest_moves(system, old, new, moves)
-        # What is left of the error is about the next move. Two rates guard against a lucky one.
-        rate_before, rate = rate, np.fmin(moves / np.fmax(before, 1e-300), 1)
-        is_moving = ~(moves * np.fmin(2 * np.fmax(rate, rate_before), 1) < tolerance) | (sweep == 1)
-        counts[is_moving] = sweep + 1
-        if not (is_moving & (moves < 10)).any() or sweep == _MOST_SWEEPS:
-            break
-        if sweep >= _PLAIN_SWEEPS:
-            past = [
-                *past[-_MEMORY:],
-                (new.copy(), (new - old)[system.unknown[len(system.scale) :]]),
-            ]
-            for scenario in np.flatnonzero(is_moving & (moves < 10)):
-                parts = ([each[:, scenario] for each in part] for part in zip(*past, strict=True))
-                new[:, scenario] = anderson_mix(*map(np.array, parts))
-        old, new = new, old
-    return new, ~is_moving, counts
-
-
-def _system(problem: Problem, factorization: Factorization) -> sweeps.System:
-    model, terms, count = problem.model, problem.model.terms, len(problem.used)
-    row_of = np.full(len(model.channels), -1)
-    row_of[problem.used] = np.arange(count)
-    kinds = np.select(
-        [terms.is_power, terms.is_magnitude, terms.is_angle],
-        [sweeps.POWER, sweeps.MAGNITUDE, sweeps.ANGLE],
-        -1,
-    )
-    curved = np.flatnonzero((kinds >= 0) & (row_of[terms.channel] >= 0))
-    substitutions, equation, unknown = factorization.substitutions()
-    curved = curved[np.argsort(equation[row_of[terms.channel[curved]]], kind="stable")]
-    of_states = unknown[factorization.row_count :].reshape(2, -1)
-    return sweeps.System(
-        substitutions,
-        equation,
-        unknown,
-        scale=factorization.scale,
-        damping=problem.damping * VARIANCE_UNIT,
-        constants=(problem.residuals(problem.start) * factorization.scale)[_given_rows(problem) :],
-        partner=problem.pairs[0][: _given_rows(problem)],
-        row_at=np.argsort(equation),
-        voltages=np.sort(of_states[:, : len(model.network.nodes)].ravel()),
-        rows=row_of[terms.channel[curved]],
-        kinds=kinds[curved],
-        parts=terms.part[curved],
-        at_start=(model.u @ problem.start)[curved],
-        u=_phasors(model.u, curved),
-        w=_phasors(model.w, curved),
-    )
-
-
-def _phasors(matrix: Sparse, terms: Ints) -> sweeps.Phasors:
-    rows = matrix.tocsr()[terms]
-    return sweeps.Phasors(
-        rows.indptr.astype(int), rows.indices.astype(int), rows.data.astype(complex)
-    )
+def _terms(
+    problem: Problem, row_of: Ints, is_varied: bool
+) -> tuple[sweeps.Terms, Ints, Ints, Ints]:
+    """By rows and parts; the entries that they take of the phasors; and the places of the slopes."""
+    terms, (matrix, rows, channels) = problem.model.terms, problem.model.phasors
+    kinds, count = np.where(terms.is_power, sweeps.POWER, sweeps.LINEAR), len(terms.channel)
+    kinds[terms.magnitudes], kinds[terms.angles] = sweeps.MAGNITUDE, sweeps.ANGLE
+    entries = np.flatnonzero(problem.is_used[channels] & ((matrix.data != 0) | is_varied))
+    keys = 2 * (rows[entries] % count) + rows[entries] // count
+    order, kept = np.argsort(keys, kind="stable"), np.flatnonzero(problem.is_used[terms.channel])
+    entries = entries[order]
+    starts = np.searchsorted(keys[order], np.append(np.add.outer(2 * kept, [0, 1]), 2 * count))
+    parts = np.add.outer(matrix.indices[entries].astype(int), [0, matrix.shape[1]]).ravel()
+    is_imaginary = (terms.part[kept] != 1).astype(int)
+    found = sweeps.Terms(row_of[terms.channel[kept]], kinds[kept], is_imaginary, starts, parts)
+    return found, entries, row_of[channels[entries]].repeat(2), parts

@@ -1,6 +1,8 @@
 """What is believed of a tap or a bank before a snapshot's meters are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from math import isnan
 
 import numpy as np
 
@@ -22,6 +24,7 @@ UNDECIDED_BELOW = 0.2
 class Chances:
     settings: Floats
     chances: Floats
+    _known: dict[float, float] = field(default_factory=dict)
 
     @property
     def likeliest(self) -> float:
@@ -30,13 +33,15 @@ class Chances:
             return float(self.settings[self.chances.argmax()])
         return float(self.settings[np.abs(self.settings - self.moments.mean).argmin()])
 
-    @property
+    @cached_property
     def moments(self) -> Normal:
         mean = float(self.chances @ self.settings)
         return Normal(mean, float(self.chances @ (self.settings - mean) ** 2) ** 0.5)
 
     def of(self, setting: float) -> float:
-        return float(self.chances[np.abs(self.settings - setting) < 1e-9].sum())
+        if setting not in self._known:
+            self._known[setting] = float(self.chances[np.abs(self.settings - setting) < 1e-9].sum())
+        return self._known[setting]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +62,18 @@ class Belief:
         staying: float,
     ) -> "Belief":
         """`staying` is the chance that nothing has moved it since it was as `before`."""
-        grid, is_reported = adjustable.grid, not np.isnan(reported)
+        is_reported = not isnan(reported)
         if adjustable.is_automatic and not is_reported:
             # Only a few taps will be within the band, and they share the chance of a move.
+            grid = adjustable.grid
             is_narrowed = adjustable.device.kind == "tap" and adjustable.relay is not None
             chances = np.full(len(grid), 1 / (_TAPS_IN_A_BAND if is_narrowed else len(grid)))
             held, start = None, before.likeliest if before else as_written
         else:
             held = start = reported if is_reported else as_written
-            grid = np.append(grid[np.abs(grid - held) > adjustable.device.step / 2], held)
-            chances = np.where(grid == held, 1, _WRONG_REPORT if is_reported else UNREPORTED_CHANGE)
-            before = before if before and before.of(held) < 0.5 else None
+            grid, chances, afresh = _held_at(adjustable, held, is_reported)
+            if not before or before.of(held) >= 0.5:
+                return cls(afresh, held, is_reported, start)
         if before:
             same = np.abs(grid[:, None] - before.settings) < 1e-9
             chances = (1 - staying) * chances + staying * (same @ before.chances)
@@ -77,6 +83,17 @@ class Belief:
     def is_open(self) -> bool:
         """Whether the meters must be asked, however well they fit."""
         return self.held is None or self.prior.of(self.held) < 0.9
+
+
+@lru_cache(maxsize=1024)
+def _held_at(
+    adjustable: Adjustable, held: float, is_reported: bool
+) -> tuple[Floats, Floats, Chances]:
+    """Its settings with this one last, their odds, and their chances."""
+    grid = adjustable.grid
+    grid = np.append(grid[np.abs(grid - held) > adjustable.device.step / 2], held)
+    odds = np.where(grid == held, 1, _WRONG_REPORT if is_reported else UNREPORTED_CHANGE)
+    return grid, odds, Chances(grid, odds / odds.sum())
 
 
 def chance_of_staying(hours: float) -> float:

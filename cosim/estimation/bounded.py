@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.estimation.bordered import SingularError
 from cosim.estimation.iteration import has_settled
+from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.wls import as_state
 

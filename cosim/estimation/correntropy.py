@@ -13,9 +13,9 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.estimation.bad_data import threshold
-from cosim.estimation.bordered import SingularError
 from cosim.estimation.bounded import bounded_wls
 from cosim.estimation.iteration import has_settled
+from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.pseudo_flow import against_the_flow
 from cosim.estimation.wls import as_state, wls

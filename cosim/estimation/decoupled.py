@@ -6,6 +6,7 @@ block is factorised once, at the flat start, by the same linear core as WLS.
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,9 +18,9 @@ from cosim.estimation.linear import Factorization
 from cosim.estimation.observability import MOVES_ABOVE, felt_changes, refuse_blind, unseen_changes
 from cosim.estimation.priors import About
 from cosim.estimation.problem import Estimate, Linearized, Problem
-from cosim.metering.model import real_rows
 from cosim.metering.places import CURRENT_KINDS
 from cosim.network.reactances import flat_voltages, lossless
+from cosim.triplets import Triplets
 
 _ACTIVE_KINDS = ("p", "v_angle")
 _MAX_ITERATIONS = 200
@@ -49,6 +50,7 @@ class _DcEstimate(Estimate):
         voltages: Complexes = flat * np.exp(1j * (super().voltages / flat).imag)
         return voltages
 
+    @cached_property
     def linearized(self) -> Linearized:
         assert self.system is not None
         return self.system
@@ -75,9 +77,7 @@ def dc(problem: Problem) -> Estimate:
     basis = _polar_basis(active, flat)[:, block.columns]
     change = basis @ block.factorization.solve(_power_form(active, flat)[1][block.rows])[1]
     state = flat + change[: len(flat)] + 1j * change[len(flat) :]
-    sigmas = active.row_sigmas[block.rows]
-    root = sparse.diags_array(sigmas).tocsc()[:, np.flatnonzero(sigmas)]
-    system = Linearized(block.factorization, basis, block.rows, root)
+    system = Linearized(block.factorization, basis, block.rows)
     objective = active.objective(active.residuals(state))
     return _DcEstimate(active, state, True, 1, objective, system=system)
 
@@ -100,10 +100,10 @@ class _Block:
         self.rows: Ints = np.flatnonzero(in_active == is_active)
         self.columns: Ints = np.arange(size) + (0 if is_active else size)
         self.factorization = Factorization(
-            jacobian[self.rows][:, self.columns],
-            sparse.diags_array(problem.row_sigmas[self.rows] ** 2),
+            Triplets.of(jacobian[self.rows][:, self.columns]),
+            Triplets.diagonal(problem.row_sigmas[self.rows] ** 2),
             problem.damping[self.columns],
-            np.arange(size) >= problem.model.network.state_size,
+            problem.ranks[np.append(self.rows, len(in_active) + self.columns)],
         )
 
 
@@ -121,7 +121,7 @@ def _iterate(problem: Problem, for_angles: Problem, is_exact: bool) -> Estimate:
         polar, multipliers = swept[:count], swept[count:]
         for block in blocks:
             jacobian, residuals = _power_form(problem, _from_polar(problem, polar))
-            unexplained = (residuals - problem.covariance @ multipliers)[block.rows]
+            unexplained = (residuals - problem.covariance.times(multipliers))[block.rows]
             gradient = (jacobian.T @ multipliers)[block.columns]
             correction, step = block.factorization.solve(unexplained, gradient)
             multipliers[block.rows] += correction * is_exact
@@ -167,7 +167,7 @@ def _power_form(problem: Problem, state: Complexes) -> tuple[Sparse, Floats]:
     to_power = sparse.block_array([[real, imaginary], [imaginary, -real]])
     others = sparse.eye_array(len(problem.row_sigmas) - to_power.shape[0])
     turn = sparse.block_diag([others, to_power], format="csr")
-    jacobian = turn @ problem.rows(state) @ _polar_basis(problem, state)
+    jacobian = turn @ problem.rows(state).tocsr() @ _polar_basis(problem, state)
     return jacobian.tocsr(), turn @ problem.residuals(state)
 
 
@@ -189,7 +189,7 @@ def _polar_basis(problem: Problem, state: Complexes) -> Sparse:
         (others, others + size, np.full(len(others), 1j)),
     ]
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-    return real_rows(values.conj(), columns, rows, (2 * size, size)).T.tocsr()
+    return Triplets.real(values.conj(), columns, rows, (2 * size, size)).tocsr().T.tocsr()
 
 
 def _from_polar(problem: Problem, polar: Floats) -> Complexes:

@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cosim.arrays import Floats
+from cosim.arrays import Bools, Floats
 from cosim.errors import CosimError, InputError, counted, require, with_arguments
+from cosim.estimation.alike import solve_alike
 from cosim.estimation.answer import Answer
+from cosim.estimation.estimates import Estimates
+from cosim.estimation.inference import Inference, Memory
 from cosim.estimation.methods import find_method
 from cosim.estimation.model import EstimationModel
 from cosim.estimation.persistent import MOST_SNAPSHOTS, persistent_errors
-from cosim.estimation.posing import Posed, ProblemBuilder
+from cosim.estimation.posing import ProblemBuilder, Series
 from cosim.estimation.state import State
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
@@ -153,11 +156,8 @@ class Estimator:
         (24, 38)
         """
         estimator, snapshots, is_one = self._snapshots(readings, sigmas, times)
-        answers = estimator._answers(snapshots)
-        state = State(
-            estimator._metered.network, snapshots.readings.times, answers, is_one, deviations
-        )
-        if not is_one and len(failed := state.snapshots.query("not converged")):
+        state = State(snapshots.readings.times, estimator._estimates(snapshots, deviations), is_one)
+        if not is_one and len(failed := state.snapshots[~state.snapshots["converged"]]):
             count, reason = (
                 counted(len(failed), "snapshot"),
                 with_arguments(failed["problem"].iloc[0]),
@@ -192,7 +192,7 @@ class Estimator:
         if snapshots.refusals[0]:
             raise InputError(snapshots.refusals[0])
         builder = estimator._builder(snapshots.readings.channels)
-        return EstimationModel(builder.as_reported(estimator._posed(snapshots, 0, None)))
+        return EstimationModel(builder.as_reported(Series(builder, snapshots).posed(0)))
 
     @property
     def notes(self) -> list[str]:
@@ -209,7 +209,7 @@ class Estimator:
         return f"<Estimator of {self._metered.feeder._title}: {self._method.name}, {pseudo}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_latest_builder": None}
+        return vars(self) | {"_latest_builder": None, "_latest_inference": None}
 
     @classmethod
     def _simulated(
@@ -243,6 +243,7 @@ class Estimator:
         self._asked, self._assumptions = (method, tuning), assumptions
         self._method = find_method(method, tuning, metered)
         self._latest_builder: ProblemBuilder | None = None
+        self._latest_inference: Inference | None = None
         self._whole: dict[frozenset[str], Self | None] = {}
         inputs.note(*self._method.remarks(metered.network, assumptions), *assumptions.remarks)
         if expectation and expectation.is_short and assumptions.are_loads_correlated:
@@ -306,45 +307,70 @@ class Estimator:
 
     def _builder(self, channels: tuple[Channel, ...]) -> ProblemBuilder:
         builder, metered = self._latest_builder, self._metered
-        if builder is None or builder.model.channels[: builder.real_count] != channels:
+        if builder is None or not (builder.real is channels or builder.real == channels):
             builder = ProblemBuilder(metered, channels, self._assumptions, self._expectation)
             self._latest_builder = builder
+        builder.real = channels  # the same object, which is then quick to compare
         return builder
+
+    def _inference(self, snapshots: Snapshots) -> Inference:
+        latest, builder = self._latest_inference, self._builder(snapshots.readings.channels)
+        if (
+            not latest
+            or latest.builder is not builder
+            or latest.devices != tuple(snapshots.devices)
+        ):
+            latest = self._latest_inference = Inference(builder, snapshots.devices)
+        return latest
+
+    def _estimates(
+        self,
+        snapshots: Snapshots,
+        deviations: bool,
+        with_details: bool = False,
+        forecasts: Floats | None = None,
+    ) -> Estimates:
+        inference = self._inference(snapshots)
+        builder, is_done = inference.builder, None
+        series, flows = (
+            Series(builder, snapshots, forecasts),
+            builder.flow_rows if with_details else None,
+        )
+        found = Estimates(builder.model, len(snapshots), deviations, flows)
+        if self._method.is_batched and self._assumptions.pseudo_band is None:
+            is_done = solve_alike(inference, series, found)
+        for row, answer in self._one_by_one(series, is_done):
+            found.add(row, answer)
+        return found
 
     def _answers(
         self, snapshots: Snapshots, forecasts: Floats | None = None
     ) -> Iterator[tuple[int, Answer]]:
-        """In order, with each one's row.
+        """In order, with each one's row."""
+        return self._one_by_one(
+            Series(self._builder(snapshots.readings.channels), snapshots, forecasts), None
+        )
 
-        `forecasts` are snapshots by values and sigmas by pseudo-readings.
-        """
-        builder = self._builder(snapshots.readings.channels)
-        rows = [row for row, refusal in enumerate(snapshots.refusals) if not refusal]
-        posed = [self._posed(snapshots, row, forecasts) for row in rows]
-        answers = self._method.answers(builder, posed)
-        for row, refusal in enumerate(snapshots.refusals):
-            yield row, Answer(None, None, refusal) if refusal else next(answers)
+    def _one_by_one(self, series: Series, is_done: Bools | None) -> Iterator[tuple[int, Answer]]:
+        """A snapshot that is done is passed over, unless the one before has news for it."""
+        inference, nothing = self._inference(series.snapshots), Memory()
+        memory = nothing
+        for row, refusal in enumerate(series.snapshots.refusals):
+            if refusal:
+                yield row, Answer(None, None, refusal)
+            elif is_done is not None and is_done[row] and not memory.has_news:
+                memory = nothing
+            else:
+                answer, memory = self._method.answer(inference, series.posed(row), memory)
+                yield row, answer
 
     def _persistent_errors(self, snapshots: Snapshots) -> pd.DataFrame:
         """From some of the snapshots, evenly spread."""
         rows = [row for row, refusal in enumerate(snapshots.refusals) if not refusal]
         chosen = np.linspace(0, len(rows) - 1, min(len(rows), MOST_SNAPSHOTS)).round().astype(int)
-        posed = [self._posed(snapshots, rows[each], None) for each in chosen]
-        return persistent_errors(self._builder(snapshots.readings.channels), posed)
-
-    def _posed(self, snapshots: Snapshots, row: int, forecasts: Floats | None) -> Posed:
-        readings, builder = snapshots.readings, self._builder(snapshots.readings.channels)
-        network = self._metered.network_with(snapshots.reported(row))
-        units = builder.model.units[: builder.real_count]
-        if forecasts is None:
-            *pseudo, spread = builder.pseudo_readings(
-                readings.clock[row] if self._expectation else None
-            )
-        else:
-            pseudo, spread = list(forecasts[row]), None
-        values = np.append(readings.values[row] / units, pseudo[0])
-        sigmas = np.append(readings.sigmas[row] / units, pseudo[1])
-        return Posed(builder.pose(network, values, sigmas), spread, snapshots, row)
+        builder = self._builder(snapshots.readings.channels)
+        parts = (snapshots.during(slice(rows[each], rows[each] + 1)) for each in chosen)
+        return persistent_errors(builder, [Series(builder, part).posed(0) for part in parts])
 
     def _identity(self) -> object:
         metered, given = self._metered, (self._asked, self._assumptions, self._expectation)

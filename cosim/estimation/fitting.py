@@ -8,8 +8,8 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes
 from cosim.estimation.beliefs import Belief
-from cosim.estimation.bordered import SingularError
 from cosim.estimation.correntropy import mcc
+from cosim.estimation.linear import SingularError
 from cosim.estimation.parameters import Hypothesis, Normal, Parametrized
 from cosim.estimation.posing import Posed, ProblemBuilder
 from cosim.estimation.problem import Estimate, Problem
@@ -75,14 +75,11 @@ class Fitter:
         hypothesis = self._asking(settings, turn != 1, of_all=False)
         return self._posed(hypothesis, None if turn == 1 else turn * self._builder.solved, left_out)
 
-    def fit(
-        self, switches: Mapping[Device, float], left_out: Bools, guide: Estimate | None = None
-    ) -> Fit:
-        """`guide` is the estimate of the first problem, for a caller who has it already."""
+    def fit(self, switches: Mapping[Device, float], left_out: Bools) -> Fit:
         plain, posed = self.first(switches, left_out)
         self._builder.require_observable(plain.without(left_out))
         tolerance = _ROUGHLY_PU if self.is_open else TOLERANCE_PU
-        guide = guide or wls(posed.problem, None, _GUIDE_ITERATIONS, tolerance)
+        guide = wls(posed.problem, None, _GUIDE_ITERATIONS, tolerance)
         cost = guide.objective if guide.converged else np.inf
         first = Fit(plain, posed, Review(posed.hypothesis, np.zeros_like(left_out), cost), guide)
         priors = posed.problem.priors

@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from cosim.arrays import Floats, Ints, Sparse
+from cosim.arrays import Floats, Ints
 from cosim.estimation.problem import Problem
+from cosim.triplets import Triplets
 
 
 class Block(NamedTuple):
@@ -37,12 +37,15 @@ class Block(NamedTuple):
 class LinearFit:
     """Its entries are the problem's rows, and then the outputs."""
 
-    def __init__(self, problem: Problem, outputs: Sparse) -> None:
+    def __init__(self, problem: Problem, outputs: Triplets) -> None:
         self._problem, self._outputs = problem, outputs.tocsr()
         self._factorization = problem.factorize(problem.start)
         multipliers, step = self._factorization.solve(problem.residuals(problem.start))
-        self.row_count, self._solution = len(multipliers), np.append(multipliers, outputs @ step)
-        self.objective = float(multipliers @ (problem.covariance @ multipliers))
+        self.row_count, self._solution = (
+            len(multipliers),
+            np.append(multipliers, outputs.times(step)),
+        )
+        self.objective = float(multipliers @ (problem.covariance.times(multipliers)))
         self._columns: dict[int, Floats] = {}
 
     @property
@@ -51,10 +54,8 @@ class LinearFit:
 
     @cached_property
     def variances(self) -> Floats:
-        """Of the multipliers. That of an exact row may be missing."""
-        nothing = sparse.csr_array((0, self._outputs.shape[1]))
-        root = self._problem.covariance_root
-        return self._factorization.spreads(nothing, root).multiplier_variances
+        """Of the multipliers."""
+        return self._factorization.spreads().multiplier_variances
 
     def columns(self, entries: Ints) -> Floats:
         if new := [entry for entry in entries.tolist() if entry not in self._columns]:

@@ -5,6 +5,7 @@ error of its own. A variable is common to many elements, or is the remainder of 
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
-from cosim.estimation.linear import Factorization
+from cosim.estimation.linear import UNRANKED, Factorization
 from cosim.estimation.priors import About
 from cosim.estimation.problem import Problem
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.pseudo import PseudoReadings
 from cosim.network.model import Injector, across
 from cosim.network.topology import SupplyTree
-from cosim.sampling.expectation import Expectation
+from cosim.sampling.expectation import Expectation, Expected
+from cosim.triplets import Triplets
 
 # Sigmas, as shares of the pseudo-readings: for elements on ratings, and for those on a series.
 _LEVEL = (0.5, 0.02)
@@ -35,7 +37,7 @@ _P_WITH_Q = 0.6
 
 
 class LoadSpread(NamedTuple):
-    loadings: Sparse
+    loadings: Triplets
     """Pseudo-readings by variables."""
     about: Ints
     is_reactive: Bools
@@ -65,9 +67,10 @@ class LoadSpread(NamedTuple):
     def objective(self, kept: Ints, residuals: Floats) -> float:
         """Of those pseudo-readings' residuals, without their covariance being formed."""
         loadings, sigmas = self.loadings.tocsr()[kept], self.port_sigmas[kept]
-        own, count = sparse.diags_array(sigmas**2), loadings.shape[1]
-        multipliers = Factorization(loadings, own, np.ones(count), True).solve(residuals)[0]
-        return float(residuals @ multipliers)
+        own, count = Triplets.diagonal(sigmas**2), loadings.shape[1]
+        ranks = np.append(np.arange(len(kept)), np.full(count, UNRANKED))
+        factorization = Factorization(Triplets.of(loadings), own, np.ones(count), ranks)
+        return float(residuals @ factorization.solve(residuals)[0])
 
 
 class LoadPrior:
@@ -112,47 +115,66 @@ class LoadPrior:
             self._zones = SupplyTree(network).zones(
                 nodes, max(len(nodes) // _ZONES, _FEWEST_PORTS_A_ZONE)
             )
-        self._latest: tuple[object, tuple[Floats, Floats, LoadSpread]] | None = None
+        self._layouts: dict[bool, _Layout] = {}
 
-    def at(self, time: pd.Timestamp | None) -> tuple[Floats, Floats, LoadSpread]:
-        """The pseudo-readings, the sigmas that they are listed with, and how they stray."""
-        key = time.floor("h") if self._expectation and time else None
-        if not self._latest or self._latest[0] != key:
-            self._latest = key, self._at(time)
-        return self._latest[1]
+    def at(self, time: pd.Timestamp | pd.DatetimeIndex | None) -> tuple[Floats, Floats, LoadSpread]:
+        """The pseudo-readings, the sigmas that they are listed with, and how they stray.
 
-    def _at(self, time: pd.Timestamp | None) -> tuple[Floats, Floats, LoadSpread]:
-        pseudo, columns, unseen = self._pseudo, _Columns(len(self._element)), 0.0
-        values, listed = pseudo.from_ratings(self._error_pct)
-        if self._expectation and time:
-            expectation, expected = self._expectation, self._expectation.at(time)
+        For several times, each array of numbers has a row for each.
+        """
+        return (
+            self._at(self._expectation.at(time))
+            if self._expectation and time is not None
+            else self._rated
+        )
+
+    @cached_property
+    def _rated(self) -> tuple[Floats, Floats, LoadSpread]:
+        return self._at(None)
+
+    def _at(self, expected: Expected | None) -> tuple[Floats, Floats, LoadSpread]:
+        pseudo, columns, unseen = self._pseudo, list[_Variables](), np.zeros(())
+        if expected and (expectation := self._expectation):
             values, listed = pseudo.from_statistics(
                 expectation.elements, expected.mean, expected.std, self._error_pct
             )
             share = (pseudo.share * np.where(self._is_load, 1, -1))[self._on_series, None]
-            for factor in (share * expected.common[self._link]).T:
-                columns.add(About.COMMON, self._on_series, 0 * self._link, factor)
-            for of_q, part in enumerate((share * expected.own[self._link]).T):
-                columns.add(About.OWN, self._on_series, expectation.series[self._link], part, of_q)
+            common, own = (share * each.take(self._link, axis=-2) for each in expected[1:3])
+            ports, whole, series = self._on_series, 0 * self._link, expectation.series[self._link]
+            columns += [
+                _Variables(About.COMMON, ports, whole, common[..., n])
+                for n in range(common.shape[-1])
+            ]
+            columns += [_Variables(About.OWN, ports, series, own[..., n], n) for n in (0, 1)]
             unseen = _UNSEEN_SEASON * np.tanh(expected.days_unseen / _UNSEEN_DAYS)
+        else:
+            values, listed = pseudo.from_ratings(self._error_pct)
 
         kva, sigmas = values.view(complex), pseudo.sigmas(values, self._error_pct)
-        on_series, loads, every = 1 * self._on_series, self._is_load, np.ones(len(kva), bool)
-        levels = np.array([_LEVEL[0], np.hypot(_LEVEL[1], unseen)])[on_series]
-        columns.add(About.COMMON, every, self._group, levels * kva)
+        on_series, loads, every = (
+            1 * self._on_series,
+            self._is_load,
+            np.ones(len(self._element), bool),
+        )
+        levels = np.where(on_series, np.hypot(_LEVEL[1], unseen)[..., None], _LEVEL[0])
+        columns.append(_Variables(About.COMMON, every, self._group, levels * kva))
         if len(self._zones):
-            zoned = kva[self._is_zoned]
+            zoned = kva[..., self._is_zoned]
             for of_q, shifts in enumerate(
                 (_ZONE_LEVEL * zoned, _POWER_FACTOR[0] * 1j * zoned.real)
             ):
-                columns.add(About.COMMON, self._is_zoned, self._zones, shifts, of_q)
+                columns.append(_Variables(About.COMMON, self._is_zoned, self._zones, shifts, of_q))
         for sizes, shifts, of_q in (
             (_POWER_FACTOR, 1j * kva.real, 1),
             (_BETWEEN_PHASES, self._phase.real * kva, 0),
             (_BETWEEN_PHASES, self._phase.imag * kva, 0),
         ):
             shifts = np.array(sizes)[on_series] * shifts
-            columns.add(About.NOTHING_DOUBTFUL, loads, on_series[loads], shifts[loads], of_q)
+            columns.append(
+                _Variables(
+                    About.NOTHING_DOUBTFUL, loads, on_series[loads], shifts[..., loads], of_q
+                )
+            )
 
         own = sigmas.view(complex) * np.sqrt(1 - _OF_A_PORT**2) * ~self._is_alone
         together = _P_WITH_Q * np.sign(kva.real * kva.imag) * own.imag
@@ -160,31 +182,47 @@ class LoadPrior:
         beside = 1j * np.hypot(np.sqrt(own.imag**2 - together**2), self._ranges.imag)
         for of_q, part in enumerate((with_p, beside)):
             ports = self._has_own
-            columns.add(About.OWN, ports, self._element[ports], part[ports], of_q)
-        tells = np.repeat(self._on_series, 2)
-        return values, listed, LoadSpread(*columns.gathered(), _OF_A_PORT * sigmas, tells)
+            columns.append(
+                _Variables(About.OWN, ports, self._element[ports], part[..., ports], of_q)
+            )
+        if (expected is None) not in self._layouts:
+            self._layouts[expected is None] = _Layout(len(every), columns)
+        layout, tells = self._layouts[expected is None], self._on_series.repeat(2)
+        return values, listed, LoadSpread(*layout.filled(columns), _OF_A_PORT * sigmas, tells)
 
 
-class _Columns:
-    def __init__(self, port_count: int) -> None:
-        self._port_count, self._about, self._of_q = port_count, list[int](), list[int]()
-        self._entries: list[tuple[Complexes, Ints, Ints]] = []
+class _Variables(NamedTuple):
+    """One for each group of these ports."""
 
-    def add(
-        self, about: About, ports: Bools, groups: Ints, loadings: Complexes, of_q: int = 0
-    ) -> None:
-        """A variable for each group of these ports."""
-        labels, columns = np.unique(groups, return_inverse=True)
-        self._entries.append((loadings, np.flatnonzero(ports), columns + len(self._about)))
-        self._about += [about] * len(labels)
-        self._of_q += [of_q] * len(labels)
+    about: About
+    ports: Bools
+    groups: Ints
+    loadings: Complexes
+    of_q: int = 0
 
-    def gathered(self) -> tuple[Sparse, Ints, Bools]:
-        loadings, ports, columns = map(np.concatenate, zip(*self._entries, strict=True))
-        places = np.append(2 * ports, 2 * ports + 1), np.tile(columns, 2)
-        shape = 2 * self._port_count, len(self._about)
-        matrix = sparse.coo_array((np.append(loadings.real, loadings.imag), places), shape)
-        return matrix, np.array(self._about, dtype=int), np.array(self._of_q, dtype=bool)
+
+class _Layout:
+    """Where the loadings lie, which is the same in every hour."""
+
+    def __init__(self, port_count: int, variables: list[_Variables]) -> None:
+        about, of_q, columns = list[int](), list[int](), []
+        for each in variables:
+            labels, own = np.unique(each.groups, return_inverse=True)
+            columns.append(own + len(about))
+            about += [each.about] * len(labels)
+            of_q += [each.of_q] * len(labels)
+        ports = np.concatenate([np.flatnonzero(each.ports) for each in variables])
+        self._places = np.add.outer(2 * ports, [0, 1]).ravel(), np.concatenate(columns).repeat(2)
+        self._about, self._of_q = np.array(about, dtype=int), np.array(of_q, dtype=bool)
+        self._shape = 2 * port_count, len(about)
+
+    def filled(self, variables: list[_Variables]) -> tuple[Triplets, Ints, Bools]:
+        loadings = np.concatenate([each.loadings for each in variables], axis=-1, dtype=complex)
+        return (
+            Triplets(*self._places, np.ascontiguousarray(loadings).view(float), self._shape),
+            self._about,
+            self._of_q,
+        )
 
 
 def _kind(injector: Injector) -> str:

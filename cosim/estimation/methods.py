@@ -1,12 +1,10 @@
 """The one protocol of estimators, and the table of the built-in ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from cosim.arrays import Complexes, alike
+from cosim.arrays import Complexes
 from cosim.errors import StudyError, UnobservableError, require, with_flags
 from cosim.estimation.answer import Answer
 from cosim.estimation.bad_data import wls_lnr
@@ -31,7 +29,6 @@ from cosim.options.estimation import Assumptions, Tuning
 from cosim.options.types import Function, MethodName
 
 _LOW_X_OVER_R = 2.5
-_FEWEST_BATCHED = 3
 _LOOK_FOR_ERRORS = "Look for a gross error or a wrong tap"
 
 
@@ -42,8 +39,14 @@ class Method(Protocol):
     def remarks(self, network: Network, assumptions: Assumptions) -> list[str]:
         """How the method suits this network, if badly. One that cannot run on it is refused."""
 
-    def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
-        """One for each snapshot. They follow each other in time."""
+    @property
+    def is_batched(self) -> bool:
+        """Whether snapshots that fit plainly can be solved together by least squares."""
+
+    def answer(
+        self, inference: Inference, snapshot: Posed, before: Memory
+    ) -> tuple[Answer, Memory]:
+        """And what the next snapshot should know."""
 
 
 class Algorithm(NamedTuple):
@@ -136,63 +139,32 @@ class BuiltInMethod:
             return []
         return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
 
-    def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
-        inference, memory = Inference(builder, snapshots[0].snapshots.devices), Memory()
-        for snapshot, guide in zip(snapshots, self._guides(inference, snapshots), strict=True):
-            answer, memory = self._answer(builder, inference, snapshot, memory, guide)
-            yield answer
+    @property
+    def is_batched(self) -> bool:
+        return self._is_plain_wls and not self.droop_laws
 
     @property
     def _is_plain_wls(self) -> bool:
         return self.algorithm.is_batched and self.tuning.linear_step == "hachtel"
 
-    def _guides(self, inference: Inference, snapshots: Sequence[Posed]) -> list[Estimate | None]:
-        """The first estimates of those that can be solved in a batch."""
-        found: list[Estimate | None] = [None] * len(snapshots)
-        if not self._is_plain_wls or snapshots[0].problem.is_banded or self.droop_laws:
-            return found
-        keys = [
-            np.concatenate(
-                [
-                    each.snapshots.settings[each.row],
-                    np.isnan(each.problem.values),
-                    [id(each.spread)],
-                ]
-            )
-            for each in snapshots
-        ]
-        for group in (each for each in alike(np.array(keys)) if len(each) >= _FEWEST_BATCHED):
-            starts = {n: start for n in group if (start := inference.plain_start(snapshots[n]))}
-            if len(starts) >= _FEWEST_BATCHED:
-                from cosim.estimation import batched  # it loads numba
-
-                estimates = batched.batched_estimates(list(starts.values()))
-                for index, estimate in zip(starts, estimates, strict=True):
-                    found[index] = estimate
-        return found
-
-    def _answer(
-        self,
-        builder: ProblemBuilder,
-        inference: Inference,
-        snapshot: Posed,
-        before: Memory,
-        guide: Estimate | None,
+    def answer(
+        self, inference: Inference, snapshot: Posed, before: Memory
     ) -> tuple[Answer, Memory]:
+        builder = inference.builder
         latest: list[Inferred] = []
         # Where every load is metered, pseudo-readings only guide the search, and have no level.
         has_level = snapshot.spread and snapshot.problem.is_pseudo[snapshot.problem.used].any()
         is_level_known = has_level or builder.assumptions.pseudo_from == "forecast"
 
         def solve(*laws: Constraints) -> Estimate:
-            problem = replace(snapshot.problem, constraints=laws)
+            problem = replace(snapshot.problem, constraints=laws) if laws else snapshot.problem
             if (
                 self.algorithm.rejects_readings
                 and not is_level_known
                 and builder.is_observable(problem)
             ):
                 problem = at_measured_load_level(problem)
-            latest[:] = [inference(snapshot._replace(problem=problem), before, guide)]
+            latest[:] = [inference(snapshot._replace(problem=problem), before)]
             return self._estimate(builder, latest[0].topology.fit)
 
         try:

@@ -63,7 +63,7 @@ class EstimationModel:
         """
         problem, spread = self._problem, self._posed.spread
         count = len(problem.used) if spread is None else len(problem.used) - len(_ports(problem))
-        covariance = problem.covariance[:count, :count]
+        covariance = problem.covariance.tocsr()[:count, :count]
         if spread is None:
             return covariance
         return sparse.block_diag([covariance, spread.covariance(_ports(problem))], format="csr")

@@ -36,9 +36,8 @@ def unseen_changes(factorization: Factorization, damping: Floats, span: Sparse) 
     """
     changes: Floats = span @ np.random.default_rng(0).standard_normal((span.shape[1], _PROBES))
     changes *= np.sqrt(damping.max() / damping)[:, None]
-    nothing = np.zeros((factorization.row_count, _PROBES))
     for _ in range(_PASSES):
-        changes = factorization.solve(nothing, damping[:, None] * changes)[1]
+        changes = factorization.covariance_times(damping[:, None] * changes)
     return changes
 
 

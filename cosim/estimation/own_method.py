@@ -1,7 +1,6 @@
 """A user's function as an estimator. It fails a snapshot by raising; a bad answer is an error."""
 
 import inspect
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 from cosim.arrays import Complexes, Floats
 from cosim.errors import InputError, some
 from cosim.estimation.answer import Answer
+from cosim.estimation.inference import Inference, Memory
 from cosim.estimation.model import EstimationModel, objective_of, readings_of
-from cosim.estimation.posing import Posed, ProblemBuilder
+from cosim.estimation.posing import Posed
 from cosim.estimation.problem import Estimate
 from cosim.estimation.state import State
 from cosim.estimation.wls import as_state
@@ -27,6 +27,8 @@ _WANTED = ("bus", "phase", "v_pu", "angle_deg")
 
 
 class OwnMethod:
+    is_batched = False
+
     def __init__(self, function: Function, metered: MeteredNetwork) -> None:
         self._function, self._network, self.name = function, metered.network, name_of(function)
         self._nodes = _node_names(pd.DataFrame(node_labels(self._network)), self._network)
@@ -42,8 +44,10 @@ class OwnMethod:
     def remarks(self, network: Network, assumptions: Assumptions) -> list[str]:
         return []
 
-    def answers(self, builder: ProblemBuilder, snapshots: Sequence[Posed]) -> Iterator[Answer]:
-        return (self._answer(builder.as_reported(each)) for each in snapshots)
+    def answer(
+        self, inference: Inference, snapshot: Posed, before: Memory
+    ) -> tuple[Answer, Memory]:
+        return self._answer(inference.builder.as_reported(snapshot)), before
 
     def _answer(self, posed: Posed) -> Answer:
         problem, readings = posed.problem, readings_of(posed)

@@ -19,11 +19,12 @@ from cosim.estimation.priors import About, Priors
 from cosim.estimation.problem import Problem
 from cosim.estimation.source_rows import source_priors
 from cosim.metering.adjustables import Adjustable
-from cosim.metering.model import MeasurementModel, real_rows
+from cosim.metering.model import MeasurementModel, as_parts
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.noise import SIGMAS_IN_AN_ERROR
 from cosim.network.equipment import Device
 from cosim.options.estimation import Assumptions
+from cosim.triplets import Triplets
 
 _OF_ONE_LINE = 0.5
 """What one line errs alone, against what all err together. An impedance's angle errs as little."""
@@ -53,7 +54,7 @@ class Sensed(NamedTuple):
     """What a relay senses at the start, and the row by which that changes."""
 
     value: float
-    row: Sparse
+    row: Triplets
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class Parameters:
         is_line = np.array([each.kind == "line" and each.length_km != 0 for each in branches.items])
         self._line_rows = np.flatnonzero(is_line[branches.row_branch] & (self._impedance > 0))
         self._lines = np.unique(branches.row_branch[self._line_rows], return_inverse=True)[1]
-        self._latest: tuple[MeasurementModel, LoadSpread, MeasurementModel] | None = None
+        self._of_source = source_priors(metered.network, metered.solved, self._unbalance)
 
     @property
     def follow_the_flows(self) -> bool:
@@ -97,7 +98,9 @@ class Parameters:
     ) -> Parametrized:
         """`plain` is on the hypothesis's network, and its start is a state of that."""
         network, size = plain.model.network, plain.model.network.state_size
-        priors = [source_priors(network, plain.start, self._unbalance, hypothesis.is_turned)]
+        priors = [self._of_source]
+        if hypothesis.is_turned:
+            priors = [source_priors(network, plain.start, self._unbalance, True)]
         sigmas, load_parts = plain.sigmas.copy(), np.empty(0, dtype=int)
         if np.isnan(plain.values[plain.is_pseudo]).all():
             spread = None
@@ -122,7 +125,7 @@ class Parameters:
         model = plain.model
         if whole > size:
             model = self._model(plain, spread, load_parts, hypothesis, whole)
-        start = np.pad(plain.start, (0, whole - size))
+        start = np.concatenate([plain.start, np.zeros(whole - size)])
         sensed = _sensed(model, start, hypothesis)
         relays = {each: sigma for each, sigma in hypothesis.relays.items() if each in sensed}
         hypothesis = replace(hypothesis, relays=relays)
@@ -139,10 +142,23 @@ class Parameters:
         hypothesis: Hypothesis,
         whole: int,
     ) -> MeasurementModel:
-        model, network = plain.model, plain.model.network
-        is_reusable = not (hypothesis.unknowns or self.follow_the_flows)
-        if is_reusable and self._latest and self._latest[0] is model and self._latest[1] is spread:
-            return self._latest[2]
+        size, loadings, currents = plain.model.network.state_size, None, None
+        if spread:
+            given, real = spread.loadings, len(plain.values) - len(spread.port_sigmas)
+            parts = _parts(size, int(load_parts.max()) // 2 + 1, whole)[load_parts]
+            shape = len(plain.values), 2 * whole
+            loadings = Triplets(given.row + real, parts[given.col], given.data, shape)
+        if hypothesis.unknowns or self.follow_the_flows:
+            currents = self._currents(plain, hypothesis, whole)
+        return replace(
+            plain.model,
+            parameter_count=whole - size,
+            parameter_currents=currents,
+            loadings=loadings,
+        )
+
+    def _currents(self, plain: Problem, hypothesis: Hypothesis, whole: int) -> Sparse:
+        network = plain.model.network
         size, branches, voltages = (
             network.state_size,
             network.branches,
@@ -151,27 +167,18 @@ class Parameters:
         first = whole - size - len(hypothesis.unknowns)
         entries: list[tuple[Complexes, Ints, Ints]] = []
         rows: Ints = self._line_rows
-        currents = (network.y_rows @ voltages)[rows]
+        currents = (network.y_rows @ voltages)[rows] if len(rows) else voltages[:0]
         common = first - self._lines.max(initial=0) - 2  # it comes before the lines' own errors
         entries += [(currents, rows, 0 * rows + common), (currents, rows, common + 1 + self._lines)]
+        grounded = np.append(voltages, 0)
         for column, each in enumerate(hypothesis.unknowns, start=first):
             for device in each.devices:
                 rows = branches.rows(device.branch).ravel()
                 slope = self._metered.slope(device, each.among(hypothesis.settings), network)
-                currents = slope @ np.append(voltages, 0)[branches.row_node[rows]]
+                currents = slope @ grounded[branches.row_node[rows]]
                 entries.append((-1j * currents, rows, 0 * rows + column))
         currents, *places = map(np.concatenate, zip(*entries, strict=True))
-        added = sparse.csr_array((currents, places), (len(branches.row_node), whole - size))
-        loadings = None
-        if spread:
-            given, real = spread.loadings, len(plain.values) - len(spread.port_sigmas)
-            parts = _parts(size, int(load_parts.max()) // 2 + 1, whole)[load_parts]
-            places = [given.row + real, parts[given.col]]
-            loadings = sparse.csr_array((given.data, places), (len(plain.values), 2 * whole))
-        found = replace(model, parameter_currents=added, loadings=loadings)
-        if is_reusable and spread:
-            self._latest = model, spread, found
-        return found
+        return sparse.csr_array((currents, places), (len(branches.row_node), whole - size))
 
 
 def _packed(spread: LoadSpread) -> Ints:
@@ -194,9 +201,11 @@ def _sensed(
         assert each.relay is not None
         tangent = each.relay.sensed(extended, model.network.state_size)
         if tangent and tangent.value:
-            part = model.extension[tangent.entries]
-            slopes = np.repeat(tangent.slopes, np.diff(part.indptr)) * part.data
-            row = real_rows(slopes, 0 * part.indices, part.indices, (1, len(start)))
+            matrix = model.extension
+            spans = [range(*matrix.indptr[entry : entry + 2]) for entry in tangent.entries.tolist()]
+            entries = np.array([entry for span in spans for entry in span], dtype=int)
+            slopes = tangent.slopes.repeat([len(span) for span in spans]) * matrix.data[entries]
+            row = Triplets.real(slopes, 0 * entries, matrix.indices[entries], (1, len(start)))
             found[each] = Sensed(tangent.value, row)
     return found
 
@@ -206,7 +215,7 @@ def _of_settings(
 ) -> list[Priors]:
     if not (unknowns := hypothesis.unknowns):
         return []
-    size, parts = len(start), np.append(start.real, start.imag)
+    size, parts = len(start), as_parts(start)
     entries = np.arange(size - len(unknowns), size)
     means, sigmas = np.transpose(list(unknowns.values()))
     offsets: Floats = means - [each.among(hypothesis.settings) for each in unknowns]
@@ -217,6 +226,6 @@ def _of_settings(
     for each, sigma in hypothesis.relays.items():
         assert each.relay is not None
         value, row = sensed[each]
-        target = np.mean(each.relay.band) - value + row @ parts
+        target = np.mean(each.relay.band) - value + row.times(parts)
         priors.append(Priors(row, target, np.array([sigma]), np.array([About.RELAY])))
     return priors

@@ -17,9 +17,9 @@ from scipy import sparse
 from cosim.arrays import Floats, Ints
 from cosim.errors import UnobservableError
 from cosim.estimation.bad_data import threshold
-from cosim.estimation.bordered import SingularError
 from cosim.estimation.fitting import Fit
 from cosim.estimation.inference import Inference, Memory
+from cosim.estimation.linear import SingularError
 from cosim.estimation.linear_fit import LinearFit
 from cosim.estimation.parameters import Normal, Parameters
 from cosim.estimation.posing import Posed, ProblemBuilder
@@ -27,6 +27,7 @@ from cosim.estimation.priors import About
 from cosim.metering.adjustables import Adjustable
 from cosim.metering.places import ANGLE_KINDS, Channel
 from cosim.network.topology import SupplyTree
+from cosim.triplets import Triplets
 
 FEWEST_SNAPSHOTS, MOST_SNAPSHOTS = 8, 24
 COLUMNS = ["cause", "location", "terminal", "phase", "reading", "size", "or_else"]
@@ -117,7 +118,7 @@ class _Snapshot:
         )
         posed = parameters.added_to(plain.without(self.is_silent), snapshot.spread, hypothesis)
         self._problem = problem = posed.problem
-        self._fit = LinearFit(problem, sparse.csr_array((0, 2 * len(problem.start))))
+        self._fit = LinearFit(problem, Triplets.of(sparse.csr_array((0, 2 * len(problem.start)))))
         self._multipliers = self._fit.widened({}).solution
         self._tap_rows = dict(zip(unknowns, posed.rows_of(About.SETTING).tolist(), strict=True))
         self._impedance_rows = posed.rows_of(About.IMPEDANCE).tolist()
@@ -151,7 +152,7 @@ class _Snapshot:
         for row, by_cause in zip(directions, entries.values(), strict=True):
             row[list(by_cause)] = list(by_cause.values())
         spread, count = self._fit.columns(rows) @ directions, len(self._real)
-        of_noise = spread[:count].T @ (problem.covariance[:count, :count] @ spread[:count])
+        of_noise = spread[:count].T @ (problem.covariance.tocsr()[:count, :count] @ spread[:count])
         return self._multipliers[rows] @ directions, directions.T @ spread[rows], of_noise
 
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Complexes, Floats
+from cosim.arrays import Array, Bools, Complexes, Floats, Ints
 from cosim.errors import UnobservableError, with_flags
 from cosim.estimation.bounded import SIGMAS_IN_A_BAND
+from cosim.estimation.flow_rows import FlowRows
 from cosim.estimation.load_prior import LoadPrior, LoadSpread
 from cosim.estimation.observability import require_observable
 from cosim.estimation.parameters import Parameters
@@ -17,15 +19,16 @@ from cosim.estimation.problem import Problem
 from cosim.metering.model import MeasurementModel
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.noise import SIGMAS_IN_AN_ERROR
-from cosim.metering.places import ANGLE_KINDS, Channel
+from cosim.metering.places import Channel
 from cosim.metering.pseudo import PseudoReadings
 from cosim.metering.snapshots import Snapshots
+from cosim.metering.tables import channel_labels
 from cosim.network.linear_flow import state_near
 from cosim.network.model import Network
 from cosim.options.estimation import Assumptions
 from cosim.sampling.expectation import Expectation
 
-_NO_WEIGHT_SIGMA = 1e6
+NO_WEIGHT_SIGMA = 1e6
 """In per unit. A reading with a larger sigma has been switched off, and is taken as a gap."""
 _NO_ANGLE_SIGMA = 1e3
 
@@ -55,17 +58,27 @@ class ProblemBuilder:
         expectation: Expectation | None = None,
     ) -> None:
         self.metered, self.places, self.assumptions = metered, metered.places, assumptions
-        self.real_count = len(real)
+        self.real, self.real_count = tuple(real), len(real)
         self.pseudo = PseudoReadings(metered.places, real)
         self.model = MeasurementModel.of(metered.places, (*real, *self.pseudo.channels))
         self.parameters = Parameters(metered, assumptions)
         self.solved, self._start = metered.solved, (self.model, metered.solved)
         self._loads = LoadPrior(self.pseudo, metered, assumptions.pseudo_error, expectation)
-        self._latest = self.model
+        self._latest, self.has_history = self.model, expectation is not None
         self._complaints: dict[tuple[bytes, tuple[str, ...]], str] = {}
+
+    @cached_property
+    def labels(self) -> dict[str, Array]:
+        return {k: v.astype(object) for k, v in channel_labels(self.model.channels).items()}
+
+    @cached_property
+    def flow_rows(self) -> FlowRows:
+        return FlowRows(self.metered.network)
 
     def model_on(self, network: Network) -> MeasurementModel:
         """Whatever was posed before."""
+        if network is self._latest.network:
+            return self._latest
         if np.array_equal(network.entries, self.model.network.entries):
             return self.model
         if not np.array_equal(network.entries, self._latest.network.entries):
@@ -78,9 +91,12 @@ class ProblemBuilder:
         return self.solved if model is self.model else self._start[1]
 
     def pseudo_readings(
-        self, time: pd.Timestamp | None
+        self, time: pd.Timestamp | pd.DatetimeIndex | None
     ) -> tuple[Floats, Floats, LoadSpread | None]:
-        """With their sigmas, and how they stray together. A history needs the time."""
+        """With their sigmas, and how they stray together. A history needs the time.
+
+        For several times, each array has a row for each.
+        """
         values, sigmas, spread = self._loads.at(time)
         if self.assumptions.pseudo_band is not None:
             sigmas = self.band_sigmas(values)
@@ -93,10 +109,8 @@ class ProblemBuilder:
 
     def pose(self, network: Network, values: Floats, sigmas: Floats) -> Problem:
         """`values` and `sigmas` cover every channel. Pseudo-readings give way to real ones."""
-        values = np.where(sigmas > _NO_WEIGHT_SIGMA, np.nan, values)
-        needed = self.pseudo.needed(~np.isnan(values[: self.real_count])) & self.assumptions.pseudo
-        is_kept = np.append(np.ones(self.real_count, bool), needed)
-        model = self.model_on(network)
+        values = np.where(sigmas > NO_WEIGHT_SIGMA, np.nan, values)
+        is_kept, model = self._kept(values), self.model_on(network)
         return Problem(
             model=model,
             values=np.where(is_kept, values, np.nan),
@@ -113,11 +127,12 @@ class ProblemBuilder:
         """On another network, near a state. A dead section has no loads, and no angles."""
         model = self.model_on(network)
         start = self._start_on(model) if near is None else state_near(network, near)
-        problem = replace(problem, model=model, start=start)
+        if model is not problem.model or start is not problem.start:
+            problem = replace(problem, model=model, start=start)
         if not network.open_lines:
             return problem
         is_off = model.is_dead & problem.is_pseudo
-        is_angle = model.is_dead & np.isin(model.kinds, ANGLE_KINDS)
+        is_angle = model.is_dead & model.is_angle
         return replace(
             problem.without(is_off),
             displaced=None
@@ -133,9 +148,13 @@ class ProblemBuilder:
     def without(self, problem: Problem, rejected: Bools) -> Problem:
         """The problem less some readings, with the pseudo-readings back that they had displaced."""
         values = problem.with_displaced().without(rejected).values
+        return replace(
+            problem, values=np.where(self._kept(values) | problem.is_used, values, np.nan)
+        )
+
+    def _kept(self, values: Floats) -> Bools:
         needed = self.pseudo.needed(~np.isnan(values[: self.real_count])) & self.assumptions.pseudo
-        is_kept = np.append(np.ones(self.real_count, bool), needed) | ~np.isnan(problem.values)
-        return replace(problem, values=np.where(is_kept, values, np.nan))
+        return np.concatenate([np.ones(self.real_count, bool), needed])
 
     def is_observable(self, problem: Problem) -> bool:
         return not self._complaint(problem)
@@ -154,3 +173,42 @@ class ProblemBuilder:
             except UnobservableError as error:
                 self._complaints[key] = with_flags(error)
         return self._complaints[key]
+
+
+class Series:
+    """Some snapshots in per unit, to be posed one by one or in batches."""
+
+    def __init__(
+        self, builder: ProblemBuilder, snapshots: Snapshots, forecasts: Floats | None = None
+    ) -> None:
+        """`forecasts` are snapshots by values and sigmas by pseudo-readings."""
+        self._builder, self.snapshots, self._forecasts = builder, snapshots, forecasts
+        readings, units = snapshots.readings, builder.model.units[: builder.real_count]
+        self.values, self.sigmas = (
+            readings.values / units,
+            _unless_changing(readings.sigmas) / units,
+        )
+        """Sigmas that never change are a single row."""
+        self.has_changing_prior = forecasts is not None or builder.has_history
+
+    def pseudo_readings(self, rows: Ints | int) -> tuple[Floats, Floats, LoadSpread | None]:
+        if self._forecasts is not None:
+            return self._forecasts[rows, 0], self._forecasts[rows, 1], None
+        builder, clock = self._builder, self.snapshots.readings.clock
+        return builder.pseudo_readings(clock[rows] if builder.has_history else None)
+
+    def posed(self, row: int) -> Posed:
+        network = self._builder.metered.network_with(self.snapshots.reported(row))
+        values, sigmas, spread = self.pseudo_readings(row)
+        values = np.concatenate([self.values[row], values])
+        sigmas = np.concatenate([self.sigmas[row % len(self.sigmas)], sigmas])
+        return Posed(self._builder.pose(network, values, sigmas), spread, self.snapshots, row)
+
+
+def _unless_changing(sigmas: Floats) -> Floats:
+    if len(sigmas) < 2 or not sigmas.strides[0]:
+        return sigmas[:1]
+    if (np.abs(sigmas[1] - sigmas[0]) > 0).any():
+        return sigmas
+    most: Floats = np.fmax.reduce(sigmas, keepdims=True)
+    return sigmas if (np.fmin.reduce(sigmas) < most).any() else most

@@ -5,10 +5,10 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from cosim.arrays import Complexes, Floats, Ints, Sparse
-from cosim.metering.model import widened
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.metering.model import as_parts
+from cosim.triplets import Triplets
 
 
 class About(IntEnum):
@@ -29,15 +29,14 @@ class About(IntEnum):
 class Priors(NamedTuple):
     """Each row of the real and imaginary parts is near its target. With no sigma it is exact."""
 
-    rows: Sparse
+    rows: Triplets
     targets: Floats
     sigmas: Floats
     about: Ints
 
     def offsets(self, state: Complexes) -> Floats:
         """The targets less what the rows are in this state."""
-        offsets: Floats = self.targets - self.rows @ np.append(state.real, state.imag)
-        return offsets
+        return self.targets - self.rows.times(as_parts(state))
 
     def spans(self, state: Complexes) -> Floats:
         """The offsets in sigmas. An exact row has none."""
@@ -54,11 +53,11 @@ class Priors(NamedTuple):
     ) -> "Priors":
         """A row for each of these parts, of a state of this size."""
         count = len(parts)
-        rows = sparse.csr_array((np.ones(count), parts, np.arange(count + 1)), (count, 2 * size))
+        rows = Triplets(np.arange(count), parts, np.ones(count), (count, 2 * size))
         return cls(rows, np.full(count, targets), np.full(count, sigmas), np.full(count, about))
 
     @classmethod
     def joined(cls, parts: Iterable["Priors"], size: int) -> "Priors":
         rows, targets, sigmas, about = zip(*parts, strict=True)
-        stacked = sparse.vstack([widened(each, size) for each in rows], format="csr")
+        stacked = Triplets.stacked([each.widened(size) for each in rows])
         return cls(stacked, np.concatenate(targets), np.concatenate(sigmas), np.concatenate(about))

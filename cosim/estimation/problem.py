@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
-from cosim.estimation.linear import Factorization
+from cosim.estimation.linear import UNRANKED, Factorization
 from cosim.estimation.priors import Priors
 from cosim.estimation.source_rows import source_level, source_priors
 from cosim.metering.constraints import Constraints
-from cosim.metering.model import MeasurementModel, widened
+from cosim.metering.model import MeasurementModel, as_parts
 from cosim.metering.noise import correlated_partners
-from cosim.metering.places import PHASOR_KINDS
 from cosim.options.types import LinearStepName
+from cosim.triplets import Triplets
 
 _UNSEEN_SPREAD = 100
 """The spread of a state that nothing reads: this many times the feeder's whole load or voltage."""
@@ -48,12 +48,16 @@ class Problem:
     """Of the source and of the model's parameters. Else the source is exact."""
 
     @cached_property
+    def is_used(self) -> Bools:
+        return ~np.isnan(self.values)
+
+    @cached_property
     def used(self) -> Ints:
-        return np.flatnonzero(~np.isnan(self.values))
+        return self.is_used.nonzero()[0]
 
     @cached_property
     def has_phasors(self) -> bool:
-        return bool(np.isin(self.model.kinds[self.used], PHASOR_KINDS).any())
+        return bool((self.model.is_phasor & self.is_used).any())
 
     @property
     def has_voltage_level(self) -> bool:
@@ -81,11 +85,13 @@ class Problem:
     def without(self, channels: Bools | Ints | int) -> "Problem":
         values = self.values.copy()
         values[channels] = np.nan
+        if np.count_nonzero(np.isnan(values)) + len(self.used) == len(values):
+            return self
         return replace(self, values=values)
 
     def without_parameters(self) -> "Problem":
         """They all have priors, so this is as observable."""
-        model = replace(self.model, parameter_currents=None, loadings=None)
+        model = self.model.without_parameters()
         return replace(self, model=model, start=self.start[: model.state_size], assumed=None)
 
     def with_displaced(self) -> "Problem":
@@ -94,30 +100,33 @@ class Problem:
         return replace(self, values=np.where(np.isnan(self.displaced), self.values, self.displaced))
 
     def residuals(self, state: Complexes) -> Floats:
-        """Of every row, for one state or for one a row."""
+        """Of every row."""
         rows, targets, _ = self._assumptions
-        of_readings = self.model.residuals(self.values, state)[..., self.used]
-        parts = np.concatenate([state.real, state.imag], axis=-1)
+        of_readings = self.model.residuals(self.values, state)[self.used]
         of_constraints = [constraints.residuals(state) for constraints in self.constraints]
-        return np.concatenate([of_readings, *of_constraints, targets - (rows @ parts.T).T], axis=-1)
+        return np.concatenate([of_readings, *of_constraints, targets - rows.times(as_parts(state))])
 
-    def rows(self, state: Complexes, jacobian: Sparse | None = None) -> Sparse:
-        """`jacobian` is the model's at that state, for a caller who has it already."""
-        jacobian = self.model.jacobian(state) if jacobian is None else jacobian
-        of_constraints = [constraints.jacobian(state) for constraints in self.constraints]
-        return sparse.vstack([jacobian[self.used], *of_constraints, self.linear_rows])
+    def rows(self, state: Complexes, derivatives: Triplets | None = None) -> Triplets:
+        """`derivatives` are the model's at that state, for a caller who has them already."""
+        derivatives = derivatives or self.model.derivatives(state)
+        if len(self.used) < len(self.values):
+            derivatives = derivatives.where(self.is_used)
+        of_constraints = [constraints.derivatives(state) for constraints in self.constraints]
+        return Triplets.stacked([derivatives, *of_constraints, self.linear_rows])
 
-    def gradient(self, state: Complexes, jacobian: Sparse, multipliers: Floats) -> Floats:
+    def gradient(self, state: Complexes, derivatives: Triplets, multipliers: Floats) -> Floats:
         """The transpose of `rows` times the multipliers, without stacking them."""
         spread, end = np.zeros(len(self.values)), len(self.used)
         spread[self.used] = multipliers[:end]
-        gradient: Floats = spread @ jacobian + multipliers[self.first_prior :] @ self.linear_rows
+        gradient = derivatives.transposed_times(spread)
+        gradient += self.linear_rows.transposed_times(multipliers[self.first_prior :])
         for each in self.constraints:
-            gradient += multipliers[end : (end := end + len(each.targets))] @ each.jacobian(state)
+            own = multipliers[end : (end := end + len(each.targets))]
+            gradient += each.derivatives(state).transposed_times(own)
         return gradient
 
     @property
-    def linear_rows(self) -> Sparse:
+    def linear_rows(self) -> Triplets:
         """The last rows, which do not depend on the state."""
         return self._assumptions[0]
 
@@ -125,17 +134,39 @@ class Problem:
     def linear_targets(self) -> Floats:
         return self._assumptions[1]
 
-    def factorize(self, state: Complexes, jacobian: Sparse | None = None) -> Factorization:
-        is_parameter = np.tile(np.arange(len(state)) >= self.model.network.state_size, 2)
-        return Factorization(
-            self.rows(state, jacobian), self.covariance, self.damping, is_parameter
+    def factorize(self, state: Complexes, derivatives: Triplets | None = None) -> Factorization:
+        rows = self.rows(state, derivatives)
+        return Factorization(rows, self.covariance, self.damping, self.ranks)
+
+    @cached_property
+    def ranks(self) -> Ints:
+        """Of the rows and of the state's parts, for the linear core."""
+        model, ranks = self.model, self.model.network.wiring.ranks
+        of_law, of_parameters = (
+            ranks[model.kirchhoff_entries],
+            np.full(model.parameter_count, UNRANKED),
         )
+        others = np.full(len(self.row_sigmas) - 2 * len(of_law), UNRANKED)
+        return np.concatenate([others, of_law, of_law, *[ranks, of_parameters] * 2])
 
     def objective(self, residuals: Floats) -> float:
         """rᵀ R⁻¹ r over the rows that are not exact."""
-        scaled = residuals / np.where(self.row_sigmas > 0, self.row_sigmas, np.inf)
+        scaled = residuals * self._precisions
+        if not self.rho:
+            return float(scaled @ scaled)
         partner, rho = self.pairs
         return float(np.sum(scaled * (scaled - rho * scaled[partner]) / (1 - rho**2)))
+
+    def unweighted(self, multipliers: Floats, sigmas: Floats) -> Floats:
+        """R λ with these sigmas, for the first rows of each of some snapshots."""
+        if not self.rho:
+            return multipliers * sigmas**2
+        scaled, (partner, rho) = multipliers * sigmas, (a[: sigmas.shape[-1]] for a in self.pairs)
+        return sigmas * (scaled + rho * scaled[:, partner])
+
+    @cached_property
+    def _precisions(self) -> Floats:
+        return 1 / np.where(self.row_sigmas, self.row_sigmas, np.inf)
 
     @cached_property
     def row_sigmas(self) -> Floats:
@@ -143,11 +174,13 @@ class Problem:
         return np.concatenate([self.sigmas[self.used], *further, self._assumptions[2]])
 
     @cached_property
-    def covariance(self) -> Sparse:
-        sigmas, (partner, rho) = self.row_sigmas, self.pairs
-        rows = np.arange(len(sigmas))
-        values = np.concatenate([sigmas**2, rho * sigmas * sigmas[partner]])
-        return sparse.csr_array((values, (np.tile(rows, 2), np.append(rows, partner))))
+    def covariance(self) -> Triplets:
+        sigmas = self.row_sigmas
+        own = Triplets.diagonal(sigmas**2)
+        if not self.rho:
+            return own
+        partner, rho = self.pairs
+        return own.plus(Triplets(own.row, partner, rho * sigmas * sigmas[partner], own.shape))
 
     @cached_property
     def covariance_root(self) -> Sparse:
@@ -173,13 +206,13 @@ class Problem:
 
     @cached_property
     def damping(self) -> Floats:
-        network, entries = self.model.network, np.arange(self.model.state_size)
+        network, parameters = self.model.network, self.model.parameter_count
         nodes, size = len(network.nodes), network.state_size
         # With next to no load, the currents that a voltage reading can tell still set the scale.
         least = max(_LEAST_LOAD_PU, _LEAST_DROP_PU * network.usual_admittance)
         load = max(float(np.abs(self.start[nodes:size]).sum()), least)
-        spreads = np.select([entries < nodes, entries < size], [nodes**0.5, load], _UNSEEN_SPREAD)
-        return np.tile((_UNSEEN_SPREAD * spreads) ** -2, 2)
+        spreads = _UNSEEN_SPREAD * np.array([nodes**0.5, load, _UNSEEN_SPREAD] * 2)
+        return (spreads**-2).repeat([nodes, size - nodes, parameters] * 2)
 
     @cached_property
     def pairs(self) -> tuple[Ints, Floats]:
@@ -196,11 +229,11 @@ class Problem:
         return partner, self.rho * (partner != rows)
 
     @cached_property
-    def _assumptions(self) -> tuple[Sparse, Floats, Floats]:
+    def _assumptions(self) -> tuple[Triplets, Floats, Floats]:
         """Linear rows, their targets and their sigmas."""
         priors, law, size = self.priors, self.model.kirchhoff, self.model.state_size
         level = [source_level(self.model.network, self.start)] if self.known_source else []
-        rows = sparse.vstack([*(widened(each, size) for each in (priors.rows, *level)), law])
+        rows = Triplets.stacked([*(each.widened(size) for each in (priors.rows, *level)), law])
         targets = np.concatenate([priors.targets, np.ones(len(level)), np.zeros(law.shape[0])])
         return rows, targets, np.append(priors.sigmas, np.zeros(len(level) + law.shape[0]))
 
@@ -209,11 +242,10 @@ class Linearized(NamedTuple):
     """The linear problem that an estimate solves, at its solution."""
 
     factorization: Factorization
-    basis: Sparse
-    """From the factorisation's unknowns to the state."""
+    basis: Sparse | None
+    """From the factorisation's unknowns to the state, if they differ."""
     rows: Ints
     """Which of the problem's rows it has."""
-    covariance_root: Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,15 +264,15 @@ class Estimate:
     def with_dead_at_zero(self) -> "Estimate":
         """Rounding leaves a trace there, which would have an angle."""
         state, network = self.state.copy(), self.problem.model.network
+        if not network.dead_nodes:
+            return self
         state[np.flatnonzero(network.is_dead)] = 0
         return replace(self, state=state)
 
+    @cached_property
     def linearized(self) -> Linearized:
-        problem, state = self.problem, self.state
-        factorization = problem.factorize(state)
-        basis = sparse.eye_array(factorization.state_count)
-        rows = np.arange(factorization.row_count)
-        return Linearized(factorization, basis, rows, problem.covariance_root)
+        factorization = self.problem.factorize(self.state)
+        return Linearized(factorization, None, np.arange(factorization.row_count))
 
     def models(self, kind: str) -> bool:
         """Whether the method has anything to say of this kind of reading."""

@@ -18,6 +18,7 @@ from cosim.estimation.beliefs import Belief, Chances
 from cosim.estimation.linear_fit import LinearFit, WidenedFit
 from cosim.estimation.parameters import Hypothesis, Parametrized
 from cosim.estimation.priors import About, Priors
+from cosim.estimation.problem import Problem
 from cosim.estimation.settings import Devices, band_sigma, vague
 from cosim.estimation.uncertainty import CRITICAL_BELOW
 from cosim.metering.adjustables import Adjustable
@@ -64,15 +65,28 @@ class Review:
         return int(self.suspects.sum()) + sum(map(len, widened))
 
 
-def is_misfit(objective: float, freedom: int, below: float = MISFIT_BELOW) -> bool:
-    return not chdtrc(freedom, objective) >= below
+def is_misfit(objective: Floats | float, freedom: int, below: float = MISFIT_BELOW) -> Bools:
+    """For one snapshot or for several."""
+    found: Bools = ~(chdtrc(freedom, objective) >= below)
+    return found
 
 
-def is_strained(priors: Priors, spans: Floats) -> bool:
+def is_strained(priors: Priors, spans: Floats) -> Bools:
     """By the priors' residuals in their sigmas. Among many readings, χ² misses one far out."""
-    of_source = spans[priors.about == About.UNBALANCE]
-    is_unbalanced = of_source.any() and is_misfit(of_source @ of_source, len(of_source), 0.01)
-    return bool(is_unbalanced or (np.abs(spans) > _FAR_SIGMAS).any())
+    of_source, is_far = spans[..., priors.about == About.UNBALANCE], np.abs(spans) > _FAR_SIGMAS
+    count = max(of_source.shape[-1], 1)
+    found: Bools = is_misfit((of_source**2).sum(axis=-1), count, 0.01) | is_far.any(axis=-1)
+    return found
+
+
+def least_explained(problem: Problem) -> Floats:
+    """For each reading and prior: a normalised residual below which no explanation is taken."""
+    used, priors = problem.used, problem.priors
+    limits = np.full(len(used) + len(priors.about), (_METERED_LOAD_PRICE + _LEAST_GAIN) ** 0.5)
+    is_reading = ~problem.is_pseudo[used] | (problem.model.loadings is None)
+    limits[: len(used)][is_reading] = threshold(len(used))
+    limits[len(used) :][~np.isin(priors.about, list(_TAILS))] = np.inf
+    return limits
 
 
 def review(
@@ -147,8 +161,14 @@ class _Rows:
             ports = np.flatnonzero(is_pseudo)
             self._tails[ports], self._prices[ports] = _TAILS[About.OWN], np.inf
             # A meter on the load itself is believed before that load's history.
-            touched = abs(loadings[used]) @ abs(problem.priors.rows).T
-            is_covered = (~is_metered[used] @ touched == 0) & (is_metered[used] @ touched > 0)
+            sizes, of_priors = (
+                m._replace(data=abs(m.data)) for m in (loadings, problem.priors.rows)
+            )
+            with_meter, without = (
+                of_priors.times(sizes.transposed_times(1.0 * (problem.is_used & each))) > 0
+                for each in (is_metered, ~is_metered)
+            )
+            is_covered = with_meter & ~without
             self._most[problem.first_prior + np.flatnonzero(is_covered)] = _METERED_LOAD_PRICE
             self._most[np.flatnonzero(is_metered[used])] = _METERED_LOAD_PRICE
         self._is_bounded = np.zeros(len(self._sigmas), dtype=bool)
@@ -225,7 +245,8 @@ def _concluded(
         if about in (About.UNBALANCE, About.COMMON, About.OWN):
             of_priors[prior], price = sigma, price + each.price
             if about == About.OWN and is_far and loadings is not None:
-                overruled |= abs(loadings @ problem.priors.rows[[prior]].T).sum(axis=1) > 0
+                part = problem.priors.rows.col[problem.priors.rows.row == prior]
+                overruled[loadings.row[(loadings.col == part) & (loadings.data != 0)]] = True
 
     widenings = {row: each.widening for row, each in taken.items()}
     weighed = devices.weighed(fit, widenings) if before.unknowns else {}

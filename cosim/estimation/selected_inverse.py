@@ -1,106 +1,322 @@
-"""Chosen entries of a sparse matrix's inverse, from its LU factors (Erisman and Tinney 1975).
+"""Parts of a matrix's inverse, from its factors (Takahashi, Fagan and Chen 1973).
 
-The entries on the pattern of the factors depend only on each other, so they cost about one more
-factorisation, where whole columns would cost a solve each. This module loads numba: import it late.
+The inverse within each front depends only on that within its parent, so all of them cost about one
+more factorisation, where whole columns would cost a solve each. The factors are those of one matrix
+or of a batch, which then gives every result one more axis. This module loads numba: import it late.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from cosim.arrays import Floats, Ints
-from cosim.compiled import compiled
+from cosim.arrays import Bools, Floats, Ints
+from cosim.compiled import compiled, inner
+from cosim.estimation.assembly import Assembly
+from cosim.estimation.factors import Fronts
+from cosim.estimation.substitution import Factors, forward
+from cosim.estimation.vectors import (
+    BATCH_SIZE,
+    aligned,
+    at,
+    each_or_all,
+    exceeds,
+    filled,
+    load,
+    put,
+    size_of,
+    store,
+    zero,
+)
+
+_MOST_CANCELLED, _NEGLIGIBLE_TERMS = 1e7, 1e-6
 
 
-def inverse_entries(lu: Any, rows: Ints, columns: Ints) -> Floats:
-    """A⁻¹[rows, columns], entry by entry, for the SuperLU factorisation of A."""
-    size = lu.shape[0]
-    rows, columns = lu.perm_c[rows], lu.perm_r[columns]
-    later, earlier = np.maximum(rows, columns), np.minimum(rows, columns)
-    lower, upper = lu.L.tocsc(), lu.U.T.tocsc()
-    wanted = sparse.csc_array((np.ones(len(rows)), (later, earlier)), shape=(size, size))
-    pattern = (abs(lower) + abs(upper) + wanted).tocsc()
-    starts, members = _fill(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32))
-    factors = [_scatter(starts, members, f.indptr, f.indices, f.data) for f in (lower, upper)]
-    below, above = _invert(starts, members, *factors)
-    places = _find(starts, members, later, earlier)
-    entries: Floats = np.where(rows >= columns, below[places], above[places])
-    return entries
+class _Path(NamedTuple):
+    """The inverses within a front and all above it."""
+
+    values: Floats
+    starts: Ints
+    widths: Ints
+    chunks: Ints
+    """By front: where its inverse begins, and the length of a row in entries and in vectors."""
+    local: Ints
+    """By place: its number in the front that was last laid out, or else -1."""
+    laid_out: Ints
+    rows: Ints
+
+
+class _Group(NamedTuple):
+    """Some linear functions of the unknowns, as far as they have been reduced."""
+
+    weights: Floats
+    """For each function in turn, one at each place."""
+    support: Ints
+    is_listed: Bools
+    product: Floats
+    forms: Floats
+
+
+class SelectedInverse:
+    """It finds C A⁻¹ Cᵀ for each group of `width` outputs, which are compressed rows."""
+
+    def __init__(
+        self,
+        matrix: Assembly,
+        factors: Factors,
+        fronts: Fronts,
+        starts: Ints,
+        unknowns: Ints,
+        width: int,
+    ) -> None:
+        self._batch = batch = factors.values.shape[1:]
+        size, held = len(factors.places), np.diff(fronts.member_starts)
+        chunks = held if batch else -(-held // BATCH_SIZE)
+        widths, offsets = chunks if batch else chunks * BATCH_SIZE, np.empty(len(held), int)
+        self._tree, self._fronts, self._width = (matrix.parents, matrix.lowest), fronts, width
+        self._outputs = starts, factors.places[unknowns]
+        room = _stacked(matrix.parents, held * widths, offsets)
+        rows = np.empty(size, np.uint32)
+        self._path = _Path(
+            aligned(room, *batch),
+            offsets,
+            widths,
+            chunks,
+            np.full(size, -1),
+            np.zeros(1, int),
+            rows,
+        )
+        self._group = _Group(
+            aligned(width * size, *batch),
+            np.empty(size, np.uint32),
+            np.zeros(size, bool),
+            aligned(widths.max(), *batch),
+            aligned(width**2, *batch),
+        )
+        self._front_of = np.arange(len(held)).repeat(np.diff(fronts.pivot_starts))
+
+    def __call__(self, factors: Factors, weights: Floats) -> tuple[Floats, Floats]:
+        """The inverse's diagonal in the matrix's own order, and the matrix of each group.
+
+        For a batch, `weights` has a column for each of its matrices, or one for all.
+        """
+        count, width = (len(self._outputs[0]) - 1) // self._width, self._width
+        diagonal = np.empty((len(factors.places), *self._batch))
+        forms = np.zeros((count * width**2, *self._batch))
+        order = np.full(len(self._tree[0]) + count, -1)
+        given = factors, self._fronts, *self._tree, self._front_of, self._path, self._group
+        _invert(*given, *self._outputs, weights, width, order, diagonal, forms)
+        return diagonal[factors.places], forms.reshape(count, width, width, *self._batch)
 
 
 @compiled
-def _fill(first: Ints, entries: Ints) -> tuple[Ints, Ints]:
-    """The lower pattern that elimination leaves, column by column, each with its diagonal first."""
-    size = len(first) - 1
-    starts = np.zeros(size + 1, np.int64)
-    members = np.empty(2 * len(entries) + size, np.int32)
-    child, sibling, seen = np.full(size, -1), np.full(size, -1), np.full(size, -1)
-    for column in range(size):
-        end = starts[column]
-        if len(members) - end < size:
-            members = np.concatenate((members, np.empty(len(members), np.int32)))
-        inherited, source = child[column], entries[first[column] : first[column + 1]]
-        while True:
-            for row in source:
-                if seen[row] != column:
-                    seen[row], members[end] = column, row
-                    end += 1
-            if inherited < 0:
-                break
-            source = members[starts[inherited] + 1 : starts[inherited + 1]]
-            inherited = sibling[inherited]
-        members[starts[column] : end].sort()
-        starts[column + 1] = end
-        if end > starts[column] + 1:
-            parent = members[starts[column] + 1]
-            sibling[column], child[parent] = child[parent], column
-    return starts, members[: starts[size]]
+def _stacked(parents: Ints, sizes: Ints, offsets: Ints) -> int:
+    """Put each front after its parent, and return the room that the longest path takes."""
+    room = 0
+    for front in range(len(parents) - 1, -1, -1):
+        parent = parents[front]
+        offsets[front] = offsets[parent] + sizes[parent] if parent >= 0 else 0
+        room = max(room, offsets[front] + sizes[front])
+    return room
 
 
 @compiled
-def _scatter(starts: Ints, members: Ints, first: Ints, rows: Ints, values: Floats) -> Floats:
-    spread, work = np.empty(len(members)), np.zeros(len(starts))
-    for column in range(len(starts) - 1):
-        for entry in range(first[column], first[column + 1]):
-            work[rows[entry]] = values[entry]
-        for place in range(starts[column], starts[column + 1]):
-            spread[place], work[members[place]] = work[members[place]], 0.0
-    return spread
+def _invert(
+    factors: Factors,
+    fronts: Fronts,
+    parents: Ints,
+    lowest: Ints,
+    front_of: Ints,
+    path: _Path,
+    group: _Group,
+    starts: Ints,
+    places: Ints,
+    weights: Floats,
+    width: int,
+    following: Ints,
+    diagonal: Floats,
+    forms: Floats,
+) -> None:
+    """`following` is room for a linked list of each front's groups, with the heads first."""
+    count, size = len(parents), len(factors.places)
+    for number in range(len(following) - count):
+        front = count - 1
+        for entry in range(starts[number * width], starts[(number + 1) * width]):
+            front = min(front, front_of[places[entry]])
+        following[front], following[count + number] = number, following[front]
+    for front in range(count - 1, -1, -1):
+        _within(factors, fronts, front, parents[front], path, diagonal)
+        number = following[front]
+        while number >= 0:
+            listed = 0
+            for row in range(width):
+                for entry in range(starts[number * width + row], starts[number * width + row + 1]):
+                    place = row * size + places[entry]
+                    put(
+                        group.weights, place, at(group.weights, place) + each_or_all(weights, entry)
+                    )
+                    listed = _listed(group, listed, np.int64(places[entry]))
+            _forms(
+                factors, fronts, lowest, front_of, front, path, group, listed, width, forms, number
+            )
+            number = following[count + number]
 
 
-@compiled
-def _invert(starts: Ints, members: Ints, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """Z[i, j] and Z[j, i] at the place of (i, j), from the last column back to the first."""
-    below, above = np.zeros(len(members)), np.zeros(len(members))
-    place_of = np.full(len(starts), -1)
-    for column in range(len(starts) - 2, -1, -1):
-        diagonal, end = starts[column], starts[column + 1]
-        for place in range(diagonal + 1, end):
-            place_of[members[place]] = place
-        for k in range(diagonal + 1, end):
-            known = starts[members[k]]
-            below[k] -= below[known] * lower[k]
-            above[k] -= upper[k] * below[known]
-            for entry in range(known + 1, starts[members[k] + 1]):
-                i = place_of[members[entry]]
-                if diagonal < i < end:
-                    below[i] -= below[entry] * lower[k]
-                    below[k] -= above[entry] * lower[i]
-                    above[i] -= upper[k] * above[entry]
-                    above[k] -= upper[i] * below[entry]
-        remainder = 1.0
-        for k in range(diagonal + 1, end):
-            above[k] /= upper[diagonal]
-            remainder -= upper[k] * below[k]
-        below[diagonal] = above[diagonal] = remainder / upper[diagonal]
-    return below, above
+@inner
+def _lay_out(fronts: Fronts, front: int, path: _Path) -> None:
+    starts, before = fronts.member_starts, path.laid_out[0]
+    if before != front or path.local[fronts.members[starts[front]]] < 0:
+        for entry in range(starts[before], starts[before + 1]):
+            path.local[fronts.members[entry]] = -1
+        for entry in range(starts[front], starts[front + 1]):
+            path.local[fronts.members[entry]] = entry - starts[front]
+        path.laid_out[0] = front
 
 
-@compiled
-def _find(starts: Ints, members: Ints, rows: Ints, columns: Ints) -> Ints:
-    places = np.empty(len(rows), np.int64)
-    for index in range(len(rows)):
-        first, end = starts[columns[index]], starts[columns[index] + 1]
-        places[index] = first + np.searchsorted(members[first:end], rows[index])
-    return places
+@inner
+def _within(
+    factors: Factors, fronts: Fronts, front: int, parent: int, path: _Path, diagonal: Floats
+) -> None:
+    """What the front left is as in its parent. Its pivots follow, from the last to the first."""
+    inverse, rows, begin = path.values, path.rows, path.starts[front]
+    first, listed = fronts.pivot_starts[front], fronts.member_starts[front]
+    gone, held = fronts.pivot_starts[front + 1] - first, fronts.member_starts[front + 1] - listed
+    if not held:
+        return
+    width, chunks = path.widths[front], path.chunks[front]
+    in_a_chunk = width // chunks
+    if held > gone:
+        _lay_out(fronts, parent, path)
+        for i in range(gone, held):
+            rows[i] = path.local[fronts.members[listed + i]]
+        for i in range(gone, held):
+            row, theirs = begin + i * width, path.starts[parent] + rows[i] * path.widths[parent]
+            for j in range(gone, held):
+                put(inverse, row + j, at(inverse, theirs + rows[np.uint64(j)]))
+    _lay_out(fronts, front, path)
+    for k in range(gone - 1, -1, -1):
+        start, row = factors.starts[first + k], begin + k * width
+        count = factors.starts[first + k + 1] - start
+        for index in range(count):
+            rows[np.uint64(index)] = path.local[factors.rows[np.uint64(start + index)]]
+        for chunk in range((k + 1) // in_a_chunk, chunks):
+            total, other, column = filled(0.0), filled(0.0), begin // in_a_chunk + chunk
+            for index in range(0, count - 1, 2):
+                i, j = rows[np.uint64(index)], rows[np.uint64(index + 1)]
+                total -= at(factors.values, start + index) * load(inverse, column + i * chunks)
+                other -= at(factors.values, start + index + 1) * load(inverse, column + j * chunks)
+            if count % 2:
+                i = rows[count - 1]
+                total -= at(factors.values, start + count - 1) * load(inverse, column + i * chunks)
+            store(inverse, column + k * chunks, total + other)
+        own = at(factors.own, first + k)
+        for index in range(count):
+            own -= at(factors.values, start + index) * at(inverse, row + rows[np.uint64(index)])
+        put(inverse, row + k, own)
+        put(diagonal, first + k, own)
+        if factors.is_paired[first + k]:
+            put(inverse, row + k + 1, at(inverse, row + k + 1) + at(factors.shared, first + k))
+        for j in range(k + 1, held):
+            put(inverse, begin + j * width + k, at(inverse, row + j))
+
+
+@inner
+def _listed(group: _Group, listed: int, place: int) -> int:
+    if group.is_listed[place]:
+        return listed
+    group.is_listed[place], group.support[listed] = True, place
+    return listed + 1
+
+
+@inner
+def _forms(
+    factors: Factors,
+    fronts: Fronts,
+    lowest: Ints,
+    front_of: Ints,
+    present: int,
+    path: _Path,
+    group: _Group,
+    listed: int,
+    width: int,
+    forms: Floats,
+    number: int,
+) -> None:
+    """The functions are passed up through the factors until one front's inverse will serve.
+
+    It will not if it lacks some of their unknowns. Nor will it for the flow in a short line, a
+    small difference of large terms, until that has become the sum of the currents beyond.
+    """
+    weights, size, found = group.weights, len(front_of), number * width * width
+    while listed:
+        front = len(lowest)
+        for index in range(listed):
+            front = min(front, front_of[group.support[index]])
+        if lowest[front] <= present and _is_sound(fronts, front, path, group, listed, width):
+            for pair in range(width * width):
+                put(forms, found + pair, at(forms, found + pair) + at(group.forms, pair))
+            break
+        first, end = fronts.pivot_starts[front], fronts.pivot_starts[front + 1]
+        for row in range(width):
+            forward(factors, weights, first, end, row * size)
+        for pair in range(width * width):
+            one, other, total = pair // width * size, pair % width * size, at(forms, found + pair)
+            for place in range(first, end):
+                x, y = at(weights, one + place), at(weights, other + place)
+                total += at(factors.own, place) * x * y
+                if factors.is_paired[place]:
+                    x, y = x * at(weights, other + place + 1), y * at(weights, one + place + 1)
+                    total += at(factors.shared, place) * (x + y)
+            put(forms, found + pair, total)
+        for row in range(width):
+            for place in range(first, end):
+                put(weights, row * size + place, 0.0)
+        before, listed = listed, 0
+        for index in range(before):
+            place = np.int64(group.support[index])
+            group.is_listed[place] = False
+            if place >= end:
+                listed = _listed(group, listed, place)
+        for entry in range(
+            fronts.member_starts[front] + end - first, fronts.member_starts[front + 1]
+        ):
+            listed = _listed(group, listed, np.int64(fronts.members[entry]))
+    for index in range(listed):
+        group.is_listed[group.support[index]] = False
+        for row in range(width):
+            put(weights, row * size + group.support[index], 0.0)
+
+
+@inner
+def _is_sound(
+    fronts: Fronts, front: int, path: _Path, group: _Group, listed: int, width: int
+) -> bool:
+    """Find the forms from this front's inverse, and say whether they have kept their digits."""
+    _lay_out(fronts, front, path)
+    support, rows, product, weights = group.support, path.rows, group.product, group.weights
+    for index in range(listed):
+        if path.local[support[index]] < 0:
+            return False
+        rows[index] = path.local[support[index]]
+    inverse, size, wide = path.values, len(support), path.widths[front]
+    for row in range(width):
+        terms = zero(weights)
+        for index in range(listed):
+            put(product, index, 0.0)
+        for index in range(listed):
+            weight = at(weights, row * size + support[index])
+            if exceeds(size_of(weight), 0.0):
+                begin = path.starts[front] + rows[index] * wide
+                terms += weight * weight * size_of(at(inverse, begin + rows[index]))
+                for other in range(listed):
+                    added = weight * at(inverse, begin + rows[np.uint64(other)])
+                    put(product, other, at(product, other) + added)
+        for other in range(row + 1):
+            total = zero(weights)
+            for index in range(listed):
+                total += at(weights, other * size + support[np.uint64(index)]) * at(product, index)
+            put(group.forms, row * width + other, total)
+            put(group.forms, other * width + row, total)
+        kept = _MOST_CANCELLED * size_of(at(group.forms, row * width + row)) + _NEGLIGIBLE_TERMS
+        if exceeds(terms, kept):
+            return False
+    return True

@@ -9,10 +9,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import ndtr
 
-from cosim.arrays import Complexes, Floats, Sparse
+from cosim.arrays import Complexes, Floats
 from cosim.estimation.beliefs import Belief, Chances
 from cosim.estimation.linear_fit import Block, WidenedFit
 from cosim.estimation.parameters import Hypothesis, Normal, Parametrized
@@ -20,6 +19,7 @@ from cosim.estimation.priors import About
 from cosim.metering.adjustables import Adjustable
 from cosim.metering.model import MeasurementModel
 from cosim.network.equipment import Device
+from cosim.triplets import Triplets
 
 _SWEEPS = 2
 _HELD_ABOVE = 0.9
@@ -84,8 +84,9 @@ class Devices:
         self.rows = dict(zip(unknowns, posed.rows_of(About.SETTING).tolist(), strict=True))
         self._relay_rows = dict(zip(relays, posed.rows_of(About.RELAY).tolist(), strict=True))
         size, first = 2 * posed.problem.model.state_size, len(posed.problem.row_sigmas)
-        of_settings = sparse.eye_array(len(unknowns), size, k=size - len(unknowns), format="csr")
-        self.outputs: Sparse = sparse.vstack([of_settings, *(s.row for s in posed.sensed.values())])
+        places = np.arange(count := len(unknowns))
+        of_settings = Triplets(places, size - count + places, np.ones(count), (count, size))
+        self.outputs = Triplets.stacked([of_settings, *(s.row for s in posed.sensed.values())])
         self._output = {each: first + place for place, each in enumerate(unknowns)}
         self._sensed = {each: first + len(unknowns) + n for n, each in enumerate(posed.sensed)}
 

@@ -26,9 +26,12 @@ class Silence:
         self._builder, self._channels = builder, builder.model.channels[: builder.real_count]
         kinds = builder.model.kinds[: builder.real_count]
         self.is_voltage, self._is_flow = kinds == "v", np.isin(kinds, POWER_KINDS + CURRENT_KINDS)
-        self._is_angle = np.isin(kinds, ("v_angle", "i_angle"))
+        self._is_angle = builder.model.is_angle[: builder.real_count]
         self.meter = _numbered([(c.location, c.terminal, c.kind[0] == "v") for c in self._channels])
         self._phasor = _numbered([(c.kind[0], *c[1:]) for c in self._channels])
+        flows = np.flatnonzero(self._is_flow & ~self._is_angle)
+        self._flows = flows[np.argsort(self.meter[flows], kind="stable")]
+        self._firsts = np.unique(self.meter[self._flows], return_index=True)[1]
         self._tree = lru_cache(maxsize=4)(self._supply_tree)
 
     def __call__(self, problem: Problem) -> Bools:
@@ -39,6 +42,21 @@ class Silence:
         is_loud = np.bincount(self.meter, self._loud(problem)) > 0
         is_due = self._is_flow & ~self._is_angle & (of_load > _AUDIBLE_SIGMAS * sigmas)
         found: Bools = silent | (is_due & ~np.isnan(values) & ~is_loud[self.meter])
+        return found
+
+    def may_be_silent(self, values: Floats, sigmas: Floats) -> Bools:
+        """For each of some snapshots, a row each, or one row of sigmas: whether a call would find anything."""
+        of_voltage, of_load = self._expected
+        voltages, flows = self.is_voltage & (of_voltage > 2 * SILENT_PU), self._flows
+        found: Bools = (np.abs(values[:, voltages]) < SILENT_PU).any(axis=1)
+        if len(flows):
+            sizes = np.abs(values.take(flows, axis=1))
+            sigmas = sigmas.take(flows, axis=1)
+            is_loud = np.logical_or.reduceat(sizes > _SILENT_SIGMAS * sigmas, self._firsts, axis=1)
+            for row in np.flatnonzero(~is_loud.all(axis=1)):
+                is_due = of_load[flows] > _AUDIBLE_SIGMAS * sigmas[row % len(sigmas)]
+                is_due = np.logical_or.reduceat(is_due & ~np.isnan(sizes[row]), self._firsts)
+                found[row] |= (is_due & ~is_loud[row]).any()
         return found
 
     def with_the_rest(self, silent: Bools) -> Bools:
@@ -105,8 +123,7 @@ class Silence:
         """What each channel reads at the rated load, and what the loads alone add to that."""
         model, solved, count = self._builder.model, self._builder.solved, len(self.meter)
         network = model.network
-        is_load = np.array([each.kind == "load" for each in network.injectors])
-        currents = solved[len(network.nodes) :] * is_load[network.port_injector]
+        currents = solved[len(network.nodes) :] * network.wiring.is_load
         loaded, idle = (model.values(state_with_currents(network, k * currents)) for k in (1, 0))
         return model.values(solved)[:count], np.abs(loaded - idle)[:count]
 

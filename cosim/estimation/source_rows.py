@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cosim.arrays import Complexes, Sparse
+from cosim.arrays import Complexes, Floats
 from cosim.estimation.priors import About, Priors
-from cosim.metering.model import real_rows
-from cosim.network.model import Network, across
+from cosim.network.model import GROUND, Network
+from cosim.triplets import Triplets
 
 _TURN_SIGMA_RAD = 1.0
 
@@ -31,15 +31,23 @@ def source_priors(
     )
 
 
-def source_level(network: Network, start: Complexes) -> Sparse:
+def source_level(network: Network, start: Complexes) -> Triplets:
     """The row that is 1 where the source is at its setting."""
     return _real([_reference(network, start, True)])
 
 
-def source_unbalance(network: Network, state: Complexes) -> float:
-    """The most by which a phase of the EMF is off their mean, in magnitude or in angle."""
-    phases = emf_rows(network) @ state[: network.state_size]
-    return float(np.abs((phases / phases.mean() - 1).view(float)).max())
+def source_unbalance(network: Network, states: Complexes) -> Floats:
+    """The most by which a phase of the EMF is off their mean, in magnitude or in angle.
+
+    It is for one state, or for one a row.
+    """
+    source, first = network.source, len(network.nodes)
+    ends = states[..., source.ports] * (source.ports != GROUND)
+    drops = states[..., first : first + len(source.ports)] @ source.impedance.T
+    phases = (ends[..., 0] - ends[..., 1] + drops) / source.emf
+    apart = phases * (len(source.emf) / phases.sum(axis=-1, keepdims=True)) - 1
+    most: Floats = np.maximum(np.abs(apart.real), np.abs(apart.imag)).max(axis=-1)
+    return most
 
 
 def _reference(network: Network, start: Complexes, is_turned: bool) -> Complexes:
@@ -50,17 +58,18 @@ def _reference(network: Network, start: Complexes, is_turned: bool) -> Complexes
     return along
 
 
-def _real(rows: list[Complexes]) -> Sparse:
+def _real(rows: list[Complexes]) -> Triplets:
     dense = np.array(rows)
     places = np.nonzero(dense)
-    return real_rows(dense[places], places[0], places[1], dense.shape)
+    return Triplets.real(dense[places], places[0], places[1], dense.shape)
 
 
 def emf_rows(network: Network, index: int = 0) -> Complexes:
     """From the state to each phase of a source's EMF, against its nominal value."""
     source, nodes = network.sources[index], len(network.nodes)
     emf = np.zeros((len(source.ports), network.state_size), dtype=complex)
-    emf[:, :nodes] = across(source.ports, nodes).toarray()
+    for ends, sign in zip(source.ports.T, (1, -1), strict=True):
+        emf[np.arange(len(ends)), ends] += sign * (ends != GROUND)
     emf[:, nodes + np.flatnonzero(network.port_injector == index)] = source.impedance
     return emf / source.emf[:, None]
 

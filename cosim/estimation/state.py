@@ -1,17 +1,16 @@
 """The public `State`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, counted, nearest
-from cosim.estimation.answer import Answer, Setting, error_for, settings_table
+from cosim.estimation.answer import Answer, error_for, settings_table
+from cosim.estimation.estimates import Estimates
 from cosim.estimation.uncertainty import polar_rows
-from cosim.metering.places import Channel
 from cosim.metering.tables import channel_labels
-from cosim.network.model import Network
 from cosim.options.declaration import as_list
 from cosim.simulation.readout import Flows
 
@@ -30,36 +29,16 @@ class State:
     ((24, 38), True)
     """
 
-    def __init__(
-        self,
-        network: Network,
-        times: pd.Index,
-        answers: Iterable[tuple[int, Answer]],
-        is_one: bool,
-        deviations: bool,
-    ) -> None:
-        self._network = network
-        self._nodes, self._times = pd.Index(network.node_names, name="node"), times
-        self._voltages = np.full((len(times), len(self._nodes)), complex(np.nan, np.nan))
-        self._stds = np.full((2, *self._voltages.shape), np.nan)
-        self._statuses: list[dict[str, object]] = [{}] * len(times)
-        self._rejected: list[tuple[int, Channel]] = []
-        self._settings: list[Sequence[Setting]] = []
-        for row, answer in answers:
-            spread = answer.uncertainty() if deviations else None
-            self._statuses[row] = answer.status(spread)
-            self._settings.append(answer.findings.settings)
-            if answer.estimate and answer.problem:
-                self._voltages[row], channels = (
-                    answer.estimate.voltages,
-                    answer.problem.model.channels,
-                )
-                rejected = np.flatnonzero(answer.rejected)
-                self._rejected += [(row, channels[index]) for index in rejected]
-            if spread:
-                self._stds[:, row] = spread.v_std_pu, np.degrees(spread.angle_std_rad)
-        self._only = answer if is_one else None
-        if not any(status["converged"] for status in self._statuses):
+    def __init__(self, times: pd.Index, found: Estimates, is_one: bool) -> None:
+        self._network, self._times, self._found = found.model.network, times, found
+        self._nodes, self._voltages = (
+            pd.Index(self._network.node_names, name="node"),
+            found.voltages,
+        )
+        missing = np.broadcast_to(np.nan, (2, *found.voltages.shape))
+        self._stds = missing if found.stds is None else found.stds
+        self._only, found.latest = found.latest if is_one else None, None
+        if not found.statuses["converged"].any():
             raise error_for(self.snapshots.iloc[0])
 
     @property
@@ -75,29 +54,29 @@ class State:
     @property
     def v_std_pu(self) -> pd.Series | pd.DataFrame:
         """The standard deviation of each magnitude. It is NaN without `deviations`."""
-        return self._labelled(self._stds[0], "v_std_pu")
+        return self._labelled(self._stds[0].copy(), "v_std_pu")
 
     @property
     def angle_std_deg(self) -> pd.Series | pd.DataFrame:
         """The standard deviation of each angle. It is NaN without `deviations`."""
-        return self._labelled(self._stds[1], "angle_std_deg")
+        return self._labelled(np.degrees(self._stds[1]), "angle_std_deg")
 
     @property
     def snapshots(self) -> pd.DataFrame:
         """A row for each snapshot: `converged`, `p_value`, `problem` and more, as in `estimate`."""
-        return pd.DataFrame(self._statuses, self._times.rename("time"))
+        return self._found.status_table(self._times.rename("time"))
 
     @property
     def rejected(self) -> pd.DataFrame:
         """What the method threw out: `time`, `kind`, `location`, `terminal` and `phase`."""
-        rejected = sorted(self._rejected, key=lambda each: each[0])
-        times = self._times[[row for row, _ in rejected]]
-        return pd.DataFrame({"time": times} | channel_labels([channel for _, channel in rejected]))
+        rows, columns = np.nonzero(self._found.is_rejected)
+        labels = channel_labels([self._found.model.channels[each] for each in columns])
+        return pd.DataFrame({"time": self._times[rows]} | labels)
 
     @property
     def settings(self) -> pd.DataFrame:
         """Each tap, bank and switch as estimated, as in the table `settings` of `estimate`."""
-        return settings_table(self._times, self._settings).drop(columns="expected")
+        return settings_table(self._times, self._found.settings).drop(columns="expected")
 
     @property
     def flows(self) -> pd.DataFrame:
@@ -138,23 +117,24 @@ class State:
         rows = polar_rows(estimate.voltages, len(estimate.state)).tocsr()[
             self._nodes.get_indexer(names)
         ]
-        covariance = estimate.linearized().factorization.covariance(rows)
+        covariance = estimate.linearized.factorization.covariance(rows)
         added = pd.Series(answer.findings.v_variance, self._nodes)[names]
         return pd.DataFrame(covariance + np.diag(added), names, names)
 
     def __repr__(self) -> str:
-        failed = sum(not status["converged"] for status in self._statuses)
+        failed = np.count_nonzero(~self._found.statuses["converged"])
+        rejected = np.count_nonzero(self._found.is_rejected)
         v_pu, stds = np.abs(self._voltages), self._stds[0][~np.isnan(self._stds[0])]
         parts = [f"{np.nanmin(v_pu):.4f} to {np.nanmax(v_pu):.4f} pu"]
         parts += [f"deviations up to {stds.max():.2g}"] if len(stds) else []
-        parts += [f"{counted(len(self._rejected), 'reading')} rejected"] * bool(self._rejected)
+        parts += [f"{counted(rejected, 'reading')} rejected"] * bool(rejected)
         parts += [f"{failed:,} not estimated"] * bool(failed)
         return f"<State of {counted(len(self._times), 'snapshot')}: {', '.join(parts)}>"
 
     def _labelled(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
         if self._only:
-            return pd.Series(values[0], self._nodes, name=name, copy=True)
-        return pd.DataFrame(values, self._times.rename("time"), self._nodes, copy=True)
+            return pd.Series(values[0], self._nodes, name=name, copy=False)
+        return pd.DataFrame(values, self._times.rename("time"), self._nodes, copy=False)
 
     def _one(self, what: str) -> Answer:
         if self._only is None:

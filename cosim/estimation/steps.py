@@ -9,8 +9,7 @@ from scipy.sparse.linalg import splu
 
 from cosim.arrays import Complexes, Floats, Ints, Sparse
 from cosim.errors import require
-from cosim.estimation.bordered import SingularError
-from cosim.estimation.linear import Factorization
+from cosim.estimation.linear import Factorization, SingularError
 from cosim.estimation.problem import Problem
 from cosim.options.types import LinearStepName
 
@@ -40,16 +39,16 @@ class Hachtel(LinearStep):
 
     def step(self, state: Complexes, residuals: Floats, is_close: bool) -> Floats:
         problem, nodes = self.problem, len(self.problem.model.network.nodes)
-        jacobian = problem.model.jacobian(state)
+        derivatives = problem.model.derivatives(state)
         if self._factorization and self._size < _KEPT_WITHIN_PU:
-            unexplained = residuals - problem.covariance @ self._multipliers
-            gradient = problem.gradient(state, jacobian, self._multipliers)
+            unexplained = residuals - problem.covariance.times(self._multipliers)
+            gradient = problem.gradient(state, derivatives, self._multipliers)
             correction, step = self._factorization.solve(unexplained, gradient)
             size = np.abs(step.reshape(2, -1)[:, :nodes]).max()
             if size < _SLOWEST_RATE * self._size:
                 self._multipliers, self._size = self._multipliers + correction, size
                 return step
-        self._factorization = problem.factorize(state, jacobian)
+        self._factorization = problem.factorize(state, derivatives)
         self._multipliers, step = self._factorization.solve(residuals)
         self._size = np.abs(step.reshape(2, -1)[:, :nodes]).max()
         return step
@@ -65,7 +64,7 @@ class _Weighted(LinearStep):
         self._shift = np.zeros(len(self._is_exact))
 
     def step(self, state: Complexes, residuals: Floats, is_close: bool) -> Floats:
-        rows = self._whiten @ self.problem.rows(state)
+        rows = self._whiten @ self.problem.rows(state).tocsr()
         solve, whitened = self._solver(rows, is_close), self._whiten @ residuals
         for _ in range(_CONSTRAINT_PASSES):
             step = solve(whitened + self._shift)

@@ -1,194 +1,131 @@
-"""One sweep of `BatchedWls`, for every scenario. This module loads numba: import it late.
+"""The residuals and slopes of a batch of snapshots, abreast. This module loads numba: import it late.
 
-The unknowns are those of the linear core, the multipliers and the state's shift from the start,
-in the order of its factors. The frozen matrix holds each reading's slope at the start; a sweep
-moves all that this leaves out to the right-hand side.
+The unknowns are those of the linear core, multipliers and state, in the order of its factors.
 """
 
-from math import atan2, sqrt
+from math import atan2, pi
 from typing import NamedTuple
 
-from cosim.arrays import Complexes, Floats, Ints
+import numpy as np
+
+from cosim.arrays import Floats, Ints
 from cosim.compiled import compiled, inner
-from cosim.estimation.bordered import Substitutions
-from cosim.estimation.vectors import BATCH_SIZE, Vector, filled, load, store
+from cosim.estimation.vectors import (
+    BATCH_SIZE,
+    Vector,
+    at,
+    each_or_all,
+    filled,
+    put,
+    root_of,
+    size_of,
+    store,
+)
 
-POWER, MAGNITUDE, ANGLE = range(3)
+LINEAR, POWER, MAGNITUDE, ANGLE = range(4)
 
 
-class Phasors(NamedTuple):
-    """One complex function of the state for each term, as a compressed sparse row."""
+class Terms(NamedTuple):
+    """Those of the measurement model. Each has two compressed rows, for its phasors u and w."""
 
-    starts: Ints
-    states: Ints
-    factors: Complexes
-
-
-class System(NamedTuple):
-    substitutions: Substitutions
-    equation: Ints
-    unknown: Ints
-    """Where each row of the linear core, and each column, lies in the order of the factors."""
-    scale: Floats
-    damping: Floats
-    constants: Floats
-    """The scaled residuals of the linear rows at the start."""
-    partner: Ints
-    row_at: Ints
-    voltages: Ints
-    """The inverse of `equation`, and the unknowns that are voltages: to walk memory in order."""
-    rows: Ints
+    places: Ints
+    """Of each one's reading."""
     kinds: Ints
-    parts: Complexes
-    at_start: Complexes
-    """Of each term that is not linear: its reading's row, its form, and its phasor u."""
-    u: Phasors
-    w: Phasors
+    is_imaginary: Ints
+    starts: Ints
+    parts: Ints
+    """For each entry of the rows in turn, the places of its state's real and imaginary part."""
 
 
 @compiled
-def sweep(
-    system: System, readings: Floats, old: Floats, new: Floats, work: Floats, is_first: bool
+def subtract_products(first: Ints, second: Ints, values: Floats, x: Floats, right: Floats) -> None:
+    """Of a symmetric matrix, given by its entries to one side of the diagonal and on it."""
+    for entry in range(len(first)):
+        i, j, value = first[entry], second[entry], each_or_all(values, entry)
+        put(right, i, at(right, i) - value * at(x, j))
+        if i != j:
+            put(right, j, at(right, j) - value * at(x, i))
+
+
+@compiled
+def subtract_terms(
+    terms: Terms, factors: Floats, x: Floats, right: Floats, slopes: Floats, spare: Floats
 ) -> None:
-    """From the old unknowns to the new. `work` has two rows.
+    """h(x) from the readings' rows, and Hᵀλ from the states'. H goes into `slopes`, if it has room.
 
-    `readings` holds three values for each one and scenario: its residual at the start, and by how
-    much its variance, and its covariance with its partner, exceed the frozen ones.
+    `factors` and `slopes` are by the real and imaginary parts of the rows' entries.
     """
-    _known_part(system, readings, old, new)
-    for term in range(0 if is_first else len(system.rows)):
-        if system.kinds[term] == POWER:
-            _add_power(system, term, old, new)
-        else:
-            _add_polar(system, term, old, new, work)
-    _substitute(system.substitutions, new)
-
-
-@compiled
-def largest_moves(system: System, old: Floats, new: Floats, found: Floats) -> None:
-    """Each scenario's largest change in the real or imaginary part of a voltage."""
-    for scenario in range(len(found)):
-        found[scenario] = 0
-    for row in system.voltages:
-        for scenario in range(len(found)):
-            move = abs(new[row, scenario] - old[row, scenario])
-            found[scenario] = found[scenario] if move <= found[scenario] else move
-
-
-@compiled
-def read_states(system: System, unknowns: Floats, start: Complexes, states: Complexes) -> None:
-    """Fill a row of `states` from each of the first scenarios."""
-    places = system.unknown[len(system.scale) :]
-    for state in range(len(start)):
-        real, imag = places[state], places[state + len(start)]
-        for scenario in range(len(states)):
-            states[scenario, state] = start[state] + complex(
-                unknowns[real, scenario], unknowns[imag, scenario]
+    for term in range(len(terms.places)):
+        place, kind = terms.places[term], terms.kinds[term]
+        first, middle, end = (
+            terms.starts[2 * term],
+            terms.starts[2 * term + 1],
+            terms.starts[2 * term + 2],
+        )
+        real, imag = _phasor(terms.parts, factors, first, middle, x)
+        # The term changes by Re(a du + b dw).
+        a_real, a_imag, b_real, b_imag = filled(1.0), filled(0.0), real, 0.0 - imag
+        if kind == POWER:
+            a_real, a_imag = _phasor(terms.parts, factors, middle, end, x)
+            a_imag = 0.0 - a_imag
+        elif kind != LINEAR:
+            square = real * real + imag * imag + 1e-300
+            inverse = 1.0 / (square if kind == ANGLE else root_of(square))
+            a_real, a_imag = real * inverse, 0.0 - imag * inverse
+        if terms.is_imaginary[term]:
+            a_real, a_imag, b_real, b_imag = a_imag, 0.0 - a_real, imag, real
+        put(right, place, at(right, place) - (a_real * real - a_imag * imag))
+        if kind == ANGLE:
+            put(spare, 0, real)
+            put(spare, 1, imag)
+            for each in range(BATCH_SIZE):
+                residual = right[place, each] - atan2(spare[1, each], spare[0, each])
+                right[place, each] = residual - 2 * pi * np.rint(residual / (2 * pi))
+        multiplier = at(x, place)
+        for entry in range(first, end):
+            if entry == middle:
+                a_real, a_imag = b_real, b_imag
+            c_real, c_imag = each_or_all(factors, 2 * entry), each_or_all(factors, 2 * entry + 1)
+            by_real, by_imag = (
+                a_real * c_real - a_imag * c_imag,
+                0.0 - a_real * c_imag - a_imag * c_real,
             )
+            i, j = terms.parts[np.uint64(2 * entry)], terms.parts[np.uint64(2 * entry + 1)]
+            put(right, i, at(right, i) - multiplier * by_real)
+            put(right, j, at(right, j) - multiplier * by_imag)
+            if len(slopes):
+                put(slopes, 2 * entry, by_real)
+                put(slopes, 2 * entry + 1, by_imag)
 
 
 @inner
-def _substitute(substitutions: Substitutions, x: Floats) -> None:
-    rows, pivots, starts, columns, values = substitutions
-    for step in range(len(rows)):
-        total = pivots[step] * load(x, rows[step])
-        for entry in range(starts[step], starts[step + 1]):
-            total = total - values[entry] * load(x, columns[entry])
-        store(x, rows[step], total)
-
-
-@inner
-def _known_part(system: System, readings: Floats, old: Floats, new: Floats) -> None:
-    scale, unknown, count = system.scale, system.unknown, readings.shape[1]
-    for equation in range(len(new)):
-        row = system.row_at[equation]
-        if row >= len(scale):
-            value = -system.damping[row - len(scale)] * load(old, unknown[row])
-        elif row >= count:
-            value = filled(system.constants[row - count])
-        else:
-            value, partner = load(readings[0], row), system.partner[row]
-            if len(readings) > 1:
-                value = value - scale[row] * (load(readings[1], row) * load(old, unknown[row]))
-            if len(readings) > 2:
-                value = value - scale[partner] * (
-                    load(readings[2], row) * load(old, unknown[partner])
-                )
-            value = scale[row] * value
-        store(new, equation, value)
-
-
-@inner
-def _add_power(system: System, term: int, old: Floats, new: Floats) -> None:
-    """Beyond its tangent, Re(part u w*) has only Re(part du dw*). Its slopes change to match."""
-    row, part = system.rows[term], system.parts[term] * system.scale[system.rows[term]]
-    u_real, u_imag = _gather(system, system.u, term, part, old)
-    w_real, w_imag = _gather(system, system.w, term, 1 + 0j, old)
-    _subtract(new, system.equation[row], u_real * w_real + u_imag * w_imag)
-    multiplier = load(old, system.unknown[row])
-    _scatter(system, system.u, term, part, multiplier * w_real, multiplier * w_imag, new)
-    _scatter(system, system.w, term, 1 + 0j, multiplier * u_real, multiplier * u_imag, new)
-
-
-@inner
-def _add_polar(system: System, term: int, old: Floats, new: Floats, work: Floats) -> None:
-    """The same for a magnitude or an angle, by the phasor's ratio to what it was at the start."""
-    row, start = system.rows[term], system.at_start[term]
-    scale, size = system.scale[row], sqrt(start.real**2 + start.imag**2)
-    inverse = start.conjugate() * (1 / size**2)
-    real, imag = _gather(system, system.u, term, inverse, old)
-    store(work, 0, real)
-    store(work, 1, imag)
-    for scenario in range(BATCH_SIZE):
-        ratio = complex(1 + work[0, scenario], work[1, scenario])
-        square = ratio.real**2 + ratio.imag**2
-        if system.kinds[term] == MAGNITUDE:
-            beyond, turn = (
-                size * (sqrt(square) - ratio.real),
-                size * (ratio * (1 / sqrt(square)) - 1),
-            )
-        else:
-            beyond, turn = atan2(ratio.imag, ratio.real) - ratio.imag, ratio * (1 / square) - 1
-        new[system.equation[row], scenario] -= scale * beyond
-        work[0, scenario], work[1, scenario] = turn.real, turn.imag
-    multiplier, factor = load(old, system.unknown[row]), system.parts[term] * inverse * scale
-    _scatter(
-        system, system.u, term, factor, multiplier * load(work, 0), multiplier * load(work, 1), new
-    )
-
-
-@inner
-def _gather(
-    system: System, phasors: Phasors, term: int, factor: complex, old: Floats
-) -> tuple[Vector, Vector]:
-    """The two parts of the factor times the phasor's shift."""
-    first, states = len(system.scale), len(system.damping) // 2
-    real = imag = filled(0.0)
-    for entry in range(phasors.starts[term], phasors.starts[term + 1]):
-        state, both = first + phasors.states[entry], factor * phasors.factors[entry]
-        x, y = load(old, system.unknown[state]), load(old, system.unknown[state + states])
-        real, imag = real + both.real * x - both.imag * y, imag + both.real * y + both.imag * x
+def _phasor(parts: Ints, factors: Floats, first: int, end: int, x: Floats) -> tuple[Vector, Vector]:
+    real, imag = filled(0.0), filled(0.0)
+    for entry in range(2 * first, 2 * end, 2):
+        c_real, c_imag = each_or_all(factors, entry), each_or_all(factors, entry + 1)
+        x_real, x_imag = at(x, parts[np.uint64(entry)]), at(x, parts[np.uint64(entry + 1)])
+        real += c_real * x_real - c_imag * x_imag
+        imag += c_real * x_imag + c_imag * x_real
     return real, imag
 
 
-@inner
-def _scatter(
-    system: System,
-    phasors: Phasors,
-    term: int,
-    factor: complex,
-    real: Vector,
-    imag: Vector,
-    new: Floats,
-) -> None:
-    """The transpose of `_gather`, subtracted from the equations of the states."""
-    first, states = len(system.scale), len(system.damping) // 2
-    for entry in range(phasors.starts[term], phasors.starts[term + 1]):
-        state, both = first + phasors.states[entry], factor * phasors.factors[entry]
-        _subtract(new, system.equation[state], both.real * real + both.imag * imag)
-        _subtract(new, system.equation[state + states], both.real * imag - both.imag * real)
+@compiled
+def advance(x: Floats, steps: Floats, voltages: Ints, sizes: Floats) -> None:
+    """Take the steps and clear them. `sizes` gets each snapshot's largest in a voltage's parts."""
+    largest = filled(0.0)
+    for place in voltages:
+        size = size_of(at(steps, place))
+        largest = 0.5 * (largest + size + size_of(largest - size))
+    store(sizes, 0, largest)
+    for place in range(len(x)):
+        put(x, place, at(x, place) + at(steps, place))
+        put(steps, place, 0.0)
 
 
-@inner
-def _subtract(x: Floats, row: int, vector: Vector) -> None:
-    store(x, row, load(x, row) - vector)
+@compiled
+def read_out(x: Floats, places: Ints, into: Floats) -> None:
+    """A row for each of the first snapshots, a block at a time so as to stay in the cache."""
+    for block in range(0, len(places), 128):
+        for snapshot in range(len(into)):
+            for index in range(block, min(block + 128, len(places))):
+                into[snapshot, np.uint64(index)] = x[places[np.uint64(index)], snapshot]

@@ -16,7 +16,7 @@ from cosim.errors import UnobservableError
 from cosim.estimation.beliefs import UNREPORTED_CHANGE
 from cosim.estimation.fitting import Fit, Fitter
 from cosim.estimation.posing import ProblemBuilder
-from cosim.estimation.problem import Estimate, Problem
+from cosim.estimation.problem import Problem
 from cosim.estimation.review import is_misfit
 from cosim.estimation.silence import Silence
 from cosim.network.equipment import Device
@@ -27,7 +27,7 @@ _BROKEN_LINE = 1.5e-3
 _DEAD_METER_PRICE, _DEAD_FLOW_METER_PRICE, _IDLE_LOAD_PRICE = 14.0, 18.0, 6.0
 _OPEN_PHASE = 0.5
 """The chance that a voltage of zero on one phase is true."""
-_UNEXPLAINED_BELOW = 1e-3
+UNEXPLAINED_BELOW = 1e-3
 _MOST_CHANGES, _MOST_TRIED = 6, 8
 _NEGLIGIBLE = 0.02
 
@@ -78,10 +78,15 @@ class TopologySearch:
     def is_plain(self) -> bool:
         return not self._silent.any()
 
-    def best(self, guide: Estimate | None = None) -> Topology:
+    @property
+    def prior_chances(self) -> dict[Device, float]:
+        """That each switch is as reported or written, where nothing else has been tried."""
+        return {line: 1 / (1 + self._odds_of_a_change(line)) for line in self.defaults}
+
+    def best(self) -> Topology:
         tried, failure = [], None
         try:
-            tried.append(self._try(self.defaults, guide))
+            tried.append(self._try(self.defaults))
             if (
                 not self.is_plain
                 and (self._unexplained(self.defaults) & ~self._silence.is_voltage).any()
@@ -107,7 +112,6 @@ class TopologySearch:
     def _try(
         self,
         switches: dict[Device, float],
-        guide: Estimate | None = None,
         trusts_flows: bool = True,
     ) -> _Tried:
         """A silent flow on a live line is of idle loads if trusted, and else of a dead meter."""
@@ -123,7 +127,7 @@ class TopologySearch:
             of_a_flow = _IDLE_LOAD_PRICE if trusts_flows else _DEAD_FLOW_METER_PRICE
             cost += _DEAD_METER_PRICE * len(np.unique(silence.meter[voltages]))
             cost += of_a_flow * len(np.unique(silence.meter[flows]))
-        fit = self._fitter.fit(switches, left_out, guide)
+        fit = self._fitter.fit(switches, left_out)
         return _Tried(switches, fit, cost + (fit.review.cost if fit.guide.converged else 1e9))
 
     def _unexplained(self, switches: Mapping[Device, float]) -> Bools:
@@ -152,7 +156,7 @@ class TopologySearch:
         if not self._changes(switches) or self.is_plain:
             yield from (line for line in self._before if line not in self._changes(switches))
         if best and not is_misfit(
-            best.fit.review.cost, best.fit.posed.problem.redundancy, _UNEXPLAINED_BELOW
+            best.fit.review.cost, best.fit.posed.problem.redundancy, UNEXPLAINED_BELOW
         ):
             return
         yield from (
@@ -161,6 +165,8 @@ class TopologySearch:
         yield from metered.switches_in_loops(frozenset(switches.items()))
 
     def _weighed(self, best: _Tried, tried: list[_Tried]) -> Topology:
+        if len(tried) == 1 and self.is_plain and best.switches is self.defaults:
+            return Topology(best.fit, best.switches, self.prior_chances, {})
         weights = np.exp(np.array([best.cost - each.cost for each in tried]) / 2)
         weights /= weights.sum()
         chances = {}

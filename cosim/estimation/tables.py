@@ -1,96 +1,75 @@
 """The work unit of `estimate`: some snapshots in, the rows of its tables out."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from cosim.estimation.answer import Answer, settings_table
+from cosim.arrays import Array, Ints
+from cosim.estimation.answer import settings_table
+from cosim.estimation.estimates import Details, Estimates
 from cosim.estimation.estimator import Estimator
-from cosim.estimation.problem import Estimate
-from cosim.estimation.uncertainty import Uncertainty, discrepancies
-from cosim.metering.model import MeasurementModel
-from cosim.metering.places import Channel, Places
 from cosim.metering.snapshots import Snapshots
-from cosim.metering.tables import reading_table
+from cosim.network.model import BASE_KVA
 from cosim.network.tables import voltage_table
 
-_FLOW_COLUMNS = {"p": ("p_kw", "p_std_kw"), "q": ("q_kvar", "q_std_kvar"), "i": ("i_a", "i_std_a")}
+_FLOW_COLUMNS = ("p_kw", "q_kvar", "i_a"), ("p_std_kw", "q_std_kvar", "i_std_a")
 
 
 def estimate_snapshots(estimator: Estimator, snapshots: Snapshots) -> dict[str, pd.DataFrame]:
-    readings, flows = snapshots.readings, _flow_model(estimator._metered.places)
-    statuses: list[dict[str, Any]] = [{}] * len(snapshots)
-    parts: list[dict[str, pd.DataFrame]] = [{} for _ in statuses]
-    settings = []
-    for row, answer in estimator._answers(snapshots):
-        when, problem, estimate = readings.times[row : row + 1], answer.problem, answer.estimate
-        spread = None
-        if estimate:
-            flows = flows.like(estimate.problem.model)
-            spread = answer.uncertainty(flows.jacobian(np.nan_to_num(estimate.state)))
-        if estimate and spread:
-            parts[row] = _state_tables(when, estimate, spread, flows)
-        settings.append(answer.findings.settings)
-        statuses[row] = answer.status(spread)
-        if problem:
-            residuals = _residuals(when, answer, spread)
-            is_real = ~problem.is_pseudo[problem.used]
-            in_file_order = np.argsort(readings.rows[row, problem.used[is_real]])
-            parts[row]["residuals"] = residuals[is_real].iloc[in_file_order]
-            parts[row]["pseudo_readings"] = residuals[~is_real]
-    names = dict.fromkeys(name for part in parts for name in part)
-    tables = {name: pd.concat([part[name] for part in parts if name in part]) for name in names}
-    rows = pd.DataFrame(statuses)
-    rows.insert(0, "time", readings.times)
-    return tables | {"settings": settings_table(readings.times, settings), "snapshots": rows}
+    readings, found = snapshots.readings, estimator._estimates(snapshots, True, with_details=True)
+    details, times, real = found.details, readings.times, len(readings.channels)
+    assert details is not None
+    labels, places = estimator._builder(readings.channels).labels, readings.rows
+    everything = np.arange(details.values.size).reshape(details.values.shape)
+    in_file_order = everything[:, :real]
+    if (np.diff(places) < 0).any():
+        in_file_order = np.take_along_axis(in_file_order, np.argsort(places), axis=1)
+    statuses = found.status_table()
+    statuses.insert(0, "time", times)
+    return _state_tables(times, found, details) | {
+        "residuals": _residuals(times, labels, found, details, in_file_order),
+        "pseudo_readings": _residuals(times, labels, found, details, everything[:, real:]),
+        "settings": settings_table(times, found.settings),
+        "snapshots": statuses,
+    }
 
 
-def _flow_model(places: Places) -> MeasurementModel:
-    channels = [
-        Channel(kind, branch.name, terminal, "" if places.network.is_balanced else str(phase))
-        for branch in places.network.branches.items
-        for terminal in range(1, len(branch.buses) + 1)
-        for phase in places.conductors(branch.name, terminal)
-        for kind in _FLOW_COLUMNS
-    ]
-    return MeasurementModel.of(places, channels)
+def _state_tables(times: pd.Index, found: Estimates, details: Details) -> dict[str, pd.DataFrame]:
+    solved, flow_rows = np.flatnonzero(found.statuses["converged"]), details.flow_rows
+    assert found.stds is not None
+    state = voltage_table(found.model.network, _rows_of(found.voltages, solved), times[solved])
+    v_std, angle_std = (_rows_of(each, solved).ravel() for each in found.stds)
+    state["v_std_pu"], state["angle_std_deg"] = v_std, np.degrees(angle_std)
+    flows = {"time": times[solved].repeat(len(flow_rows))}
+    flows |= {name: np.tile(cells, len(solved)) for name, cells in flow_rows.labels.items()}
+    units = BASE_KVA, BASE_KVA, flow_rows.base_a
+    for names, kinds in zip(_FLOW_COLUMNS, details.flows, strict=True):
+        for name, values, unit in zip(names, kinds, units, strict=True):
+            flows[name] = (_rows_of(values, solved) * unit).ravel()
+    return {"state": state, "flows": pd.DataFrame(flows, copy=False)}
 
 
-def _state_tables(
-    when: pd.Index, estimate: Estimate, spread: Uncertainty, flows: MeasurementModel
-) -> dict[str, pd.DataFrame]:
-    state = voltage_table(flows.network, estimate.voltages, when)
-    state["v_std_pu"], state["angle_std_deg"] = spread.v_std_pu, np.degrees(spread.angle_std_rad)
-    kinds = len(_FLOW_COLUMNS)
-    values, stds = flows.values(estimate.state) * flows.units, spread.output_std * flows.units
-    table = reading_table(when, flows.channels[::kinds]).drop(columns="kind")
-    for part, columns in enumerate((values, stds)):
-        for offset, (kind, names) in enumerate(_FLOW_COLUMNS.items()):
-            table[names[part]] = columns[offset::kinds] if estimate.models(kind) else np.nan
-    table = table.rename(columns={"location": "element"}).astype({"terminal": int})
-    return {"state": state, "flows": table}
+def _rows_of(array: Array, rows: Ints) -> Array:
+    """Without a copy, if they are all of them."""
+    return array if len(rows) == len(array) else array[rows]
 
 
-def _residuals(when: pd.Index, answer: Answer, spread: Uncertainty | None) -> pd.DataFrame:
-    problem, estimate = answer.problem, answer.estimate
-    assert problem is not None
-    used, model = problem.used, problem.model
-    fitted = normalized = np.full(len(problem.values), np.nan)
-    rejected = np.zeros(len(problem.values), dtype=bool)
-    if estimate and spread:
-        residuals = model.like(estimate.problem.model).residuals(problem.values, estimate.state)
-        is_modelled = np.array([estimate.models(kind) for kind in model.kinds])
-        fitted = np.where(is_modelled, problem.values - residuals, np.nan)
-        rejected, unused = answer.rejected, np.flatnonzero(estimate.rejected(problem))
-        normalized = spread.normalized.copy()
-        normalized[unused] = discrepancies(estimate, problem, unused)[0]
-    return reading_table(
-        when,
-        [model.channels[index] for index in used],
-        value=(problem.values * model.units)[used],
-        sigma=(problem.sigmas * model.units)[used],
-        estimate=(fitted * model.units)[used],
-        normalized=normalized[used],
-        rejected=rejected[used],
-    )
+def _residuals(
+    times: pd.Index, labels: Mapping[str, Array], found: Estimates, details: Details, cells: Ints
+) -> pd.DataFrame:
+    """Of these cells, numbered through the snapshots and their channels, those in use."""
+    is_used = ~np.isnan(details.values.take(cells))
+    cells = cells[is_used]
+    channels = cells % details.values.shape[1]
+    values, units = details.values.take(cells), found.model.units[channels]
+    columns = {"time": times.repeat(is_used.sum(axis=1))}
+    columns |= {name: each[channels] for name, each in labels.items()}
+    columns |= {
+        "value": values * units,
+        "sigma": details.sigmas.take(cells) * units,
+        "estimate": (values - details.residuals.take(cells)) * units,
+        "normalized": details.normalized.take(cells),
+        "rejected": found.is_rejected.take(cells),
+    }
+    return pd.DataFrame(columns, copy=False)

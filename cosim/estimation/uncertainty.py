@@ -1,13 +1,16 @@
-"""How far an estimate can be trusted, from the same factorisation that found it."""
+"""How far an estimate can be trusted, from the linear core at its solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Complexes, Floats, Ints, Sparse
-from cosim.estimation.problem import Estimate, Problem
-from cosim.metering.model import real_rows
+from cosim.estimation.flow_rows import FlowRows, flow_stds, parts_of
+from cosim.estimation.linear import NO_OUTPUTS, Outputs, Spreads
+from cosim.estimation.problem import Estimate, Linearized, Problem
+from cosim.metering.model import MeasurementModel
+from cosim.triplets import Triplets
 
 CRITICAL_BELOW = 1e-6
 """The share of a reading's error that shows in its residual, below which nothing checks it."""
@@ -17,64 +20,114 @@ CRITICAL_BELOW = 1e-6
 class Uncertainty:
     v_std_pu: Floats
     angle_std_rad: Floats
-    frequency_std_pu: float
-    output_std: Floats
-    """Of any further linear functions of the state that were asked for."""
-    normalized: Floats
-    """Each channel's residual in its own standard deviations. NaN if unread or critical."""
-    freedom: int
+    frequency_std_pu: float = np.nan
+    freedom: Ints | int = 0
     """The degrees of freedom of the objective's χ² law."""
+    multiplier_stds: Floats | None = None
+    """For each row of the problem. NaN where nothing checks it."""
+    flow_stds: Floats | None = None
+    """Of every P, every Q and every current, if they were asked for."""
 
 
-def uncertainty(estimate: Estimate, outputs: Sparse | None = None) -> Uncertainty:
-    nodes = len(estimate.voltages)
-    rows = polar_rows(estimate.voltages, len(estimate.state))
-    # In an island the last port holds the frequency.
-    network = estimate.problem.model.network
-    last = sparse.eye_array(1, rows.shape[1], k=network.state_size - 1)
-    stacked = sparse.vstack([rows, last] if outputs is None else [rows, last, outputs])
-    variances, normalized, freedom = _analyse(estimate, stacked)
-    stds = np.sqrt(variances)
-    v_std, angle_std, [last_std], output_std = np.split(stds, [nodes, 2 * nodes, 2 * nodes + 1])
-    v_std = v_std if estimate.models("v") else np.full(nodes, np.nan)
-    v_std[list(network.dead_nodes)], angle_std[list(network.dead_nodes)] = 0, np.nan
-    frequency_std = last_std if network.island else np.nan
-    return Uncertainty(v_std, angle_std, frequency_std, output_std, normalized, freedom)
-
-
-def normalized_residuals(estimate: Estimate) -> tuple[Floats, int]:
-    """`Uncertainty.normalized` and `Uncertainty.freedom`, without the cost of the rest."""
-    return _analyse(estimate, sparse.csr_array((0, 2 * len(estimate.state))))[1:]
-
-
-def _analyse(estimate: Estimate, outputs: Sparse) -> tuple[Floats, Floats, int]:
-    """A residual is normalised as R⁻¹r over its own deviation.
-
-    That is the test for an error in one reading, and it stays right when P and Q are correlated.
-    """
-    problem = estimate.problem
-    factorization, basis, rows, root = estimate.linearized()
-    variances, of_multipliers, freedom = factorization.spreads(outputs @ basis, root)
-    multipliers = factorization.solve(problem.residuals(estimate.state)[rows])[0]
-    redundancy = of_multipliers * problem.row_sigmas[rows] ** 2
-    checked = np.flatnonzero((rows < len(problem.used)) & (redundancy > CRITICAL_BELOW))
-    normalized = np.full(len(problem.values), np.nan)
-    normalized[problem.used[rows[checked]]] = multipliers[checked] / np.sqrt(
-        of_multipliers[checked]
+def uncertainty(estimate: Estimate, flow_rows: FlowRows | None = None) -> Uncertainty:
+    model, outputs, flows = estimate.problem.model, voltage_parts(estimate.problem.model), None
+    if flow_rows:
+        phasors = flow_rows.phasors.on(model)
+        outputs, flows = parts_of(phasors), flow_rows.of(phasors, estimate.state)
+    spreads, network = _spreads(estimate.linearized, outputs), model.network
+    found = uncertainty_of(spreads, estimate.voltages, _multiplier_stds(estimate, spreads), flows)
+    if not estimate.models("v"):
+        found.v_std_pu[:] = np.nan
+    if dead := list(network.dead_nodes):
+        found.v_std_pu[dead], found.angle_std_rad[dead] = 0, np.nan
+    if not network.island:
+        return found
+    return replace(
+        found, frequency_std_pu=abs(spreads.covariances[len(network.nodes), 0, 0]) ** 0.5
     )
-    return variances, normalized, round(freedom)
+
+
+def voltage_parts(model: MeasurementModel) -> Outputs:
+    """Of each node, and then of the last port, which in an island holds the frequency."""
+    entries = np.append(np.arange(len(model.network.nodes)), model.network.state_size - 1)
+    columns = np.add.outer(entries, [0, model.state_size]).ravel()
+    return Outputs(np.arange(len(columns) + 1), columns, np.ones(len(columns)), 2)
+
+
+def uncertainty_of(
+    spreads: Spreads,
+    voltages: Complexes,
+    of_multipliers: Floats,
+    flows: tuple[Complexes, Complexes] | None,
+) -> Uncertainty:
+    """For one snapshot, or with a row for each of several."""
+    count = voltages.shape[-1]
+    of_nodes, of_flows = (
+        spreads.covariances[..., :count, :, :],
+        spreads.covariances[..., count + 1 :, :, :],
+    )
+    real, imaginary, shared = of_nodes[..., 0, 0], of_nodes[..., 1, 1], of_nodes[..., 0, 1]
+    x, y = voltages.real, voltages.imag
+    xx, yy, mixed = x * x, y * y, 2 * x * y * shared
+    square = np.maximum(xx + yy, 1e-100)
+    return Uncertainty(
+        np.sqrt(np.abs(xx * real + yy * imaginary + mixed) / square),
+        np.sqrt(np.abs(yy * real + xx * imaginary - mixed)) / square,
+        freedom=spreads.freedom,
+        multiplier_stds=of_multipliers,
+        flow_stds=flow_stds(*flows, of_flows) if flows else None,
+    )
+
+
+def multiplier_stds(variances: Floats, sigmas: Floats) -> Floats:
+    return np.sqrt(np.where(variances * sigmas**2 > CRITICAL_BELOW, variances, np.nan))
+
+
+def normalized_residuals(
+    estimate: Estimate, found: Uncertainty | None = None
+) -> tuple[Floats, int]:
+    """Each channel's residual in its own deviations, NaN if unread or critical; and the freedom.
+
+    It is R⁻¹r over its deviation: the test for an error in one reading, which stays right when P
+    and Q are correlated.
+    """
+    problem, (factorization, _, rows) = estimate.problem, estimate.linearized
+    if found and found.multiplier_stds is not None:
+        stds, freedom = found.multiplier_stds, found.freedom
+    else:
+        spreads = factorization.spreads(NO_OUTPUTS)
+        stds, freedom = _multiplier_stds(estimate, spreads), spreads.freedom
+    multipliers, normalized = np.zeros(len(stds)), np.full(len(problem.values), np.nan)
+    multipliers[rows] = factorization.solve(problem.residuals(estimate.state)[rows])[0]
+    normalized[problem.used] = (multipliers / stds)[: len(problem.used)]
+    return normalized, int(freedom)
+
+
+def _spreads(system: Linearized, outputs: Outputs) -> Spreads:
+    if system.basis is not None:
+        shape = len(outputs.starts) - 1, system.basis.shape[0]
+        rows = sparse.csr_array((outputs.weights, outputs.columns, outputs.starts), shape)
+        outputs = Outputs.of(rows @ system.basis, outputs.width)
+    return system.factorization.spreads(outputs)
+
+
+def _multiplier_stds(estimate: Estimate, spreads: Spreads) -> Floats:
+    sigmas, rows = estimate.problem.row_sigmas, estimate.linearized.rows
+    stds = np.full(len(sigmas), np.nan)
+    stds[rows] = multiplier_stds(spreads.multiplier_variances, sigmas[rows])
+    return stds
 
 
 def polar_rows(voltages: Complexes, state_size: int) -> Sparse:
     """The derivatives of every magnitude, then of every angle."""
     inverse = 1 / np.where(voltages == 0, 1, voltages)
     nodes = np.arange(len(voltages))
-    return real_rows(
+    return Triplets.real(
         np.concatenate([inverse / np.abs(inverse), -1j * inverse]),
         np.arange(2 * len(nodes)),
         np.tile(nodes, 2),
         (2 * len(nodes), state_size),
-    )
+    ).tocsr()
 
 
 def discrepancies(estimate: Estimate, posed: Problem, channels: Ints) -> tuple[Floats, Floats]:
@@ -84,8 +137,7 @@ def discrepancies(estimate: Estimate, posed: Problem, channels: Ints) -> tuple[F
     """
     if not len(channels):
         return np.empty(0), np.empty(0)
-    model = estimate.problem.model
-    factorization = estimate.problem.factorize(estimate.state)
+    model, factorization = estimate.problem.model, estimate.linearized.factorization
     variances = factorization.variances(model.jacobian(estimate.state)[channels])
     sigmas = np.sqrt(posed.sigmas[channels] ** 2 + variances)
     return model.residuals(posed.values, estimate.state)[channels] / sigmas, sigmas

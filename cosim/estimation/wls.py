@@ -3,8 +3,8 @@
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.estimation.bordered import SingularError
 from cosim.estimation.iteration import has_settled
+from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.steps import LINEAR_STEPS
 
@@ -12,7 +12,7 @@ MAX_ITERATIONS = 60
 TOLERANCE_PU = 1e-8
 
 _SAFE_STEP_PU = 1e-4
-_ROUNDING_PU = 1e-6
+ROUNDING_PU = 1e-6
 
 
 def wls(
@@ -35,7 +35,7 @@ def wls(
             may_overshoot = iteration > 1 and size > _SAFE_STEP_PU
             ceiling = problem.objective(residuals) + 1 if may_overshoot else np.inf
             state, residuals = _descend(problem, state, step, ceiling)
-            if iteration > 1 and has_settled(size, previous / 2, tolerance, _ROUNDING_PU):
+            if iteration > 1 and has_settled(size, previous / 2, tolerance, ROUNDING_PU):
                 return Estimate(problem, state, True, iteration, problem.objective(residuals))
     except SingularError:
         pass

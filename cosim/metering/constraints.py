@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from cosim.arrays import Complexes, Floats, Sparse
-from cosim.metering.model import MeasurementModel, widened
+from cosim.metering.model import MeasurementModel
+from cosim.triplets import Triplets
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,6 @@ class Constraints:
         )
         return residuals
 
-    def jacobian(self, state: Complexes) -> Sparse:
+    def derivatives(self, state: Complexes) -> Triplets:
         size = self.model.state_size
-        return widened(self.weights @ self.model.jacobian(state[:size]), len(state))
+        return Triplets.of(self.weights @ self.model.jacobian(state[:size])).widened(len(state))

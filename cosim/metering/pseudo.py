@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.metering.noise import SIGMAS_IN_AN_ERROR, power_size
 from cosim.metering.places import POWER_KINDS, Channel, Places
 from cosim.network.model import BASE_KVA, GROUND
@@ -33,11 +33,17 @@ class PseudoReadings:
         self._rated = -np.array([each.rated_kva or 0 for each in network.injectors], dtype=complex)
         size = np.maximum(FLOOR_OF_RATING * np.abs(self._rated), FLOOR_KVA)
         self._floor = self.over_ports(size + 1j * size)
-        self._replacements = _replacements(places, real, self.ports.tolist())
+        ways = _replacements(places, real, self.ports.tolist())
+        wanted = [copies for _, way in ways for copies in way]
+        self._replaced = np.array([place for place, _ in ways], dtype=int)
+        self._way = np.repeat(np.arange(len(ways)), [len(way) for _, way in ways])
+        self._wanted = np.repeat(np.arange(len(wanted)), [len(copies) for copies in wanted])
+        self._copies = np.array([each for copies in wanted for each in copies], dtype=int)
+        self._known: tuple[Sequence[str], Ints] = (), np.empty(0, int)
 
     def over_ports(self, kva: Complexes) -> Floats:
         """The channels' values when each injector draws this much, evenly on its ports."""
-        return (kva[self.injectors] * self.share).view(float)
+        return (kva.take(self.injectors, axis=-1) * self.share).view(float)
 
     def from_ratings(self, error_pct: float) -> tuple[Floats, Floats]:
         """Values and sigmas."""
@@ -48,25 +54,30 @@ class PseudoReadings:
         self, elements: Sequence[str], mean_kva: Complexes, std_kva: Complexes, error_pct: float
     ) -> tuple[Floats, Floats]:
         """Values and sigmas, given what some elements draw or generate. The rest keep ratings."""
-        known = [self._index[name] for name in elements]
-        drawn, spread = self._rated.copy(), np.full(len(self._rated), complex(np.nan, np.nan))
-        drawn[known], spread[known] = mean_kva * np.where(self._is_load[known], 1, -1), std_kva
+        if elements is not self._known[0]:
+            self._known = elements, np.array([self._index[name] for name in elements], dtype=int)
+        known = self._known[1]
+        shape = *mean_kva.shape[:-1], len(self._rated)
+        drawn, spread = np.full(shape, self._rated), np.full(shape, complex(np.nan, np.nan))
+        drawn[..., known] = mean_kva * np.where(self._is_load[known], 1, -1)
+        spread[..., known] = std_kva
         values, sigmas = self.over_ports(drawn), self.over_ports(spread)
-        least = self.sigmas(0 * values, error_pct)
+        least = self._floor * (error_pct / 100 / SIGMAS_IN_AN_ERROR)
         return values, np.where(
             np.isnan(sigmas), self.sigmas(values, error_pct), np.fmax(sigmas, least)
         )
 
     def sigmas(self, values: Floats, error_pct: float) -> Floats:
-        other = values.reshape(-1, 2)[:, ::-1].ravel()
+        other = values.reshape(-1, 2)[:, ::-1].reshape(values.shape)
         return power_size(values, other, self._floor) * (error_pct / 100 / SIGMAS_IN_AN_ERROR)
 
     def needed(self, is_read: Bools) -> Bools:
         """Which channels remain, given which real ones have a value."""
         needed = np.ones(len(self.ports), dtype=bool)
-        for place, copies in self._replacements:
-            needed[place] &= not all(is_read[each].any() for each in copies)
-        return np.repeat(needed, 2)
+        if len(self._replaced):
+            is_lacking = np.bincount(self._wanted, is_read[self._copies]) == 0
+            needed[self._replaced[np.bincount(self._way, is_lacking) == 0]] = False
+        return needed.repeat(2)
 
 
 def _replacements(

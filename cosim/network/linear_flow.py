@@ -1,11 +1,14 @@
 """Power flows that take one linear solve, for when a rough state will do."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cosim.arrays import Complexes
-from cosim.network.model import Network, across
+from cosim.network.model import GROUND, Network, Wiring
+from cosim.triplets import Pattern
 
 
 def no_load_voltages(network: Network) -> Complexes:
@@ -20,10 +23,9 @@ def state_near(network: Network, solved: Complexes) -> Complexes:
 
     The source keeps its EMF, loads keep their impedance, and everything else keeps its current.
     """
-    voltages, currents = np.split(solved[: network.state_size], [len(network.nodes)])
-    is_load = np.array([each.kind == "load" for each in network.injectors])[network.port_injector]
-    at_ports, source = across(network.ports, len(voltages)) @ voltages, network.source
-    is_load &= at_ports != 0
+    count, wiring, source = len(network.nodes), network.wiring, network.source
+    at_ports, currents = wiring.across @ solved[:count], solved[count : network.state_size]
+    is_load = wiring.is_load & (at_ports != 0)
     admittances = np.where(is_load, -currents / np.where(is_load, at_ports, 1), 0)
     emf = at_ports[: len(source.ports)] + source.impedance @ currents[: len(source.ports)]
     return _solve(network, admittances, np.where(is_load, 0, currents), emf)
@@ -38,15 +40,54 @@ def _solve(
     network: Network, admittances: Complexes, currents: Complexes, emf: Complexes
 ) -> Complexes:
     """Each port injects its current less its admittance times its voltage."""
-    source, count = network.source, len(network.source.ports)
-    ports = across(network.ports, len(network.nodes))
+    system, count = _system(network.wiring), len(emf)
     is_live = ~network.is_dead[len(network.nodes) :]
-    admittances, currents = admittances * is_live, currents * is_live
-    y_source = np.linalg.inv(source.impedance)
-    y_ports = sparse.block_diag([y_source, sparse.diags_array(admittances).tocsr()[count:, count:]])
-    norton = np.concatenate([y_source @ emf, currents[count:]])
-    y = network.y + ports.T @ y_ports @ ports
+    admittances, norton = admittances * is_live, currents * is_live
+    norton[:count] = system.y_source @ emf
+    entries = system.pattern.entries(
+        np.concatenate([system.y_source.ravel(), admittances[count:], network.entries])
+    )
     # A leak to ground settles sections that hang on one conductor or on a further source alone.
-    leak = sparse.diags_array(1e-15 * np.abs(y.diagonal()) + 1e-15)
-    voltages = splu((y + leak).tocsc()).solve(ports.T @ norton)
-    return np.concatenate([voltages, norton - y_ports @ (ports @ voltages)])
+    entries[system.diagonal] += 1e-15 * np.abs(entries[system.diagonal]) + 1e-15
+    y = sparse.csc_array((entries, *system.places), system.pattern.shape)
+    voltages = splu(y, "NATURAL", relax=1, panel_size=1).solve(system.gather @ norton)[system.order]
+    at_ports = network.wiring.across @ voltages
+    admittances[:count] = 0
+    norton[:count] -= system.y_source @ at_ports[:count]
+    return np.concatenate([voltages, norton - admittances * at_ports])
+
+
+class _System:
+    """The nodal matrix with its ports, by columns and in the order of elimination."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        ports, nodes, count = wiring.ports, len(wiring.nodes), len(wiring.source.ports)
+        self.y_source = np.linalg.inv(wiring.source.impedance)
+        by_rank = np.argsort(wiring.ranks[:nodes], kind="stable")
+        self.order, self.gather = np.argsort(by_rank), wiring.across.T.tocsr()[by_rank]
+        pairs = [np.append(each, np.arange(count, len(ports))) for each in np.indices((count,) * 2)]
+        values, branches = np.arange(len(pairs[0])), wiring.branches
+        parts = [
+            (ports[pairs[0], one], ports[pairs[1], other], values, (-1.0) ** (one + other))
+            for one in (0, 1)
+            for other in (0, 1)
+        ]
+        first, second = (branches.row_node[each] for each in branches.entry_rows)
+        parts.append((first, second, len(values) + np.arange(len(first)), 1.0))
+        parts.append((by_rank, by_rank, 0 * by_rank, 0.0))
+        rows, columns, sources, factors = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+        )
+        kept = (rows != GROUND) & (columns != GROUND)
+        self.pattern = pattern = Pattern(
+            self.order[columns[kept]],
+            self.order[rows[kept]],
+            sources[kept],
+            factors[kept],
+            (nodes, nodes),
+        )
+        self.places = pattern.columns.astype(np.intc), pattern.starts.astype(np.intc)
+        self.diagonal = np.flatnonzero(pattern.rows == pattern.columns)
+
+
+_system = lru_cache(maxsize=4)(_System)

@@ -6,19 +6,23 @@ Per unit means: of each node's base voltage to ground, and of `BASE_KVA` on each
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 from zlib import crc32
 
 import numpy as np
 from scipy import sparse
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.network.ordering import bus_ranks
+from cosim.triplets import Pattern
 
 BASE_KVA = 1000.0
 GROUND = -1
 """The node index of a conductor that is grounded, or that ends on a dead node."""
 LEAK = "reactor.cosim_leak_"
 """How the names begin of the resistors that hold floating conductors still. They earth no bus."""
+_PORTS_A_RANK = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +169,70 @@ class Island:
 
 
 @dataclass(frozen=True, eq=False)
+class Wiring:
+    """What a network has at every setting of its devices, and so works out only once."""
+
+    nodes: Nodes
+    branches: Branches
+    injectors: tuple[Injector, ...]
+
+    @property
+    def source(self) -> Source:
+        assert isinstance(self.injectors[0], Source)
+        return self.injectors[0]
+
+    @cached_property
+    def ports(self) -> Ints:
+        return np.concatenate([injector.ports for injector in self.injectors])
+
+    @cached_property
+    def port_injector(self) -> Ints:
+        counts = [len(injector.ports) for injector in self.injectors]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def is_load(self) -> Bools:
+        """For each port."""
+        return np.array([each.kind == "load" for each in self.injectors])[self.port_injector]
+
+    @cached_property
+    def across(self) -> Sparse:
+        """From the node voltages to those of the ports."""
+        return across(self.ports, len(self.nodes))
+
+    @cached_property
+    def ranks(self) -> Ints:
+        """For each entry of a state, its bus's place in an order of elimination; else -1."""
+        of_nodes, count = self.nodes.bus, len(self.nodes)
+        of_ports = np.append(of_nodes, -1)[self.ports.max(axis=1)]
+        pairs = np.column_stack([of_nodes[self.y.rows], of_nodes[self.y.columns]])
+        ranks = np.append(bus_ranks(pairs, len(self.nodes.buses), of_ports[0]), -1)
+        # The loads of a crowded bus go before it, a few at a time.
+        order, within = np.argsort(of_ports, kind="stable"), np.zeros(count + len(of_ports), int)
+        within[count + order] = np.arange(len(order)) - np.searchsorted(*[of_ports[order]] * 2)
+        keys = ranks[np.append(of_nodes, of_ports)] * len(within) - within // _PORTS_A_RANK
+        return np.where(
+            np.append(of_nodes, of_ports) < 0, -1, np.unique(keys, return_inverse=True)[1]
+        )
+
+    @cached_property
+    def y_rows(self) -> Pattern:
+        return self._pattern(self.branches.entry_rows[0], len(self.branches.row_node))
+
+    @cached_property
+    def y(self) -> Pattern:
+        return self._pattern(self.branches.row_node[self.branches.entry_rows[0]], len(self.nodes))
+
+    def _pattern(self, rows: Ints, count: int) -> Pattern:
+        nodes = self.branches.row_node[self.branches.entry_rows[1]]
+        kept = np.flatnonzero((rows != GROUND) & (nodes != GROUND))
+        return Pattern(rows[kept], nodes[kept], kept, np.ones(len(kept)), (count, len(self.nodes)))
+
+
+_shared_wiring = lru_cache(maxsize=4)(Wiring)
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
     """The network at one setting of its taps and capacitor steps."""
 
@@ -191,8 +259,17 @@ class Network:
     @cached_property
     def is_dead(self) -> Bools:
         """For each entry of a state."""
+        if not self.dead_nodes:
+            return np.zeros(self.state_size, dtype=bool)
         ports = np.isin(self.ports, self.dead_nodes).any(axis=1)
         return np.append(np.isin(np.arange(len(self.nodes)), self.dead_nodes), ports)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return _shared_wiring(self.nodes, self.branches, self.injectors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "wiring"}
 
     @property
     def sources(self) -> list[Source]:
@@ -200,8 +277,7 @@ class Network:
 
     @property
     def source(self) -> Source:
-        assert isinstance(self.injectors[0], Source)
-        return self.injectors[0]
+        return self.wiring.source
 
     @property
     def node_names(self) -> Sequence[str]:
@@ -228,35 +304,32 @@ class Network:
     @cached_property
     def y_rows(self) -> Sparse:
         """Node voltages to the current that flows into each branch row."""
-        rows, columns = self.branches.entry_rows
-        nodes = self.branches.row_node[columns]
-        kept: Bools = (nodes != GROUND) & (self.entries != 0)
-        shape = (len(self.branches.row_node), len(self.nodes))
-        return sparse.csr_array((self.entries[kept], (rows[kept], nodes[kept])), shape=shape)
+        return self.wiring.y_rows.matrix(self.entries)
 
     @cached_property
     def y(self) -> Sparse:
         """The nodal admittance matrix of the branches alone: no loads and no sources."""
-        return sparse.csr_array(selection(self.branches.row_node, len(self.nodes)).T @ self.y_rows)
+        return self.wiring.y.matrix(self.entries)
 
     @cached_property
     def usual_admittance(self) -> float:
         """The median of the nodes' own."""
-        return float(np.median(np.abs(self.y.diagonal())))
+        y = self.wiring.y
+        own = np.abs(y.entries(self.entries)[y.rows == y.columns])
+        return float(np.partition(own, len(own) // 2)[len(own) // 2])
 
     @property
     def ders(self) -> list[Injector]:
         return [i for i in self.injectors if i.kind in ("generator", "pvsystem", "storage")]
 
-    @cached_property
+    @property
     def ports(self) -> Ints:
         """Every injector's ports, one after another."""
-        return np.concatenate([injector.ports for injector in self.injectors])
+        return self.wiring.ports
 
-    @cached_property
+    @property
     def port_injector(self) -> Ints:
-        counts = [len(injector.ports) for injector in self.injectors]
-        return np.repeat(np.arange(len(counts)), counts)
+        return self.wiring.port_injector
 
 
 def selection(nodes: Ints, count: int) -> Sparse:

@@ -42,7 +42,7 @@ def _areas(evaluation: Evaluation, meters: Ints, of_flows: bool) -> Floats:
         # A quarter turn of a magnitude's gradient is that of its angle.
         size = point.model.state_size
         second = first[:, np.roll(np.arange(2 * size), size)] * np.repeat([-1.0, 1.0], size)
-    one, other, shared = evaluation.pair_covariances(first, second)
+    one, other, shared = evaluation.factorization.pair_covariances(first, second)
     areas = np.zeros(meters.max() + 1)
     np.maximum.at(areas, point.plan.meter[channels], np.sqrt(np.abs(one * other - shared**2)))
     return areas[meters]

@@ -81,7 +81,7 @@ class _FullEstimates:
         values[:, problem.used] += errors[:, :count]
         of_priors = errors[:, count : count + len(priors.targets)]
         self._batched = self._batched or BatchedWls(problem, values)
-        states, converged, _ = self._batched.solve(values, None, _TOLERANCE_PU, of_priors)
+        states, converged, *_ = self._batched.solve(values, None, _TOLERANCE_PU, of_priors)
         for row in np.flatnonzero(~converged):
             assumed = priors._replace(targets=priors.targets + of_priors[row])
             alone = wls(replace(problem, values=values[row], assumed=assumed))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cosim.arrays import Complexes, Floats, Ints, Sparse
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.estimation.linear import Factorization
 from cosim.estimation.load_prior import LoadSpread
 from cosim.estimation.parameters import Hypothesis, Parametrized
@@ -86,7 +86,8 @@ class OperatingPoint:
             self._posed.start,
             self._posed.sigmas,
         )
-        self.jacobian = self.model.jacobian(self.state)
+        self._derivatives = self.model.derivatives(self.state)
+        self.jacobian = self._derivatives.tocsr()
         shifts = AngleShifts(metered, flow.settings, builder.assumptions.unbalance_pct > 0)
         self.of_no_load = shifts.of_no_load(len(self.state), posed.parts)
         rows = polar_rows(self.state[: len(network.nodes)], len(self.state))
@@ -104,7 +105,7 @@ class OperatingPoint:
 
     def estimated_by(self, meters: Collection[int]) -> "Evaluation":
         problem = self.problem(meters)
-        return Evaluation(self, problem, problem.factorize(self.state, self.jacobian))
+        return Evaluation(self, problem, problem.factorize(self.state, self._derivatives))
 
     def channels(self, meter: int) -> Ints:
         return np.arange(*np.searchsorted(self.plan.meter, [meter, meter + 1]))
@@ -131,19 +132,12 @@ class Evaluation:
     @cached_property
     def errors(self) -> NodeErrors:
         count, outputs = len(self.point.judged), self.point.outputs
-        return NodeErrors(*self.pair_covariances(outputs[:count], outputs[count:]))
+        return NodeErrors(*self.factorization.pair_covariances(outputs[:count], outputs[count:]))
 
     @cached_property
     def chances(self) -> Floats:
         chances = self.point.accuracy.chances(self.errors, self.point.limits)
         return chances if self.problem.has_voltage_level else chances * _WITHOUT_A_VOLTAGE
-
-    def pair_covariances(self, first: Sparse, second: Sparse) -> tuple[Floats, Floats, Floats]:
-        """The variances of two lists of outputs, and the covariance of each pair."""
-        outputs = sparse.vstack([first, second, first + second], format="csr")
-        variances = self.factorization.many_variances(outputs, self.problem.covariance_root)
-        of_first, of_second, of_sum = np.split(variances, 3)
-        return of_first, of_second, (of_sum - of_first - of_second) / 2
 
     def chances_with(self, meters: Ints) -> Floats:
         """Meters by nodes: the chances with each one added, by a low-rank update."""
@@ -154,7 +148,7 @@ class Evaluation:
         for batch in np.unique(batches):
             members = np.flatnonzero(batches == batch).tolist()
             rows = point.jacobian[np.concatenate([channels[member] for member in members])]
-            with_state = self._covariance_times(rows.toarray().T)
+            with_state = self.factorization.covariance_times(rows.toarray().T)
             with_nodes, with_readings = point.outputs @ with_state, rows @ with_state
             end = 0
             for member in members:
@@ -192,11 +186,7 @@ class Evaluation:
         offered = point.jacobian[: len(point.plan.channels)]
         shared, own = (
             np.square(offered @ states).mean(axis=1)
-            for states in (self._covariance_times(point.outputs.T @ probes), scatter)
+            for states in (self.factorization.covariance_times(point.outputs.T @ probes), scatter)
         )
         gains = shared / (own + point.sigmas[: len(own)] ** 2)
         return np.bincount(point.plan.meter, gains).astype(float)
-
-    def _covariance_times(self, columns: Floats) -> Floats:
-        nothing = np.zeros((self.factorization.row_count, columns.shape[1]))
-        return self.factorization.solve(nothing, columns)[1]

@@ -9,11 +9,11 @@ from scipy import sparse
 from cosim.arrays import Complexes, Floats, Sparse
 from cosim.estimation.source_rows import emf_rows
 from cosim.metering.adjustables import Adjustable
-from cosim.metering.model import real_rows, widened
 from cosim.metering.network import MeteredNetwork
 from cosim.network.equipment import Device
 from cosim.network.linear_flow import no_load_voltages
 from cosim.placement.accuracy import Accuracy
+from cosim.triplets import Triplets
 
 _NEGLIGIBLE, _LEAST_TURN = 1e-4, 0.02
 
@@ -34,7 +34,7 @@ class AngleShifts:
         )
         self._judged, self._no_load = judged, no_load_voltages(network)[judged]
         self._is_source = np.isin(judged, network.source.ports)
-        self._rows = sparse.csr_array((len(judged), 2 * network.state_size))
+        self._rows = Triplets.of(sparse.csr_array((len(judged), 2 * network.state_size)))
         if is_unbalanced and len(emf := network.source.emf) > 1:
             sources = (replace(network.source, emf=each) for each in np.diag(emf))
             by_phase = [
@@ -44,11 +44,11 @@ class AngleShifts:
             shares = np.transpose(by_phase) / np.where(self._no_load, self._no_load, 1)[:, None]
             shares[np.abs(shares) < _NEGLIGIBLE] = 0
             turns = (sparse.csr_array(-1j * shares) @ sparse.csr_array(emf_rows(network))).tocoo()
-            self._rows = real_rows(turns.data, turns.row, turns.col, turns.shape)
+            self._rows = Triplets.real(turns.data, turns.row, turns.col, turns.shape)
 
     def of_no_load(self, state_size: int, parts: Mapping[Adjustable, int]) -> Sparse:
         """From a change of the state's parts, of which these are settings, to each angle's."""
-        rows = widened(self._rows, state_size)
+        rows = self._rows.widened(state_size).tocsr()
         for each, part in parts.items():
             column = sparse.csr_array(self.per_unit_of(each)[:, None])
             rows = rows + column @ sparse.eye_array(1, 2 * state_size, k=part)

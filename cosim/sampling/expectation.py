@@ -27,22 +27,21 @@ _WHOLE_YEAR = 0.1
 
 
 class Expected(NamedTuple):
-    """One moment, in kW + j kvar, with a row for each element."""
+    """One moment, in kW + j kvar, with a row for each element. Several add a first axis."""
 
     mean: Complexes
     common: Complexes
     """What one standard deviation of each common factor adds."""
     own: Complexes
     """The same for the two remainders of its series: of P, and of Q beside P."""
-    days_unseen: float
+    days_unseen: Floats
     """How far this time of year is from any day of the history."""
 
     @property
     def std(self) -> Complexes:
-        parts = np.hstack([self.common, self.own])
-        std: Complexes = np.linalg.norm(parts.real, axis=1) + 1j * np.linalg.norm(
-            parts.imag, axis=1
-        )
+        parts = np.concatenate([self.common, self.own], axis=-1)
+        real, imag = (np.sqrt(np.einsum("...f,...f", x, x)) for x in (parts.real, parts.imag))
+        std: Complexes = real + 1j * imag
         return std
 
 
@@ -93,20 +92,25 @@ class Expectation:
         """Whether its days are too few to show how far a load strays."""
         return len(self.calendar) < FEWEST_DAYS
 
-    def at(self, time: pd.Timestamp) -> Expected:
-        day = time.day_of_year - 1
-        month, share = divmod(day * _MONTHS / _YEAR_DAYS - 0.5, 1)
-        cells = self.moments[:, :, int(time.day_of_week >= 5), time.hour]
-        before, after = cells[:, int(month)], cells[:, (int(month) + 1) % _MONTHS]
-        mean, variance = (before + share * (after - before))[:, self.series]
-        of_p, of_q = (self.scales * np.sqrt(variance)).T
+    def at(self, time: pd.Timestamp | pd.DatetimeIndex) -> Expected:
+        day, hour = np.asarray(time.day_of_year) - 1, np.asarray(time.hour)
+        is_weekend = 1 * (np.asarray(time.day_of_week) >= 5)
+        month, share = np.divmod(day * _MONTHS / _YEAR_DAYS - 0.5, 1)
+        before, after = (
+            self.moments[:, (month.astype(int) + n) % _MONTHS, is_weekend, hour] for n in (0, 1)
+        )
+        mean, variance = (before + share[..., None, None] * (after - before)).take(self.series, -2)
+        parts = self.scales * np.sqrt(variance)
         rho, loadings = self.p_q_correlation[self.series], self.loadings[self.series]
-        axes = np.column_stack([of_p + rho * of_q, np.sqrt(1 - rho**2) * of_q])
+        axes = np.stack(
+            [parts[..., 0] + rho * parts[..., 1], np.sqrt(1 - rho**2) * parts[..., 1]], -1
+        )
+        means = self.scales * mean
         return Expected(
-            (self.scales * mean).sum(axis=1),
-            np.einsum("ea,eaf->ef", axes, loadings),
+            means[..., 0] + means[..., 1],
+            axes[..., :1] * loadings[:, 0] + axes[..., 1:] * loadings[:, 1],
             axes * np.sqrt(1 - (loadings**2).sum(axis=2)),
-            float(_days_apart(np.array([day]), self.calendar).min()),
+            _days_apart(day.ravel(), self.calendar).min(axis=1).reshape(day.shape),
         )
 
 
