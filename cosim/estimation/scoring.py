@@ -1,4 +1,4 @@
-"""The work unit of `validate`: one day's readings through each estimator."""
+"""The work of `validate`: one day's readings through each estimator."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from cosim.estimation.answer import Answer
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.scores import Errors, Scores
-from cosim.metering.metered_day import DayUnit, Gaps, MeteredDay
+from cosim.metering.metered_day import Gaps, MeteredDay
 
 _SIZES = ("v_rmse_pu", "v_max_error_pu")
 
@@ -25,9 +25,8 @@ class ScoredDay:
     gaps: Gaps
 
 
-def score_day(estimators: Mapping[str, Estimator], unit: DayUnit) -> ScoredDay:
-    day = MeteredDay(unit)
-    readings, judged = day.snapshots.readings, ~unit.meters._metered.service.is_neutral
+def score_day(estimators: Mapping[str, Estimator], day: MeteredDay) -> ScoredDay:
+    readings, judged = day.snapshots.readings, ~day.meters._metered.service.is_neutral
     builder = next(iter(estimators.values()))._builder(readings.channels)
     forecasts = _forecasts(day, builder) if builder.assumptions.has_forecast else None
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}

@@ -13,20 +13,22 @@ from cosim.sampling.series import SeriesSampler
 from cosim.simulation.segments import Segment
 
 
-def sampled_days(series: SeriesSampler, seed: int, count: int) -> Iterator[Segment]:
+def sampled_days(series: SeriesSampler, seed: int, count: int) -> list[Segment]:
     """One day of each sampled week, from a Monday on, so that a few days span the seasons.
 
-    They come in the order of the draws, which is not that of their dates.
+    They are numbered in the order of the draws, and come in that of their dates.
     """
-    dates = Dates(series.history.days)
+    dates, days = Dates(series.history.days), []
     for number, week in zip(range(count), series.draw(seed), strict=False):
         day = number % 7
         if week.sources is None:
             date = dates.after(series.days[0], number)
         else:
             date = dates.near(series.history.days[week.sources[day]], day)
-        last_hour, calendar = week.series[day - 1][-1:], week.calendar[day:][:1]
-        yield Segment(date, week.series[day][None], np.ones(1), last_hour, calendar, number + 1)
+        # Copies, so that the rest of the week is not kept.
+        power, last_hour = week.series[[day]], week.series[day - 1, [-1]]
+        days.append(Segment(date, power, np.ones(1), last_hour, week.calendar[[day]], number + 1))
+    return sorted(days, key=lambda each: each.days[0])
 
 
 def real_days(history: History, assignment: Assignment, days: Iterable[int]) -> Iterator[Segment]:

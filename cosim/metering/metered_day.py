@@ -1,6 +1,8 @@
 """A sampled day through OpenDSS into meter readings: what `measure` and `validate` share."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +18,46 @@ from cosim.network.equipment import Device
 from cosim.network.tables import voltage_table
 from cosim.sampling.assignment import Assignment
 from cosim.simulation.functions import UserFunctions
-from cosim.simulation.loop import Hours
+from cosim.simulation.loop import Hours, TimeLoop
 from cosim.simulation.segments import Segment
 from cosim.streams import Stream
 
 
 @dataclass(frozen=True, eq=False)
-class DayUnit:
+class Metering:
+    """All that a study's days have in common."""
+
     functions: UserFunctions
     assignment: Assignment
-    segment: Segment
     meters: Meters
     faults: Faults
     lasting: LastingFaults
+
+    def days(self, segments: Iterable[Segment]) -> Iterator["MeteredDay"]:
+        truth = _Truth(self)
+        return (MeteredDay(truth, segment) for segment in segments)
+
+
+class _Truth:
+    """The true feeder, compiled once for several days."""
+
+    def __init__(self, metering: Metering) -> None:
+        self.metering = metering
+        self._loop: TimeLoop | None = None
+        self._device_count = 0
+
+    def loop(self) -> TimeLoop:
+        # A device that was set by hand is followed from then on, which the next day must not do.
+        if self._loop is None or len(self._loop.circuit.devices) > self._device_count:
+            metering = self.metering
+            simulation = metering.lasting.simulation(metering.functions.controllers)
+            self._loop = simulation._loop(metering.assignment.feeds)
+            self._device_count = len(self._loop.circuit.devices)
+        return self._loop
+
+    @cached_property
+    def with_lines_closed(self) -> "_Truth":
+        return _Truth(replace(self.metering, lasting=self.metering.lasting.with_lines_closed()))
 
 
 class Gaps(NamedTuple):
@@ -42,14 +71,14 @@ class Gaps(NamedTuple):
 class MeteredDay:
     """One day's truth and readings, for the hours that OpenDSS solved."""
 
-    def __init__(self, unit: DayUnit) -> None:
-        self._unit, self.meters = unit, unit.meters
+    def __init__(self, truth: _Truth, segment: Segment) -> None:
+        unit = truth.metering
+        self._truth, self._segment, self.meters = truth, segment, unit.meters
         meters, lasting = unit.meters, unit.lasting
-        simulation = lasting.simulation(unit.functions.controllers)
-        loop, model = simulation._loop(unit.assignment.feeds), meters._model
-        before = loop.begin(unit.segment, unit.assignment)
+        loop, model = truth.loop(), meters._model
+        before = loop.begin(segment, unit.assignment)
         assert before is not None
-        hours = Hours.of(unit.segment, unit.assignment, slice(None))
+        hours = Hours.of(segment, unit.assignment, slice(None))
         self.scans: list[Scan] = []
         self.keys: list[tuple[int, ...]] = []
         """Of each hour's random stream."""
@@ -96,10 +125,9 @@ class MeteredDay:
 
     def foreseen(self) -> list[Scan]:
         """The hours as a forecast has them. Loads of zero would tell it of a line that is open."""
-        unit = self._unit
-        if not (unit.lasting.opens_lines and (self.truth == 0).any()):
+        if not (self._truth.metering.lasting.opens_lines and (self.truth == 0).any()):
             return self.scans
-        whole = MeteredDay(replace(unit, lasting=unit.lasting.with_lines_closed()))
+        whole = MeteredDay(self._truth.with_lines_closed, self._segment)
         scans = dict(zip(whole.keys, whole.scans, strict=True))
         return [scans.get(key, scan) for key, scan in zip(self.keys, self.scans, strict=True)]
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from cosim.arrays import Ints
 from cosim.estimation.estimator import Estimator
-from cosim.metering.metered_day import DayUnit, MeteredDay
+from cosim.metering.metered_day import MeteredDay
 from cosim.placement.accuracy import Accuracy
 from cosim.placement.shifts import AngleShifts
 
 
-def accurate_hours(estimator: Estimator, accuracy: Accuracy, unit: DayUnit) -> tuple[Ints, Ints]:
+def accurate_hours(estimator: Estimator, accuracy: Accuracy, day: MeteredDay) -> tuple[Ints, Ints]:
     """Hours by nodes: 1 where the estimate is accurate enough. For each hour: 1 if it failed."""
-    day, metered = MeteredDay(unit), estimator._metered
+    metered = estimator._metered
     judged = np.flatnonzero(~metered.service.is_neutral)
     is_unbalanced = estimator._assumptions.unbalance_pct > 0
     passes, failed = np.zeros((len(day.truth), len(judged)), int), np.ones(len(day.truth), int)

@@ -4,7 +4,7 @@ import pandas as pd
 
 from cosim import limits
 from cosim.feeder.feeder import Feeder
-from cosim.metering.metered_day import DayUnit, Gaps, MeteredDay
+from cosim.metering.metered_day import Gaps, MeteredDay
 from cosim.metering.meters import Meters
 from cosim.options.docstrings import documented
 from cosim.options.studies import Measure
@@ -74,8 +74,7 @@ def measure(
     study = MeteredStudy(run, options)
     rows = 24 * days * (len(study.network.nodes) + len(study.meters.channels))
     limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
-    parts = list(run.workers.map_with_progress(_measure_day, study.units(), days, "Metered days"))
-    parts.sort(key=lambda part: part[1].date)
+    parts = list(study.each_day(_measure_day, "Metered days"))
     tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
     figures = study.figures([gaps for _, gaps in parts])
     return run.finish(
@@ -83,6 +82,5 @@ def measure(
     )
 
 
-def _measure_day(unit: DayUnit) -> tuple[dict[str, pd.DataFrame], Gaps]:
-    day = MeteredDay(unit)
+def _measure_day(day: MeteredDay) -> tuple[dict[str, pd.DataFrame], Gaps]:
     return day.tables(), day.gaps

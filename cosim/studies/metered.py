@@ -1,17 +1,20 @@
 """What `measure` and `validate` share: the feeder, its meters, and the sampled days."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 from cosim.errors import ConvergenceError, counted, some
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
+from cosim.metering.day_units import DayUnit, Done, days_a_unit, of_each_day
 from cosim.metering.days import real_days, sampled_days
 from cosim.metering.faults import Faults
 from cosim.metering.lasting import LastingFaults
-from cosim.metering.metered_day import DayUnit, Gaps
+from cosim.metering.metered_day import Gaps, MeteredDay, Metering
 from cosim.metering.meters import Meters
 from cosim.microgrid.feeder import IslandedFeeder
 from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, FAILURE_CAUSES, remedy
@@ -20,6 +23,7 @@ from cosim.options.declaration import as_list
 from cosim.options.estimation import DroopTolerance
 from cosim.options.sampling import SamplerOptions
 from cosim.options.studies import Estimate, Measure
+from cosim.runtime.progress import progress_bar
 from cosim.sampling.departures import time_steps
 from cosim.sampling.expectation import Expectation
 from cosim.sampling.hold_out import HoldOut
@@ -63,13 +67,24 @@ class MeteredStudy:
         kept = replace(assigned, history=self.hold_out.kept) if self.hold_out else assigned
         return kept.expectation(self.feeder._case_name, self.feeder._circuit)
 
-    def units(self) -> Iterator[DayUnit]:
-        """Not in date order: whoever gathers their results sorts them by `Gaps.date`."""
-        segments, assignment = self._segments(), self.sampler._assignment
+    def each_day(self, function: Callable[[MeteredDay], Done], label: str) -> Iterator[Done]:
+        """What the workers make of each day, in date order."""
+        units, workers = self.units(), self._run.workers
+        with (
+            progress_bar(label, self.day_count, workers.quiet) as advance,
+            closing(workers.map(partial(of_each_day, function), units, len(units))) as results,
+        ):
+            for days in results:
+                advance(len(days))
+                yield from days
+
+    def units(self) -> list[DayUnit]:
+        segments, assignment = list(self._segments()), self.sampler._assignment
         self._run.note(*time_steps(self.feeder._circuit, assignment))
         faults = Faults.of(self._options)
-        for segment in segments:
-            yield DayUnit(self._functions, assignment, segment, self.meters, faults, self._lasting)
+        metering = Metering(self._functions, assignment, self.meters, faults, self._lasting)
+        size = days_a_unit(len(self.feeder._circuit.network.nodes), len(segments))
+        return [DayUnit(metering, segments[n : n + size]) for n in range(0, len(segments), size)]
 
     def figures(self, gaps: Sequence[Gaps]) -> dict[str, object]:
         """Also says which hours have no readings."""
@@ -102,7 +117,7 @@ class MeteredStudy:
             "layout": lay_out(self.network, self.feeder._circuit.coordinates),
         }
 
-    def _segments(self) -> Iterator[Segment]:
+    def _segments(self) -> Iterable[Segment]:
         sampler, held, days = self.sampler, self.hold_out, self._options.days
         if not held:
             return sampled_days(sampler._series, self._options.seed, days)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from operator import attrgetter, itemgetter
 
 import numpy as np
 import pandas as pd
@@ -110,15 +109,12 @@ def validate(
 
     judged = ~study.meters._metered.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
-    statuses, gaps, score = [], [], partial(score_day, estimators)
-    units = study.units()
-    for day in run.workers.map_with_progress(score, units, study.day_count, "Validated days"):
+    statuses, gaps = [], []
+    for day in study.each_day(partial(score_day, estimators), "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
         statuses += day.statuses
         gaps.append(day.gaps)
-    statuses.sort(key=itemgetter("time"))
-    gaps.sort(key=attrgetter("date"))
     figures, count = study.figures(gaps), len(statuses) // len(estimators)
     snapshots = pd.DataFrame(statuses)
     failed = _failures(run, snapshots)

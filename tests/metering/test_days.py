@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.metering.metered_day import MeteredDay
 from cosim.options.studies import Validate
 from cosim.sampling.dating import Dates
 from cosim.studies.metered import MeteredStudy
@@ -62,14 +61,14 @@ def test_the_most_days_have_distinct_dates_on_their_weekdays(length):
 
 def test_held_out_days_are_the_history_itself(small, history):
     master, held = small(), study(small(), history=history, hold_out=0.2, days=7)
-    units = list(held.units())
-    dates = pd.DatetimeIndex([unit.segment.days[0] for unit in units])
+    units = held.units()
+    dates = pd.DatetimeIndex([unit.segments[0].days[0] for unit in units])
     assert sorted(dates.day_of_week) == list(range(7))
     assert list((dates - history.index[0]).days // 7) == [2] * 3 + [7] * 4
     past = history.loc[: dates[0] - pd.Timedelta(hours=1), "shop_kw"][-3:]
-    assert units[0].segment.lead_in[-3:, 0].real.tolist() == past.tolist()
+    assert units[0].segments[0].lead_in[-3:, 0].real.tolist() == past.tolist()
     dss = plain_engine(master)
-    for time, truth in MeteredDay(units[3]).tables()["truth"].groupby("time"):
+    for time, truth in next(units[3].days()).tables()["truth"].groupby("time"):
         shop_kw, shop_kvar, farm = history.loc[time]
         dss.Text.Command(f"edit load.shop kw={shop_kw} kvar={shop_kvar}")
         dss.Text.Command(f"edit load.farm kw={farm} kvar={farm * 150 / 400}")
@@ -109,10 +108,11 @@ def test_all_held_out_days_are_run_if_there_are_fewer(small, history):
 
 def test_a_day_after_a_gap_follows_its_own_last_hour(small, history):
     gapped = history.drop(history.index[34 * 24 : 35 * 24])
-    first, second, *_ = study(small(), history=gapped, hold_out=0.1, days=7).units()
-    assert first.segment.days[0] == history.index[35 * 24]
-    assert np.array_equal(first.segment.lead_in, first.segment.series[0, -1:])
-    assert np.array_equal(second.segment.lead_in[-3:], first.segment.series[0, -3:])
+    units = study(small(), history=gapped, hold_out=0.1, days=7).units()
+    first, second, *_ = (segment for unit in units for segment in unit.segments)
+    assert first.days[0] == history.index[35 * 24]
+    assert np.array_equal(first.lead_in, first.series[0, -1:])
+    assert np.array_equal(second.lead_in[-3:], first.series[0, -3:])
 
 
 @pytest.mark.parametrize(
