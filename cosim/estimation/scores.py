@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes, Floats
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.estimation.setting_scores import SettingScores
 
 _SIGMAS_95 = 1.959964
@@ -26,19 +26,28 @@ class Errors:
         return cls(np.zeros((9, *np.atleast_1d(shape).astype(int))), np.zeros(shape))
 
     @classmethod
-    def of(cls, found: Complexes, truth: Complexes, v_std: Floats, angle_std: Floats) -> "Errors":
-        """One entry a node. A standard deviation is NaN where the estimator states none.
+    def of(
+        cls, found: Complexes, truth: Complexes, v_std: Floats, angle_std: Floats
+    ) -> tuple["Errors", "Errors"]:
+        """From snapshots by nodes: with an entry for each node, and with one for each snapshot.
 
-        A node at 0 V, in truth or as found, has no angle to judge.
+        A standard deviation is NaN where the estimator states none. A node at 0 V, in truth or as
+        found, has no angle to judge.
         """
-        v, angle = np.abs(np.abs(found) - np.abs(truth)), np.abs(np.angle(found * truth.conj()))
-        has_angle = found * truth != 0
-        sums = [np.ones(len(v)), has_angle, v**2, has_angle * angle**2, np.nan_to_num(v_std**2)]
+        turned = found * truth.conj()
+        v, angle = np.abs(np.abs(found) - np.abs(truth)), np.abs(np.angle(turned))
+        has_angle, variance = turned != 0, np.where(np.isnan(v_std), 0, v_std**2)
+        terms = [np.ones(v.shape), has_angle, v**2, has_angle * angle**2, variance]
         for error, std in ((v, v_std), (angle, np.where(has_angle, angle_std, np.nan))):
-            sums += [~np.isnan(std), error <= _SIGMAS_95 * std + _ROUNDING_PU]
-        return cls(np.array(sums), v)
+            terms += [~np.isnan(std), error <= _SIGMAS_95 * std + _ROUNDING_PU]
+        stacked = np.array(terms)
+        by_node, by_snapshot = (
+            cls(stacked.sum(axis + 1), v.max(axis, initial=0)) for axis in (0, 1)
+        )
+        return by_node, by_snapshot
 
-    def add(self, other: "Errors", at: int | slice = slice(None)) -> None:
+    def add(self, other: "Errors", at: Ints | slice = slice(None)) -> None:
+        """No place may be in `at` twice."""
         self.sums[:, at] += other.sums
         self.largest[at] = np.maximum(self.largest[at], other.largest)
 
@@ -69,16 +78,12 @@ class Scores:
     settings: SettingScores = field(default_factory=SettingScores)
     seconds: float = 0.0
 
-    def add_snapshot(self, hour: int, errors: Errors) -> None:
-        self.by_node.add(errors)
-        self.by_hour.add(errors.pooled(), at=hour)
-
     def add_rejections(self, error_sigmas: Floats, is_corrupted: Bools, rejected: Bools) -> None:
         """A corrupted reading that is still near the truth counts as neither gross nor good."""
         is_gross = is_corrupted & (np.abs(error_sigmas) >= _GROSS_FROM_SIGMAS)
         is_good = ~is_corrupted & ~np.isnan(error_sigmas)
         counts = (is_gross, is_gross & rejected, is_good, is_good & rejected)
-        self.readings += np.sum(counts, axis=1)
+        self.readings += [np.count_nonzero(each) for each in counts]
 
     def add(self, other: "Scores") -> None:
         self.by_node.add(other.by_node)

@@ -19,33 +19,47 @@ class SettingScores:
     """Devices that were not as reported or written, and how many were found so. Snapshots, and how
     many had a device falsely found so."""
 
-    def add_snapshot(
+    def add_snapshots(
         self,
-        found: Sequence[Setting],
+        found: Sequence[Sequence[Setting]],
         written: Mapping[Device, float],
-        true: Mapping[Device, float],
+        true: Mapping[Device, Floats],
     ) -> None:
-        """`true` holds the devices that can have moved."""
-        by_device = {each.device: each for each in found}
-        for device in (each for each in true if each not in by_device):
-            standing = written.get(device, 1.0)
-            by_device[device] = Setting(device, standing, np.nan, np.nan, standing)
-        is_misled = False
-        for device, each in by_device.items():
-            truth = true.get(device, written.get(device, 1.0))
-            miss, surprise, claim = (
-                abs(one - other) / device.step
-                for one, other in (
-                    (each.value, truth),
-                    (each.expected, truth),
-                    (each.value, each.expected),
-                )
-            )
-            near = miss < (1.5 if device.kind == "tap" else 0.5)
-            self._add(device, np.array([1, miss < 0.5, near, each.probability]))
-            self.surprises[:2] += surprise > 0.5, surprise > 0.5 and claim > 0.5 and near
-            is_misled |= claim > 0.5 > surprise
-        self.surprises[2:] += bool(by_device), is_misled
+        """`true` holds the devices that can have moved, with a value for each snapshot."""
+        if not found:
+            return
+        columns = {each.device: column for column, each in enumerate(found[0])}
+        for device in true:
+            columns.setdefault(device, len(columns))
+        cells = [
+            (row, columns.setdefault(device, len(columns)), value, probability, expected)
+            for row, settings in enumerate(found)
+            for device, value, _, probability, expected in settings
+        ]
+        given = np.array(cells, dtype=float).reshape(-1, 5).T
+        at, shape = tuple(given[:2].astype(int)), (len(found), len(columns))
+        standing = np.array([written.get(device, 1.0) for device in columns], dtype=float)
+        # A device of which the estimator says nothing is taken to stand as written.
+        truth, value, expected = np.tile(standing, (3, len(found), 1))
+        probability, is_scored = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+        (value[at], probability[at], expected[at]), is_scored[at] = given[2:], True
+        for device, settings in true.items():
+            column = columns[device]
+            truth[:, column], is_scored[:, column] = settings, True
+
+        steps = np.array([device.step for device in columns])
+        miss, surprise, claim = np.abs([value - truth, expected - truth, value - expected]) / steps
+        is_near = miss < np.array([1.5 if device.kind == "tap" else 0.5 for device in columns])
+        terms = np.where(is_scored, [is_scored, miss < 0.5, is_near, probability], 0)
+        for device, sums in zip(columns, terms.sum(axis=1).T, strict=True):
+            self._add(device, sums)
+        is_surprise, is_claimed = surprise > 0.5, claim > 0.5
+        self.surprises += [
+            is_surprise.sum(),
+            (is_surprise & is_claimed & is_near).sum(),
+            is_scored.any(axis=1).sum(),
+            (is_claimed & (surprise < 0.5)).any(axis=1).sum(),
+        ]
 
     def add(self, other: "SettingScores") -> None:
         for device, sums in other.by_device.items():

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.metering.faults import Faults
 from cosim.metering.lasting import LastingFaults
-from cosim.metering.meters import Meters, Scan
+from cosim.metering.meters import Meters
 from cosim.metering.snapshots import Snapshots
 from cosim.metering.tables import reading_table
 from cosim.network.equipment import Device
@@ -79,39 +79,28 @@ class MeteredDay:
         before = loop.begin(segment, unit.assignment)
         assert before is not None
         hours = Hours.of(segment, unit.assignment, slice(None))
-        self.scans: list[Scan] = []
-        self.keys: list[tuple[int, ...]] = []
+        ends = [step for step in loop.steps(hours) if step._place.ends_its_hour]
+        solved = [step for step in ends if step.converged]
+        self.scan = scan = meters._scan(solved)
+        self.keys = [step._place.key for step in solved]
         """Of each hour's random stream."""
-        is_solved, standing, cause = [], [], ""
-        for step in loop.steps(hours):
-            if step._place.ends_its_hour:
-                is_solved.append(step.converged)
-                cause = step._moment.failure or cause
-                if step.converged:
-                    self.scans.append(meters._scan(step))
-                    standing.append(np.array(step._moment.settings))
-                    self.keys.append(step._place.key)
-        times = hours.times[is_solved]
-        failed = list(hours.times.difference(times).strftime("%Y-%m-%d %H:%M"))
+        times = hours.times[[step._place.row for step in solved]]
+        failed = [step for step in ends if not step.converged]
+        cause = str(failed[-1]._moment.failure) if failed else ""
+        self.gaps = Gaps(hours.times[0], [f"{step.time:%Y-%m-%d %H:%M}" for step in failed], cause)
 
         followed, switched = loop.circuit.devices, loop.circuit.switched
-        self.gaps = Gaps(hours.times[0], failed, cause)
-        settings = np.reshape([*map(switched.widened, standing)], (len(times), len(followed)))
+        standing = [switched.widened(np.array(step._moment.settings)) for step in solved]
+        settings = np.reshape(standing, (len(times), len(followed)))
         self.true_settings: dict[Device, Floats] = dict(zip(followed, settings.T, strict=True))
         """Of every device that is followed, reported or not: a value for each solved hour."""
-        self.true_values, values, sigmas = (
-            np.reshape(
-                [getattr(scan, part) for scan in self.scans], (len(times), len(model.channels))
-            )
-            for part in ("true_values", "values", "sigmas")
-        )
-        states = np.reshape([scan.state for scan in self.scans], (len(times), model.state_size))
-        self.truth = states[:, : len(model.network.nodes)]
+        self.true_values = scan.true_values
+        self.truth = scan.states[:, : len(model.network.nodes)]
         island = model.network.island
-        self.frequencies_hz = states[:, -1].real * island.nominal_hz if island else None
+        self.frequencies_hz = scan.states[:, -1].real * island.nominal_hz if island else None
 
         rng = Stream.METER_FAULTS.rng(meters._options.seed, hours.stream)
-        values, sigmas = lasting.miswiring.read(values, sigmas)
+        values, sigmas = lasting.miswiring.read(scan.values, scan.sigmas)
         values, is_gross = unit.faults.corrupt(values, sigmas, model.kinds, model.partner, rng)
         self.is_corrupted: Bools = is_gross | (lasting.miswiring.is_wrong & ~np.isnan(values))
         told = [n for n, d in enumerate(followed) if lasting.is_reported(d)]
@@ -123,13 +112,22 @@ class MeteredDay:
             times, model.channels, values * model.units, sigmas * model.units, devices, reported
         )
 
-    def foreseen(self) -> list[Scan]:
-        """The hours as a forecast has them. Loads of zero would tell it of a line that is open."""
-        if not (self._truth.metering.lasting.opens_lines and (self.truth == 0).any()):
-            return self.scans
-        whole = MeteredDay(self._truth.with_lines_closed, self._segment)
-        scans = dict(zip(whole.keys, whole.scans, strict=True))
-        return [scans.get(key, scan) for key, scan in zip(self.keys, self.scans, strict=True)]
+    def foreseen(self) -> list[tuple[Complexes, Complexes]]:
+        """Each hour's state and row currents, as a forecast has them.
+
+        Loads of zero would tell it of a line that is open.
+        """
+        days = [self]
+        if self._truth.metering.lasting.opens_lines and (self.truth == 0).any():
+            days.append(MeteredDay(self._truth.with_lines_closed, self._segment))
+        hours = {
+            key: (state, currents)
+            for day in days
+            for key, state, currents in zip(
+                day.keys, day.scan.states, day.scan.row_currents, strict=True
+            )
+        }
+        return [hours[key] for key in self.keys]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         model, readings = self.meters._model, self.snapshots.readings

@@ -1,19 +1,20 @@
 """The public `Meters`."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Complexes, Floats
-from cosim.errors import ConvergenceError, InputError, counted, require, with_arguments
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.errors import ConvergenceError, InputError, counted, with_arguments
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.metering.installed import read_meters
 from cosim.metering.model import MeasurementModel
 from cosim.metering.network import MeteredNetwork
-from cosim.metering.noise import meter_sigmas, standard_errors
-from cosim.metering.snapshots import Snapshots, setting_channels
+from cosim.metering.noise import MeterSigmas, correlated_partners, standard_errors
+from cosim.metering.snapshots import setting_channels
 from cosim.metering.tables import channel_labels
 from cosim.metering.true_feeder import outline_as_written, ports_as_written
 from cosim.network.equipment import Device
@@ -28,14 +29,13 @@ _DEAD_BELOW_PU = 1e-4
 
 
 class Scan(NamedTuple):
-    """What the meters read of one step, and the truth behind it. All is per unit."""
+    """What the meters read of some steps, and the truth behind it: a row a step, per unit."""
 
-    state: Complexes
-    row_currents: Complexes
+    states: Complexes
+    row_currents: Sequence[Complexes]
     true_values: Floats
     values: Floats
     sigmas: Floats
-    settings: dict[Device, float]
 
 
 @documented(
@@ -68,6 +68,9 @@ class Meters:
         self._inputs.note(*metered.remarks())
         self._plan, self._listed = read_meters(self._inputs, metered, plan)
         self._model = MeasurementModel.of(metered.places, self._plan.channels)
+        self._sigmas = MeterSigmas(self._model, self._plan)
+        self._partners = correlated_partners(self._model)
+        self._latest_labels: tuple[tuple[Device, ...], dict[str, Any]] | None = None
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -114,24 +117,47 @@ class Meters:
         >>> list(readings.columns)
         ['time', 'kind', 'location', 'terminal', 'phase', 'value', 'sigma']
         """
-        scan, units = self._scan(step), self._model.units
-        return Snapshots.of(
-            pd.DatetimeIndex([step.time]),
-            self._plan.channels,
-            (scan.values * units)[None],
-            (scan.sigmas * units)[None],
-            list(scan.settings),
-            np.array([[*scan.settings.values()]]),
-        ).table()
+        scan, units = self._scan([step]), self._model.units
+        settings = np.array(step._moment.settings, dtype=float)
+        labels = self._labels(tuple(step._readout.switched.devices[: len(settings)]))
+        count = len(units) + len(settings)
+        return pd.DataFrame(
+            {"time": step._place.as_index().repeat(count)}
+            | {name: cells.copy() for name, cells in labels.items()}
+            | {
+                "value": np.concatenate([scan.values[0] * units, settings]),
+                "sigma": np.concatenate([scan.sigmas[0] * units, np.nan * settings]),
+            },
+            copy=False,
+        )
 
     def __repr__(self) -> str:
         sizes = counted(len(self._listed), "meter"), counted(len(self._plan.channels), "channel")
         return f"<Meters on {self._metered.feeder._title}: {', '.join(sizes)}>"
 
-    def _scan(self, step: Step) -> Scan:
-        metered, model = self._metered, self._model
-        require(isinstance(step, Step), f"Meters read a Step, not a {type(step).__name__}.")
-        moment, readout = step._moment, step._readout
+    def _labels(self, devices: tuple[Device, ...]) -> dict[str, Any]:
+        """The columns that name the rows of a reading, in the types that pandas gives them."""
+        if self._latest_labels is None or self._latest_labels[0] != devices:
+            table = pd.DataFrame(channel_labels([*self._plan.channels, *setting_channels(devices)]))
+            self._latest_labels = devices, {name: table[name].values for name in table}
+        return self._latest_labels[1]
+
+    def _scan(self, steps: Sequence[Step]) -> Scan:
+        model = self._model
+        states = np.empty((len(steps), model.state_size), dtype=complex)
+        true_values, currents = np.empty((len(steps), len(model.channels))), []
+        for row, step in enumerate(steps):
+            states[row] = self._state(step)
+            currents.append(self._metered.row_currents(step._currents))
+            true_values[row] = model.values(states[row], currents[row])
+        sigmas = self._sigmas(true_values)
+        errors = self._errors(self._partners, [step._place.key for step in steps])
+        return Scan(states, currents, true_values, true_values + sigmas * errors, sigmas)
+
+    def _state(self, step: Step) -> Complexes:
+        if not isinstance(step, Step):
+            raise InputError(f"Meters read a Step, not a {type(step).__name__}.")
+        metered, moment, readout = self._metered, step._moment, step._readout
         if outline_as_written(readout.network) != metered.outline:
             raise InputError(
                 f"These meters are on {metered.feeder._title}, but the step is of {readout.title}, "
@@ -140,21 +166,17 @@ class Meters:
         if moment.failure:
             raise ConvergenceError(f"{step} cannot be read. Look at `step.converged` first.")
         # What leaks through an open line has no angle worth reading.
-        voltages, settings = moment.voltages, readout.devices(moment)
-        if any(device.kind == "closed" and not setting for device, setting in settings.items()):
+        voltages = moment.voltages
+        settings = zip(readout.switched.devices, moment.settings, strict=False)
+        if any(device.kind == "closed" and not setting for device, setting in settings):
             voltages = np.where(np.abs(voltages) < _DEAD_BELOW_PU, 0, voltages)
         ports = ports_as_written(readout.network, moment.detach())
-        state = metered.state(np.append(voltages, ports))
-        currents = metered.row_currents(step._currents)
-        true_values = model.values(state, currents)
-        sigmas = meter_sigmas(model, self._plan, true_values)
-        values = true_values + sigmas * self._errors(model, step._place.key)
-        return Scan(state, currents, true_values, values, sigmas, settings)
+        return metered.state(np.concatenate([voltages, ports]))
 
-    def _errors(self, model: MeasurementModel, key: tuple[int, ...]) -> Floats:
-        """A model with further channels after ours gets the same errors for ours."""
-        rng = Stream.METER_NOISE.rng(self._options.seed, *key)
-        return standard_errors(model, self._options.rho, rng)
+    def _errors(self, partners: Ints, keys: Sequence[tuple[int, ...]]) -> Floats:
+        """A row for each step. With further channels after ours, ours get the same errors."""
+        rngs = [Stream.METER_NOISE.rng(self._options.seed, *key) for key in keys]
+        return standard_errors(partners, self._options.rho, rngs)
 
     def _identity(self) -> object:
         options = self._options

@@ -1,5 +1,7 @@
 """How uncertain a meter's readings are, and random errors to match."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cosim.arrays import Floats, Ints
@@ -17,31 +19,37 @@ FLOOR_VOLTAGE_PU = 0.01
 FLOOR_OF_APPARENT_POWER = 0.05
 
 
-def meter_sigmas(model: MeasurementModel, plan: MeterPlan, true_values: Floats) -> Floats:
+class MeterSigmas:
     """The sigmas of a plan's channels, which must be the first of the model's."""
-    count = len(plan.channels)
-    kinds, partner = model.kinds[:count], model.partner[:count]
-    own = np.abs(true_values[:count])
-    other = np.where(partner != np.arange(count), own[partner], 0)
-    floor = np.where(kinds == "v", FLOOR_VOLTAGE_PU, FLOOR_KVA / BASE_KVA)
-    errors = np.select(
-        [
-            np.isin(kinds, ANGLE_KINDS),
-            np.isin(kinds, POWER_KINDS),
-            np.isin(kinds, ("i_re", "i_im")),
-        ],
-        [
-            plan.angle_error_rad,
-            plan.error * power_size(own, other, floor),
-            np.maximum(
-                np.hypot(plan.error * own, plan.angle_error_rad * other), plan.error * floor
-            ),
-        ],
-        plan.error * np.maximum(own, floor),
-    )
-    errors = np.where(kinds == "f", FREQUENCY_ERROR_HZ / model.units[:count], errors)
-    sigmas: Floats = errors / SIGMAS_IN_AN_ERROR
-    return sigmas
+
+    def __init__(self, model: MeasurementModel, plan: MeterPlan) -> None:
+        count = len(plan.channels)
+        kinds, self._plan, self._partner = model.kinds[:count], plan, model.partner[:count]
+        self._has_partner = self._partner != np.arange(count)
+        self._floor = np.where(kinds == "v", FLOOR_VOLTAGE_PU, FLOOR_KVA / BASE_KVA)
+        self._is_power = np.isin(kinds, POWER_KINDS)
+        self._is_phasor_part = np.isin(kinds, ("i_re", "i_im"))
+        self._is_fixed = np.isin(kinds, (*ANGLE_KINDS, "f"))
+        self._fixed = np.where(
+            kinds == "f", FREQUENCY_ERROR_HZ / model.units[:count], plan.angle_error_rad
+        )
+
+    def __call__(self, true_values: Floats) -> Floats:
+        """For one snapshot, or one a row."""
+        plan, floor = self._plan, self._floor
+        own = np.abs(true_values[..., : len(floor)])
+        other = np.where(self._has_partner, own[..., self._partner], 0)
+        size = np.where(self._is_power, power_size(own, other, floor), np.maximum(own, floor))
+        of_parts = np.hypot(plan.error * own, plan.angle_error_rad * other)
+        errors = np.where(
+            self._is_phasor_part, np.maximum(of_parts, plan.error * floor), plan.error * size
+        )
+        sigmas: Floats = np.where(self._is_fixed, self._fixed, errors) / SIGMAS_IN_AN_ERROR
+        return sigmas
+
+
+def meter_sigmas(model: MeasurementModel, plan: MeterPlan, true_values: Floats) -> Floats:
+    return MeterSigmas(model, plan)(true_values)
 
 
 def power_size(own: Floats, other: Floats, floor: Floats) -> Floats:
@@ -55,9 +63,10 @@ def correlated_partners(model: MeasurementModel) -> Ints:
     return np.where(np.isin(model.kinds, POWER_KINDS), model.partner, np.arange(len(model.kinds)))
 
 
-def standard_errors(model: MeasurementModel, rho: float, rng: np.random.Generator) -> Floats:
-    """One standard normal error for each channel. P and Q of one meter correlate by `rho`."""
-    errors = rng.standard_normal(len(model.channels))
-    partner = correlated_partners(model)
-    mixed = rho * errors[partner] + np.sqrt(1 - rho**2) * errors
-    return np.where(partner < np.arange(len(errors)), mixed, errors)
+def standard_errors(partners: Ints, rho: float, rngs: Sequence[np.random.Generator]) -> Floats:
+    """A row of standard normal errors from each generator. Partners correlate by `rho`."""
+    errors = np.empty((len(rngs), len(partners)))
+    for row, rng in zip(errors, rngs, strict=True):
+        rng.standard_normal(out=row)
+    mixed = rho * errors[:, partners] + np.sqrt(1 - rho**2) * errors
+    return np.where(partners < np.arange(len(partners)), mixed, errors)

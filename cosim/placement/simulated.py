@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cosim.arrays import Ints
+from cosim.arrays import Floats, Ints, Sparse
 from cosim.estimation.estimator import Estimator
+from cosim.metering.adjustables import Adjustable
 from cosim.metering.metered_day import MeteredDay
 from cosim.placement.accuracy import Accuracy
 from cosim.placement.shifts import AngleShifts
@@ -15,17 +16,25 @@ def accurate_hours(estimator: Estimator, accuracy: Accuracy, day: MeteredDay) ->
     judged = np.flatnonzero(~metered.service.is_neutral)
     is_unbalanced = estimator._assumptions.unbalance_pct > 0
     passes, failed = np.zeros((len(day.truth), len(judged)), int), np.ones(len(day.truth), int)
+    automatic = [each for each in metered.adjustables if each.is_automatic]
+    # By the true settings, which hold for hours on end. Each costs several factorisations.
+    known: dict[tuple[float, ...], tuple[AngleShifts, Sparse, dict[Adjustable, Floats]]] = {}
     for hour, answer in estimator._answers(day.snapshots):
         if answer.estimate:
-            truth, true_settings = day.scans[hour].state, day.scans[hour].settings
-            shifts = AngleShifts(metered, true_settings, is_unbalanced)
+            truth = day.scan.states[hour]
+            true_settings = {device: float(at[hour]) for device, at in day.true_settings.items()}
+            if (key := tuple(true_settings.values())) not in known:
+                shifts = AngleShifts(metered, true_settings, is_unbalanced)
+                slopes = {each: shifts.per_unit_of(each) for each in automatic}
+                known[key] = shifts, shifts.of_no_load(len(truth), {}), slopes
+            shifts, of_no_load, slopes = known[key]
             found = answer.estimate.state[: len(truth)]
             limits, error = shifts.limits(accuracy, truth), found - truth
-            turn = shifts.of_no_load(len(truth), {}) @ np.append(error.real, error.imag)
+            turn = of_no_load @ np.append(error.real, error.imag)
             found_at = {each.device: each.value for each in answer.findings.settings}
-            for each in (each for each in metered.adjustables if each.is_automatic):
+            for each, slope in slopes.items():
                 setting = (answer.findings.means or {}).get(each, each.among(found_at))
-                turn += shifts.per_unit_of(each) * (setting - each.among(true_settings))
+                turn += slope * (setting - each.among(true_settings))
             angles = np.angle(found[judged] * truth[judged].conj()) - turn
             magnitudes = np.abs(found[judged]) - np.abs(truth[judged])
             passes[hour] = (np.abs(magnitudes) <= limits[0]) & (np.abs(angles) <= limits[1])

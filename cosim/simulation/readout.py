@@ -51,9 +51,19 @@ class Readout:
 
     def currents(self, moment: Moment) -> Complexes:
         """Into each branch row."""
-        currents: Complexes = self.switched.currents(
-            moment.voltages[None], np.array([moment.settings])
-        )[0]
+        currents: Complexes = self.network.y_rows @ moment.voltages
+        if moment.failure:
+            return np.full_like(currents, complex(np.nan, np.nan))
+        # For one moment, this is many times quicker than sorting the hours by their settings.
+        by_branch: dict[str, tuple[float, ...]] = {}
+        for device, setting in zip(self.switched.devices, moment.settings, strict=False):
+            by_branch[device.branch] = (*by_branch.get(device.branch, ()), setting)
+        branches = self.network.branches
+        at_rows = np.append(moment.voltages, 0)[branches.row_node]
+        for key in by_branch.items():
+            index = branches.index[key[0]]
+            rows = slice(branches.first_row[index], branches.first_row[index + 1])
+            currents[rows] = self.switched.primitives[key].dot(at_rows[rows])
         return currents
 
     def devices(self, moment: Moment) -> dict[Device, float]:

@@ -35,6 +35,10 @@ class Place(NamedTuple):
             start + self.part * pd.Timedelta(hours=1) / self.steps_an_hour if self.part else start
         )
 
+    def as_index(self) -> pd.DatetimeIndex:
+        """Of its `time` alone."""
+        return pd.DatetimeIndex([self.time]) if self.part else self.times[self.row : self.row + 1]
+
     @property
     def ends_its_hour(self) -> bool:
         return self.part == self.steps_an_hour - 1

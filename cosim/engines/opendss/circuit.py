@@ -20,12 +20,12 @@ from cosim.engines.opendss.devices import (
 from cosim.engines.opendss.elements import read_elements
 from cosim.engines.opendss.engine import (
     WHOLE_MATRIX,
-    as_complex,
     borrow_engine,
     element_activator,
     voltage_vector,
 )
 from cosim.engines.opendss.extract import extract
+from cosim.engines.opendss.ports import PortReader
 from cosim.engines.opendss.properties import Properties
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.shapes import read_own_shapes
@@ -55,6 +55,7 @@ class Circuit:
         self._extraction = extract(engine, script.name, self.activate)
         self.network = self._extraction.network
         self.node_refs = self._extraction.node_refs
+        self._base_volts = 1000 * self.network.nodes.base_kv
         self.dead_nodes = tuple(
             dict.fromkeys([*self.compiled.stray_nodes, *self._extraction.dead_nodes])
         )
@@ -62,6 +63,9 @@ class Circuit:
         """Whether every load and generator is a fixed admittance, whatever its shape."""
         self.notes = [*script.notes, *self.compiled.notes, *self._remarks()]
 
+        names = [injector.name for injector in self.network.injectors]
+        self._ports = PortReader(engine, names, self._extraction.port_readers)
+        self._ports.attach(self.activate)
         self.voltages = self.per_unit(voltage_vector(engine))
         self.state = np.append(self.voltages, self.read_port_currents())
         self.loss_kw = self.solved_loss_kw()
@@ -81,6 +85,7 @@ class Circuit:
 
     def recompile(self) -> None:
         compile_script(self.engine, self.script, self._asked_tolerance)
+        self._ports.attach(self.activate)
 
     def properties(self, element: str) -> Properties:
         self.activate(element)
@@ -102,15 +107,11 @@ class Circuit:
 
     def per_unit(self, engine_volts: Complexes) -> Complexes:
         """Node voltages from the engine's vector, or from one such vector a row."""
-        return engine_volts[..., self.node_refs] / (1000 * self.network.nodes.base_kv)
+        return engine_volts.take(self.node_refs, axis=-1) / self._base_volts
 
     def read_port_currents(self) -> Complexes:
         """What the injectors inject in the engine's present solution, per unit."""
-        currents = []
-        for each, reader in zip(self.network.injectors, self._extraction.port_readers, strict=True):
-            self.activate(each.name)
-            currents.append(reader @ as_complex(self.engine.CktElement.Currents()))
-        return np.concatenate(currents)
+        return self._ports()
 
     def remember_primitives(self, settings: Floats | list[float]) -> None:
         """Keep the matrices of the devices, which the engine has just solved at `settings`."""

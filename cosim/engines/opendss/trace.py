@@ -69,7 +69,7 @@ class Trace:
 
 @dataclass(eq=False)
 class Moment:
-    """One solution. Its port currents cost as much as the solve, so they are read when needed."""
+    """One solution. Its port currents are read only when they are needed."""
 
     voltages: Complexes
     settings: list[float]
