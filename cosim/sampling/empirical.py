@@ -6,6 +6,7 @@ from scipy.special import ndtr
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.sampling.history import History
+from cosim.sampling.marginals import PooledMarginals
 from cosim.sampling.seasons import ABSENT, Seasons, season_of
 from cosim.sampling.strata import Strata
 
@@ -24,6 +25,7 @@ class EmpiricalDays:
 
     def __init__(self, history: History, seasons: Seasons, strata: Strata) -> None:
         self._seasons, self._strata = seasons, strata
+        self._marginals = PooledMarginals(strata.marginals)
         self.week_dimension = 1 + len(history.names)
         """How many normal numbers a week takes."""
 
@@ -42,12 +44,8 @@ class EmpiricalDays:
         """The days, and the historical days whose ranks they have."""
         filler, places = ndtr(normals[0]), ndtr(normals[1:])
         days = self.days_of(season, week, filler)
-        marginals = (self._strata.marginals[label] for label in self._strata.labels[season])
-        drawn = [
-            marginal.at(marginal.quantiles_of(day, 0.5 + _PLAY * ((places + turn) % 1 - 0.5)))
-            for marginal, day, turn in zip(marginals, days, _TURNS, strict=True)
-        ]
-        return np.array(drawn), days
+        within = 0.5 + _PLAY * ((places + _TURNS[:, None, None]) % 1 - 0.5)
+        return self._marginals.within_ranks(self._strata.labels[season], days, within), days
 
     def year_dimension(self, dates: pd.DatetimeIndex) -> int:
         return len(set(self._pieces(dates))) * (1 + self.week_dimension)

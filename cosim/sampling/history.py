@@ -10,6 +10,8 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 
 HOURS = 24
+_SECOND = pd.to_timedelta([1], unit="s").to_numpy()[0]
+"""In the unit that pandas would choose."""
 
 
 class Column(NamedTuple):
@@ -81,4 +83,4 @@ def hours_of(calendar: Ints) -> Ints:
 def time_stamps(days: pd.DatetimeIndex, steps_an_hour: int = 1) -> pd.DatetimeIndex:
     """The start of each step of these days."""
     seconds = np.arange(0, 3600 * HOURS, 3600 // steps_an_hour)
-    return days.repeat(len(seconds)) + pd.to_timedelta(np.tile(seconds, len(days)), unit="s")
+    return pd.DatetimeIndex((days.to_numpy()[:, None] + seconds * _SECOND).ravel(), name=days.name)

@@ -100,7 +100,7 @@ class SeriesSampler:
             if not self._by_season:
                 assert self._normal
                 series = self._normal.days(self._strata.labels[0], normals)
-                sample = Sample(series, days_into_year(self.days))
+                sample = Sample(series, self._own_calendar)
             else:
                 sample = self._week(*next(dealt), normals)
             # A history of part of a year stands for all of it, but OpenDSS's shapes know the rest.
@@ -112,7 +112,7 @@ class SeriesSampler:
         if self._is_year:
             return 0
         # A week at a season's end is filled up with days of other weeks.
-        shifts = np.sort(sample.calendar - days_into_year(self.days))
+        shifts = np.sort(sample.calendar - self._own_calendar)
         return 7 * round(int(shifts[len(shifts) // 2]) / 7)
 
     def samples(self, seed: int, first: int = 0) -> Iterator[Complexes]:
@@ -155,7 +155,7 @@ class SeriesSampler:
     def _year(self, normals: Floats) -> Sample:
         if self._normal:
             series = self._normal.days(self._labels_of_the_year, normals)
-            return Sample(series, days_into_year(self.days))
+            return Sample(series, self._own_calendar)
         return self._after_real_days(*self._empirical.year(self.days, normals))
 
     def _week(self, season: int, week: int, normals: Floats) -> Sample:
@@ -167,10 +167,14 @@ class SeriesSampler:
 
     def _any_week(self, seed: int, number: int) -> Ints:
         rng = Stream.CALENDAR.rng(seed, number)
-        return days_into_year(self.days) + 7 * int(rng.integers(WEEKS_A_YEAR))
+        return self._own_calendar + 7 * int(rng.integers(WEEKS_A_YEAR))
 
     def _after_real_days(self, series: Complexes, sources: Ints) -> Sample:
         return Sample(series, self._calendar[sources], int(sources[0]), sources)
+
+    @cached_property
+    def _own_calendar(self) -> Ints:
+        return days_into_year(self.days)
 
     @cached_property
     def _calendar(self) -> Ints:

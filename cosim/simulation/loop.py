@@ -35,7 +35,9 @@ class Hours(NamedTuple):
 
     @classmethod
     def of(cls, segment: Segment, assignment: Assignment, days: slice) -> "Hours":
-        dates = segment.days[days] + pd.Timedelta(days=segment.days_to_its_season)
+        dates = segment.days[days]
+        if segment.days_to_its_season:
+            dates = dates + pd.Timedelta(days=segment.days_to_its_season)
         return cls(
             assignment.feed_values(segment.series[days]),
             segment.clock[days].ravel(),
@@ -51,7 +53,7 @@ class Hours(NamedTuple):
         return start._replace(
             values=assignment.feed_values(segment.lead_in),
             clock=(start.clock[0] - back) % (365 * HOURS),
-            times=start.times[0] - pd.to_timedelta(back, unit="h"),
+            times=pd.DatetimeIndex(start.times.to_numpy()[0] - back * np.timedelta64(1, "h")),
             first=-len(back),
         )
 
