@@ -1,5 +1,6 @@
 """The command line: arguments in, a study called, a table printed."""
 
+import gc
 import sys
 
 from cosim.cli.commands import app
@@ -16,3 +17,5 @@ def main() -> None:
     except CosimError as error:
         print(f"Error: {with_flags(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # else Python searches every library's objects for garbage as it exits

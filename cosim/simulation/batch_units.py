@@ -23,7 +23,7 @@ BATCH_SIZE = 32
 """Samples that are solved at once. OpenDSS audits one in as many."""
 _NODE_DAYS_A_UNIT = 400_000
 _NODE_HOURS_AT_ONCE = 4_000_000
-_NODE_HOURS_IN_CACHE = 100_000
+_NODE_HOURS_MEASURED = 400_000
 
 
 def batch_flow(circuit: Circuit, assignment: Assignment, series_count: int) -> "BatchFlow":
@@ -80,7 +80,7 @@ class BatchUnit:
             series = np.array([each.series[days] for each in samples])
             hours = series.shape[1] * HOURS
             operation = flow.advance(batch, series.reshape(count, hours, -1))
-            size = max(_NODE_HOURS_IN_CACHE // (hours * nodes), 7 // at_once)
+            size = max(_NODE_HOURS_MEASURED // (hours * nodes), 7 // at_once)
             yield Outcome.side_by_side(
                 [
                     self.indicators.measure(

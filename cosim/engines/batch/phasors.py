@@ -10,9 +10,16 @@ from cosim.compiled import inner
 Phasors: TypeAlias = Floats
 """Rows, by real and imaginary part, by scenarios."""
 
+_CACHE_LINE_BYTES = 64
+
 
 def in_every_scenario(values: Complexes, batch: int) -> Phasors:
-    return np.repeat(np.stack([values.real, values.imag], axis=1)[..., None], batch, axis=2)
+    """It starts on a cache line, so that no vector of a full batch lies across two."""
+    size = 2 * len(values) * batch
+    room = np.empty(size + _CACHE_LINE_BYTES // 8)
+    phasors = room[-room.ctypes.data % _CACHE_LINE_BYTES // 8 :][:size].reshape(-1, 2, batch)
+    phasors[:, 0], phasors[:, 1] = values.real[:, None], values.imag[:, None]
+    return phasors
 
 
 @inner

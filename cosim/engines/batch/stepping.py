@@ -24,7 +24,7 @@ from cosim.engines.batch.phasors import get, square
 from cosim.engines.batch.scenarios import AVAILABLE_KW, Batch, start_batch
 from cosim.network.behaviour import Behaviour
 from cosim.network.equipment import FAILURE_CAUSES, NOT_CONVERGED, NOT_SETTLED, Device, Operation
-from cosim.network.model import BASE_KVA, across
+from cosim.network.model import BASE_KVA, GROUND
 from cosim.network.switching import SwitchedNetwork
 
 TOLERANCE_PU = 1e-6
@@ -93,7 +93,8 @@ class BatchFlow:
     def _source_kva(self, voltages: Complexes) -> Complexes:
         total = np.zeros(len(voltages), dtype=complex)
         for source in self.switched.base.sources:
-            volts = (across(source.ports, voltages.shape[1]) @ voltages.T).T
+            ends = np.where(source.ports == GROUND, 0, voltages[:, source.ports])
+            volts = ends[..., 0] - ends[..., 1]
             currents = (source.emf - volts) @ np.linalg.inv(source.impedance).T
             total += BASE_KVA * (volts * currents.conj()).sum(axis=1)
         return total
