@@ -7,12 +7,32 @@ run of vector instructions.
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
 
-from numba import njit
+from cosim.compilation import compiling, work_clock
+
+with work_clock.paused():
+    from numba import njit
+    from numba.core import event
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 _ARITHMETIC = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+class _Listener(event.Listener):  # type: ignore[misc]
+    def __init__(self, begin: Callable[[], None], end: Callable[[], None]) -> None:
+        self._begin, self._end = begin, end
+
+    def on_start(self, _: object) -> None:
+        self._begin()
+
+    def on_end(self, _: object) -> None:
+        self._end()
+
+
+# The lock is held while the cache is read, too. That is no work, but too short to announce.
+event.register("numba:compiler_lock", _Listener(work_clock.pause, work_clock.resume))
+event.register("numba:compile", _Listener(compiling.begin, compiling.end))
 
 
 def compiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

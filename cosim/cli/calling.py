@@ -11,6 +11,7 @@ from rich.text import Text
 
 import cosim
 from cosim.errors import StudyError
+from cosim.runtime.progress import compilation_shown
 
 if TYPE_CHECKING:
     from cosim.results.result import Result
@@ -21,7 +22,8 @@ _INTERRUPTED = 130
 def call(command: str, options: dict[str, Any]) -> None:
     options = dict(options, out=options["out"] or _default_folder(command, options.get("feeder")))
     try:
-        result = getattr(cosim, command.replace("-", "_"))(**options)
+        with compilation_shown(options["quiet"]):
+            result = getattr(cosim, command.replace("-", "_"))(**options)
     except KeyboardInterrupt:
         advice = " Finished work is kept: add --resume to carry on." * ("resume" in options)
         print(f"Interrupted.{advice}", file=sys.stderr)

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from cosim.arrays import Floats
+from cosim.compilation import work_clock
 from cosim.estimation.answer import Answer, Setting
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.posing import ProblemBuilder
@@ -33,10 +33,10 @@ def score_day(estimators: Mapping[str, Estimator], day: MeteredDay) -> ScoredDay
     forecasts = _forecasts(day, builder) if builder.assumptions.has_forecast else None
     scores, statuses, times = {}, [], list(readings.times)
     for name, estimator in estimators.items():
-        found, began = _Estimates(day), perf_counter()
+        found, began = _Estimates(day), work_clock.seconds()
         for hour, answer in estimator._answers(day.snapshots, forecasts):
             found.keep(hour, answer)
-        seconds = perf_counter() - began
+        seconds = work_clock.seconds() - began
         scores[name], rows = found.scored()
         scores[name].seconds = seconds
         statuses.append(

@@ -21,6 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from cosim.errors import StudyError, writing
 from cosim.runtime.cluster import on_a_cluster
+from cosim.runtime.markers import marking_compilation, relaying_compilation
 from cosim.runtime.progress import progress_bar
 
 Unit = TypeVar("Unit")
@@ -131,6 +132,7 @@ def _on_this_machine(
     with (
         writing(Path(gettempdir())),
         TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder,
+        relaying_compilation(Path(folder)),
     ):
         job = joblib.delayed(_run_into_file)
         finished = pool(job(function, unit, Path(folder, str(index))) for index, unit in tasks)
@@ -152,7 +154,9 @@ def _prepare_worker() -> None:
 
 def _run_into_file(function: Callable[[Unit], Done], unit: Unit | None, path: Path) -> Path:
     faulthandler.disable()  # a crash is explained by the main process
-    path.write_bytes(pickle.dumps(run_alone(function, unit), pickle.HIGHEST_PROTOCOL))
+    with marking_compilation(path.parent):
+        result = run_alone(function, unit)
+    path.write_bytes(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
     return path
 
 
