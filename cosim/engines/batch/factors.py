@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 
 from cosim.arrays import Array, Complexes, Ints, Sparse
 from cosim.compiled import inner
-from cosim.engines.batch.phasors import Phasors, add, get, put, square
+from cosim.engines.batch.phasors import Phasors, square
+from cosim.engines.batch.products import add_multiple, add_product
 from cosim.network.behaviour import NotModelledError
 
 _MOST_MOVING_NODES = 300
@@ -79,46 +80,24 @@ def _triangle(rows: Array, columns: Array, values: Array) -> Triangle:
 @inner
 def solve(factors: Factors, blocks: Phasors, x: Phasors) -> None:
     """Turn currents into voltages. `blocks` holds each scenario's factorised block, by rows."""
-    shared, size, batch = len(factors.inverse_pivots), len(factors.block), x.shape[2]
+    shared, size = len(factors.inverse_pivots), len(factors.block)
     _substitute(factors.lower, x)
     for row in range(shared):
-        inverse = factors.inverse_pivots[row]
-        for scenario in range(batch):
-            put(x, row, scenario, inverse * get(x, row, scenario))
-    tail = x[shared:]
+        add_multiple(x, row, 0.0, factors.inverse_pivots[row], row)
     for row in range(size):
-        _eliminate(blocks, tail, row, 0, row)
+        for column in range(row):
+            add_product(x, shared + row, 1.0, -1.0, blocks, row * size + column, x, shared + column)
     for row in range(size - 1, -1, -1):
-        _eliminate(blocks, tail, row, row + 1, size)
-        for scenario in range(batch):
-            put(
-                tail,
-                row,
-                scenario,
-                get(blocks, row * size + row, scenario) * get(tail, row, scenario),
-            )
+        for column in range(row + 1, size):
+            add_product(x, shared + row, 1.0, -1.0, blocks, row * size + column, x, shared + column)
+        add_product(x, shared + row, 0.0, 1.0, blocks, row * size + row, x, shared + row)
     _substitute(factors.upper, x)
 
 
 @inner
 def _substitute(triangle: Triangle, x: Phasors) -> None:
     for entry in range(len(triangle.values)):
-        row, column, value = triangle.rows[entry], triangle.columns[entry], -triangle.values[entry]
-        for scenario in range(x.shape[2]):
-            add(x, row, scenario, value * get(x, column, scenario))
-
-
-@inner
-def _eliminate(blocks: Phasors, tail: Phasors, row: int, first: int, end: int) -> None:
-    size = len(tail) - 1  # ground comes last
-    for column in range(first, end):
-        for scenario in range(tail.shape[2]):
-            add(
-                tail,
-                row,
-                scenario,
-                -get(blocks, row * size + column, scenario) * get(tail, column, scenario),
-            )
+        add_multiple(x, triangle.rows[entry], 1.0, -triangle.values[entry], triangle.columns[entry])
 
 
 @inner

@@ -5,7 +5,8 @@ from math import copysign, exp, isnan, log, sqrt, tanh
 from cosim.arrays import Complexes, Floats
 from cosim.compiled import inner
 from cosim.engines.batch.compiled_network import CompiledNetwork
-from cosim.engines.batch.phasors import add, get, put, square
+from cosim.engines.batch.phasors import get, put, square
+from cosim.engines.batch.products import add_product
 from cosim.engines.batch.scenarios import ASKED_KVAR, AVAILABLE_KW, KVAR, KW, PANEL_KW, Batch
 
 
@@ -81,12 +82,9 @@ def inject(grid: CompiledNetwork, batch: Batch) -> None:
         _admittances(limits, grid.shares[index], across[index], batch.nominal[index], drawn[index])
         if limits[4] or limits[5] or limits[6]:
             _bend(limits, across[index], drawn[index])
-        first, second = port.first, port.second
-        for scenario in range(count):
-            add(x, first, scenario, -get(drawn, index, scenario) * get(across, index, scenario))
-        if second < len(grid.norton):
-            for scenario in range(count):
-                add(x, second, scenario, get(drawn, index, scenario) * get(across, index, scenario))
+        add_product(x, port.first, 1.0, -1.0, drawn, index, across, index)
+        if port.second < len(grid.norton):
+            add_product(x, port.second, 1.0, 1.0, drawn, index, across, index)
 
 
 @inner

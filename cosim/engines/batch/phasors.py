@@ -10,14 +10,18 @@ from cosim.compiled import inner
 Phasors: TypeAlias = Floats
 """Rows, by real and imaginary part, by scenarios."""
 
-_CACHE_LINE_BYTES = 64
+VECTOR_SIZE = 8
+"""The scenarios of `Phasors` are a multiple of this."""
 
 
 def in_every_scenario(values: Complexes, batch: int) -> Phasors:
-    """It starts on a cache line, so that no vector of a full batch lies across two."""
+    """Idle scenarios fill the last vector. Each vector is one line of the processor's cache."""
+    batch += -batch % VECTOR_SIZE
     size = 2 * len(values) * batch
-    room = np.empty(size + _CACHE_LINE_BYTES // 8)
-    phasors = room[-room.ctypes.data % _CACHE_LINE_BYTES // 8 :][:size].reshape(-1, 2, batch)
+    room = np.empty(size + VECTOR_SIZE)
+    phasors = room[-(room.ctypes.data // room.itemsize) % VECTOR_SIZE :][:size].reshape(
+        -1, 2, batch
+    )
     phasors[:, 0], phasors[:, 1] = values.real[:, None], values.imag[:, None]
     return phasors
 
@@ -30,11 +34,6 @@ def get(phasors: Phasors, row: int, scenario: int) -> complex:
 @inner
 def put(phasors: Phasors, row: int, scenario: int, value: complex) -> None:
     phasors[row, 0, scenario], phasors[row, 1, scenario] = value.real, value.imag
-
-
-@inner
-def add(phasors: Phasors, row: int, scenario: int, value: complex) -> None:
-    put(phasors, row, scenario, get(phasors, row, scenario) + value)
 
 
 @inner
