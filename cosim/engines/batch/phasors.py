@@ -10,9 +10,20 @@ from cosim.compiled import inner
 Phasors: TypeAlias = Floats
 """Rows, by real and imaginary part, by scenarios."""
 
+VECTOR_SIZE = 8
+"""The scenarios of `Phasors` are a multiple of this."""
+
 
 def in_every_scenario(values: Complexes, batch: int) -> Phasors:
-    return np.repeat(np.stack([values.real, values.imag], axis=1)[..., None], batch, axis=2)
+    """Idle scenarios fill the last vector. Each vector is one line of the processor's cache."""
+    batch += -batch % VECTOR_SIZE
+    size = 2 * len(values) * batch
+    room = np.empty(size + VECTOR_SIZE)
+    phasors = room[-(room.ctypes.data // room.itemsize) % VECTOR_SIZE :][:size].reshape(
+        -1, 2, batch
+    )
+    phasors[:, 0], phasors[:, 1] = values.real[:, None], values.imag[:, None]
+    return phasors
 
 
 @inner
@@ -23,11 +34,6 @@ def get(phasors: Phasors, row: int, scenario: int) -> complex:
 @inner
 def put(phasors: Phasors, row: int, scenario: int, value: complex) -> None:
     phasors[row, 0, scenario], phasors[row, 1, scenario] = value.real, value.imag
-
-
-@inner
-def add(phasors: Phasors, row: int, scenario: int, value: complex) -> None:
-    put(phasors, row, scenario, get(phasors, row, scenario) + value)
 
 
 @inner
