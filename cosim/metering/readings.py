@@ -1,36 +1,41 @@
 """Anybody's readings, sorted into snapshots and channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError, nearest
-from cosim.metering.model import MeasurementModel
 from cosim.metering.places import (
-    ANGLE_KINDS,
     CURRENT_KINDS,
     KINDS,
-    POWER_KINDS,
     VOLTAGE_KINDS,
     Channel,
     Places,
     parse_phase,
     parse_terminal,
 )
+from cosim.tables.bulk import Numeric
+from cosim.tables.columns import SHORT, first_rows, narrowed
 from cosim.tables.table import Table
 from cosim.tables.times import are_serial_dates, looks_like_time
 
-REQUIRED = ("kind", "location", "value", "sigma")
+REQUIRED = ("kind", "location", Numeric("value"), Numeric("sigma"))
 OPTIONAL = ("time", "terminal", "phase", "is_pseudo")
 SETTING_KINDS = ("tap", "steps", "status")
 
 _ALL_KINDS = (*KINDS, "f", *SETTING_KINDS)
 _SET_CLASSES = {"tap": ("transformer", "autotrans"), "steps": ("capacitor",), "status": ("line",)}
+_PLACE = ("kind", "location", "terminal", "phase")
 _REGULATED_WINDING = 2
+_ROWS_AT_ONCE = 1 << 18
+
+_latest: WeakKeyDictionary[Places, tuple[object, tuple[Ints, list[Channel]]]] = WeakKeyDictionary()
+"""A control loop names the same channels call after call."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,130 +54,126 @@ class Readings:
 
     def of_kinds(self, kinds: Sequence[str]) -> "Readings":
         kept = [index for index, channel in enumerate(self.channels) if channel.kind in kinds]
-        return replace(self._part(np.s_[:, kept]), channels=tuple(self.channels[k] for k in kept))
+        is_one_run = kept and kept[-1] - kept[0] == len(kept) - 1
+        columns = np.s_[:, slice(kept[0], kept[-1] + 1) if is_one_run else kept]
+        channels = tuple(map(self.channels.__getitem__, kept))
+        return Readings(self.times, self.clock, self.is_zoned, channels, *self._arrays(columns))
 
     def during(self, snapshots: slice) -> "Readings":
-        return replace(
-            self._part(snapshots), times=self.times[snapshots], clock=self.clock[snapshots]
-        )
+        times, clock = self.times[snapshots], self.clock[snapshots]
+        return Readings(times, clock, self.is_zoned, self.channels, *self._arrays(snapshots))
 
-    def _part(self, part: Any) -> "Readings":
-        return replace(
-            self, values=self.values[part], sigmas=self.sigmas[part], rows=self.rows[part]
-        )
+    def _arrays(self, part: Any) -> tuple[Floats, Floats, Ints]:
+        return self.values[part], self.sigmas[part], self.rows[part]
 
 
 def read_readings(table: Table, places: Places) -> Readings:
     snapshot, times, clock, is_zoned = _snapshots(table)
-    channel, channels = _channels(table, places)
-    values, sigmas = table.numbers("value"), table.numbers("sigma")
-    is_setting = np.array([each.kind in SETTING_KINDS for each in channels])[channel]
-    for row in np.flatnonzero(~np.isnan(values) & ~is_setting & ~(sigmas > 0)):
+    channel, channels = _remembered_channels(table, places)
+    values, sigmas = table.shared_numbers("value"), table.shared_numbers("sigma")
+    is_setting = np.array([each.kind in SETTING_KINDS for each in channels])
+    unsure = np.flatnonzero(~(sigmas > 0))
+    for row in unsure[~np.isnan(values[unsure]) & ~is_setting[channel[unsure]]]:
         found = "missing" if np.isnan(sigmas[row]) else f"{sigmas[row]:g}"
         raise table.error(row, f"sigma is {found}. It must be above 0, in the reading's own unit.")
-    # Two meters may read the same quantity; each gets a channel of its own.
-    copy = pd.DataFrame({"at": snapshot, "of": channel}).groupby(["at", "of"]).cumcount().to_numpy()
-    for row in np.flatnonzero(is_setting & (copy > 0)):
-        raise table.error(row, f"{channels[channel[row]].location} is set twice in one snapshot.")
-    column, distinct = pd.factorize(channel + copy * len(channels))
-    rows = np.full((len(times), len(distinct)), -1)
-    rows[snapshot, column] = np.arange(len(table))
+    rows = _rows(snapshot, channel, (len(times), len(channels)))
+    if np.count_nonzero(rows >= 0) < len(table):
+        # Two meters may read the same quantity; each gets a channel of its own.
+        places_read = pd.Series(snapshot.astype(np.int64) * len(channels) + channel)
+        copy = places_read.groupby(places_read, sort=False).cumcount().to_numpy()
+        for row in np.flatnonzero(is_setting[channel] & (copy > 0)):
+            reason = f"{channels[channel[row]].location} is set twice in one snapshot."
+            raise table.error(row, reason)
+        column, distinct = pd.factorize(channel + copy * len(channels))
+        channels = [channels[code % len(channels)] for code in distinct]
+        rows = _rows(snapshot, column, (len(times), len(channels)))
     return Readings(
-        times,
-        clock,
-        is_zoned,
-        tuple(channels[code % len(channels)] for code in distinct),
-        np.append(values, np.nan)[rows],
-        np.append(sigmas, np.nan)[rows],
-        rows,
+        times, clock, is_zoned, tuple(channels), _at(values, rows), _at(sigmas, rows), rows
     )
 
 
-def check_units(table: Table, readings: Readings, places: Places, solved: Complexes) -> None:
-    """Refuse a channel that is, as a rule, so far from any power flow that its unit is wrong."""
-    model = MeasurementModel.of(places, readings.channels)
-    expected = model.values(solved)
-    typical = pd.DataFrame(np.abs(readings.values)).median().to_numpy() / model.units
-    ratio = typical / np.maximum(expected, 1e-9)
-    whole_feeder = max(np.abs(solved[len(places.network.nodes) :]).sum(), 1e-3)
-    is_voltage, is_angle = model.kinds == "v", np.isin(model.kinds, ANGLE_KINDS)
-    # Volts, per unit, or line to line for line to ground. Any other misfit is just a bad reading.
-    is_per_unit = (np.abs(typical * model.units - 1) < 0.15) & (np.abs(ratio - 1) > 0.25)
-    is_root_three = np.abs(np.abs(np.log(np.maximum(ratio, 1e-9))) - np.log(3) / 2) < 0.1
-    is_off = (typical > 3) | ((is_per_unit | is_root_three) & (expected > 0.4))
-    wrong = np.where(is_voltage, is_off, ~is_angle & (typical > 30 * whole_feeder))
-    wrong = np.where(model.kinds == "f", np.abs(ratio - 1) > 0.1, wrong)
-    signed = pd.DataFrame(readings.values).median().to_numpy() / model.units
-    is_out = (is_voltage & (ratio < 0.01)).any()
-    for kinds in (POWER_KINDS, ("i", "i_re", "i_im")):
-        # One reading may be near zero, but not most of those on the main paths: that is MW or kA.
-        large = (
-            np.isin(model.kinds, kinds) & (np.abs(expected) > 0.01 * whole_feeder) & (typical > 0)
-        )
-        if large.any() and np.median(typical[large] / np.abs(expected[large])) < 0.003:
-            # Behind an open switch they are smaller still, and of either sign.
-            wrong |= large & (not is_out and np.median(signed[large] / expected[large]) > 1e-4)
-    in_turn = model.kinds == "v_angle"
-    if in_turn.any() and np.ptp(expected[in_turn]) > 1:
-        wrong |= in_turn & (np.nanmax(typical[in_turn], initial=0) < np.radians(2 * np.pi))
-    for column in np.flatnonzero(wrong & ~np.isnan(typical)):
-        kind = model.kinds[column]
-        unit = {"v": "kV", "p": "kW", "q": "kvar", "v_angle": "degrees", "f": "Hz"}.get(kind, "A")
-        if kind == "v" and is_root_three[column]:
-            pair = places.network.is_balanced or len(readings.channels[column].phase) > 1
-            unit = (
-                "kV line to line" if pair else "kV to ground (a phase such as 12 is line to line)"
-            )
-        snapshot = np.flatnonzero(~np.isnan(readings.values[:, column]))[0]
-        raise table.error(
-            readings.rows[snapshot, column],
-            f"{kind} = {readings.values[snapshot, column]:g} is not in {unit}, it seems: the "
-            f"feeder's own power flow gives {expected[column] * model.units[column]:.5g} there.",
-        )
+def _rows(snapshot: Ints, column: Ints, shape: tuple[int, int]) -> Ints:
+    """The table's row for each snapshot and column, or -1."""
+    rows = np.full(shape, -1, np.int32 if len(column) < 2**31 else np.int64)
+    for first in range(0, len(column), _ROWS_AT_ONCE):
+        part = slice(first, min(first + _ROWS_AT_ONCE, len(column)))
+        rows[snapshot[part], column[part]] = np.arange(part.start, part.stop)
+    return rows
+
+
+def _at(cells: Floats, rows: Ints) -> Floats:
+    found: Floats = cells[rows]
+    found[rows < 0] = np.nan
+    return found
 
 
 def _snapshots(table: Table) -> tuple[Ints, pd.Index, pd.Index, bool]:
     """Times may be dates, or any labels that tell snapshots apart."""
-    labels = table.text("time")
-    if any(labels) and "" in labels:
-        raise table.error(labels.index(""), "the time is missing, though other rows have one.")
+    codes, labels = table.labels("time")
+    if len(labels) > 1 and "" in labels:
+        row = np.argmax(codes == labels.index(""))
+        raise table.error(row, "the time is missing, though other rows have one.")
     if not (looks_like_time(labels[0]) or are_serial_dates(labels)):
-        codes, distinct = pd.factorize(pd.Index(labels))
+        distinct = pd.Index(labels)
         return codes, distinct, distinct, False
-    times = table.times("time")
-    instants = times.clock if times.utc_offset is None else times.clock - times.utc_offset
-    _, first, codes = np.unique(instants, return_index=True, return_inverse=True)
+    codes, times = table.coded_times("time")
+    if len(times.clock) == 1:
+        return codes, times.clock, times.clock, times.utc_offset is not None
+    instants = times.clock if times.utc_offset is None else times.utc
+    _, first, order = np.unique(instants.asi8, return_index=True, return_inverse=True)
     clock = times.clock[first]
-    distinct = instants[first].tz_localize("UTC") if clock.has_duplicates else clock
-    return codes, distinct, clock, times.utc_offset is not None
+    is_zoned = times.utc_offset is not None
+    distinct = instants[first].tz_localize("UTC") if is_zoned and clock.has_duplicates else clock
+    return narrowed(order, len(first))[codes], distinct, clock, is_zoned
+
+
+def _remembered_channels(table: Table, places: Places) -> tuple[Ints, list[Channel]]:
+    if len(table) > SHORT:
+        return _channels(table, places)
+    written = len(table), table.decimal, [table.content(name) for name in _PLACE]
+    latest = _latest.get(places)
+    if latest is None or latest[0] != written:
+        latest = _latest[places] = written, _channels(table, places)
+    return latest[1]
 
 
 def _channels(table: Table, places: Places) -> tuple[Ints, list[Channel]]:
-    terminals = table.numbers("terminal")
-    written = zip(
-        table.text("kind"),
-        table.text("location"),
-        np.nan_to_num(terminals, nan=-1).tolist(),
-        table.text("phase"),
-        strict=True,
+    """Each row's channel, and the channels in the order of their first rows."""
+    columns = [table.labels(name) for name in _PLACE]
+    spelling = _combined(columns)
+    firsts = first_rows(spelling)
+    kinds, locations, _, phases = (
+        np.array(labels, dtype=object)[codes[firsts]].tolist() for codes, labels in columns
     )
-    codes: dict[tuple[str, str, float, str], int] = {}
-    channels: dict[Channel, int] = {}
-    of_rows = []
-    for row, key in enumerate(written):
-        if key not in codes:
-            try:
-                channel = _channel(key[0], key[1], terminals[row], key[3], places)
-            except ValueError as error:
-                raise table.error(row, str(error)) from None
-            codes[key] = channels.setdefault(channel, len(channels))
-        of_rows.append(codes[key])
+    terminals = table.shared_numbers("terminal")[firsts].tolist()
+    channels, numbers = dict[Channel, int](), []
+    for row, *written in zip(firsts, kinds, locations, terminals, phases, strict=True):
+        try:
+            channel = _channel(places, *written)
+        except ValueError as error:
+            raise table.error(row, str(error)) from None
+        numbers.append(channels.setdefault(channel, len(channels)))
     if not any(channel.kind in KINDS for channel in channels):
         raise InputError(f"{table.name} holds no reading of a voltage, a power or a current.")
-    return np.array(of_rows), list(channels)
+    return narrowed(np.array(numbers), len(channels))[spelling], list(channels)
 
 
-def _channel(kind: str, name: str, terminal: float, phase: str, places: Places) -> Channel:
+def _combined(columns: Sequence[tuple[Ints, list[str]]]) -> Ints:
+    """One code for each set of the columns' codes, numbered in the order of their first rows."""
+    key: Array = np.zeros(len(columns[0][0]), np.int64)
+    count = 1
+    for codes, labels in columns:
+        if count * len(labels) >= 2**63:
+            key, count = pd.factorize(key)[0], len(key)
+        key *= len(labels)
+        key += codes
+        count *= len(labels)
+    # With no hint, pandas makes room for every row to differ.
+    combined, distinct = pd.factorize(key, size_hint=min(len(key), 1 << 16))
+    return narrowed(combined, len(distinct))
+
+
+def _channel(places: Places, kind: str, name: str, terminal: float, phase: str) -> Channel:
     if kind not in _ALL_KINDS:
         hint = nearest(kind, _ALL_KINDS) or f" Choose from {', '.join(_ALL_KINDS)}."
         raise ValueError(f"there is no kind of reading '{kind}'.{hint}")

@@ -13,6 +13,7 @@ from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import KINDS, Channel
 from cosim.metering.readings import SETTING_KINDS, Readings
 from cosim.metering.tables import reading_table
+from cosim.metering.unit_check import check_units
 from cosim.network.equipment import Device
 from cosim.tables.inputs import Inputs
 from cosim.tables.table import Table
@@ -58,13 +59,15 @@ class Snapshots:
     def table(self) -> pd.DataFrame:
         """In the form that `read_snapshots` reads."""
         readings = self.readings
+        values = np.hstack([readings.values, self.settings])
         table = reading_table(
             readings.times,
             [*readings.channels, *setting_channels(self.devices)],
-            value=np.hstack([readings.values, self.settings]),
+            value=values,
             sigma=np.hstack([readings.sigmas, np.nan * self.settings]),
         )
-        return table[table["value"].notna()].copy() if table["value"].hasnans else table
+        is_gap = np.isnan(values).ravel()
+        return table.take(np.flatnonzero(~is_gap)) if is_gap.any() else table
 
 
 def setting_channels(devices: Sequence[Device]) -> list[Channel]:
@@ -73,7 +76,11 @@ def setting_channels(devices: Sequence[Device]) -> list[Channel]:
 
 def carried_forward(settings: Floats) -> Floats:
     """A report holds until the next."""
-    carried: Floats = pd.DataFrame(settings).ffill().to_numpy(dtype=float)
+    is_gap = np.isnan(settings)
+    if not is_gap[1:].any():
+        return np.array(settings, dtype=float)
+    latest = np.maximum.accumulate(np.where(is_gap, 0, np.arange(len(settings))[:, None]))
+    carried: Floats = np.take_along_axis(settings, latest, axis=0)
     return carried
 
 
@@ -81,22 +88,20 @@ def read_snapshots(inputs: Inputs, table: Table, metered: MeteredNetwork) -> Sna
     everything, is_island = reader.read_readings(table, metered.places), metered.network.island
     measured = everything.of_kinds((*KINDS, "f") if is_island else KINDS)
     settings = everything.of_kinds(SETTING_KINDS)
-    reader.check_units(table, measured, metered.places, metered.solved)
-    devices, refusals = _devices(table, settings, metered)
-    if not is_island and everything.of_kinds(["f"]).channels:
+    check_units(table, measured, metered)
+    devices, reports, refusals = _devices(table, settings, metered)
+    if not is_island and any(channel.kind == "f" for channel in everything.channels):
         inputs.note(
             "Frequency readings are not used: on the grid, frequency is no part of the state."
         )
-    is_wrong = [d.cannot_be_reported(settings.values[:, n]) for n, d in enumerate(devices)]
-    reports = np.where(np.reshape(is_wrong, settings.values.T.shape).T, np.nan, settings.values)
     return Snapshots(measured, devices, carried_forward(reports), refusals, table.name)
 
 
 def _devices(
     table: Table, settings: Readings, metered: MeteredNetwork
-) -> tuple[list[Device], list[str]]:
-    """The device behind each channel of settings, and for each snapshot any impossible setting."""
-    devices, refusals = [], [""] * len(settings.times)
+) -> tuple[list[Device], Floats, list[str]]:
+    """The device behind each channel, its possible reports, and each snapshot's impossible one."""
+    devices, reports, refusals = [], settings.values.copy(), [""] * len(settings.times)
     for column, (_, name, winding, _) in enumerate(settings.channels):
         device, values = metered.device(name, winding), settings.values[:, column]
         wrong = device.cannot_be_reported(values)
@@ -104,12 +109,12 @@ def _devices(
             for snapshot in np.flatnonzero(values == 1):
                 reason = f"{name} is closed, but one of its ends is not in the model."
                 raise table.error(settings.rows[snapshot, column], reason)
-        for snapshot in np.flatnonzero(wrong):
+        for snapshot in wrong.nonzero()[0]:
             rule = f"Its {device.reading_kind} is {device.rule}."
             reason = f"{name} cannot be at {values[snapshot]:g}. {rule}"
             error = table.error(settings.rows[snapshot, column], reason)
             if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
                 raise error
-            refusals[snapshot] = with_flags(error)
+            reports[snapshot, column], refusals[snapshot] = np.nan, with_flags(error)
         devices.append(device)
-    return devices, refusals
+    return devices, reports, refusals

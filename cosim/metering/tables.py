@@ -16,7 +16,7 @@ def channel_labels(channels: Sequence[Channel]) -> dict[str, Array]:
         "terminal": [str(channel.terminal or "") for channel in channels],
         "phase": [channel.phase for channel in channels],
     }
-    return {name: np.array(cells, dtype=str) for name, cells in labels.items()}
+    return {name: np.array(cells, dtype=object) for name, cells in labels.items()}
 
 
 def reading_table(times: pd.Index, channels: Sequence[Channel], **columns: Array) -> pd.DataFrame:
@@ -24,5 +24,6 @@ def reading_table(times: pd.Index, channels: Sequence[Channel], **columns: Array
     return pd.DataFrame(
         {"time": times.repeat(len(channels))}
         | {name: np.tile(cells, len(times)) for name, cells in channel_labels(channels).items()}
-        | {name: values.ravel() for name, values in columns.items()}
+        | {name: values.flatten() for name, values in columns.items()},
+        copy=False,
     )

@@ -10,8 +10,8 @@ from cosim.network.model import Network
 def node_labels(network: Network) -> dict[str, Array]:
     """The columns `bus` and `phase`. A balanced network has no phases."""
     nodes = network.nodes
-    phases = np.full(len(nodes), "") if network.is_balanced else nodes.phase
-    return {"bus": np.array(nodes.bus_names), "phase": phases}
+    phases = np.full(len(nodes), "", dtype=object) if network.is_balanced else nodes.phase
+    return {"bus": np.array(nodes.buses, dtype=object)[nodes.bus], "phase": phases}
 
 
 def voltage_table(
@@ -22,5 +22,6 @@ def voltage_table(
     return pd.DataFrame(
         ({} if times is None else {"time": times.repeat(len(network.nodes))})
         | {name: np.tile(labels, count) for name, labels in node_labels(network).items()}
-        | {"v_pu": np.abs(voltages).ravel(), "angle_deg": np.angle(voltages, deg=True).ravel()}
+        | {"v_pu": np.abs(voltages).ravel(), "angle_deg": np.angle(voltages, deg=True).ravel()},
+        copy=False,
     )

@@ -16,12 +16,13 @@ from cosim.errors import InputError
 from cosim.tables.times import looks_like_time
 
 TEXT = np.dtypes.StringDType()
-_PADDING = " \t\n\u00a0\u202f\u200b"
+PADDING = " \t\n\u00a0\u202f\u200b"
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, for it may be a decimal mark
 _HEAD_ROWS = 200
 _FOOTER = re.compile(
     r"(grand )?(totals?|sum|mean|average|max(?:imum)?|min(?:imum)?)\b|[^\d\s].*[\s:]", re.IGNORECASE
 )
+_BETWEEN_WORDS = re.compile(r"[ -]+")
 _UNIT = re.compile(r"[\[(]?([km]?(wh?|varh?)|[km]va?|%|-|deg|pu|hz)[\])]?", re.IGNORECASE)
 
 
@@ -56,7 +57,7 @@ def text_grid(text: str, name: str) -> Grid:
     declared = re.match(r'"?sep=(.)"?\n', text)
     if declared:
         text = text[declared.end() - 1 :]
-    delimiter = declared[1] if declared else _find_delimiter(text)
+    delimiter = declared[1] if declared else find_delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
         return gather(((reader.line_num, row) for row in reader), delimiter, name)
@@ -72,12 +73,12 @@ def cell_text(cell: object) -> str:
 
 
 def column_name(cell: object) -> str:
-    return re.sub(r"\s+", " ", cell_text(cell)).strip().lower()
+    return " ".join(cell_text(cell).split()).lower()
 
 
 def field_name(name: str) -> str:
     """'error pct' and 'error-pct' both mean the column `error_pct`."""
-    return re.sub(r"[ -]+", "_", name)
+    return _BETWEEN_WORDS.sub("_", name)
 
 
 def split_header(grid: Grid, required: Collection[str]) -> Parts:
@@ -101,7 +102,7 @@ def split_header(grid: Grid, required: Collection[str]) -> Parts:
     return Parts(grid.cells[top].tolist(), units, body.rows(slice(end)), footer, margins)
 
 
-def _find_delimiter(text: str) -> str:
+def find_delimiter(text: str) -> str:
     lines = [line for line in islice(io.StringIO(text), _HEAD_ROWS) if line.strip(' "\n')]
     lines = [line for line in lines if not line.lstrip(' "').startswith("#")]
 
@@ -129,8 +130,8 @@ def gather(rows: Iterable[tuple[int, list[str]]], delimiter: str, name: str) -> 
     commented: tuple[int, list[str]] = 0, []
     width = 0
     for line, row in rows:
-        first = next((cell for cell in row if cell.strip(_PADDING)), "").strip(_PADDING)
-        if _is_comment(first):
+        first = next((cell for cell in row if cell.strip(PADDING)), "").strip(PADDING)
+        if is_comment(first):
             comments.append(" ".join(row))
             commented = line, row
         elif first:
@@ -145,12 +146,12 @@ def gather(rows: Iterable[tuple[int, list[str]]], delimiter: str, name: str) -> 
     cells = np.full((len(kept), width), "", dtype=TEXT)
     for index, cells_of_row in enumerate(kept):
         cells[index, : len(cells_of_row)] = cells_of_row
-    cells = np.strings.strip(cells, _PADDING)
+    cells = np.strings.strip(cells, PADDING)
     filled = (cells != "").any(axis=0)
     return Grid(cells[:, filled], np.array(lines, dtype=int), delimiter, tuple(comments))
 
 
-def _is_comment(cell: str) -> bool:
+def is_comment(cell: str) -> bool:
     """A spreadsheet's #REF! is a value gone wrong."""
     return cell.startswith(("#", "//")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", cell)
 

@@ -1,12 +1,13 @@
 """Numbers as people type them: decimal commas, grouped thousands, marks for a missing value."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
 from cosim.arrays import Array
 
-_MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"})
+MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"})
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -30,9 +31,15 @@ def decimal_mark(cells: Array, delimiter: str) -> str | None:
     return "," if delimiter == ";" and not _may_group(cells, ",") else None
 
 
+def shows_decimal_point(cells: Iterable[str]) -> bool:
+    """Whether any number has a point that cannot be grouping thousands."""
+    numbers = (cell for cell in cells if re.fullmatch(r"-?\d+\.\d+", cell))
+    return any(not _GROUPED["."].fullmatch(cell) for cell in numbers)
+
+
 def parse_number(cell: str, mark: str | None) -> float:
     """One cell's value, NaN when it is missing. A ValueError says what is wrong with it."""
-    if cell.lower() in _MISSING:
+    if cell.lower() in MISSING:
         return np.nan
     text = cell.translate(_SPACING)
     if not _NUMBER.fullmatch(text):

@@ -1,23 +1,23 @@
 """The one reader of users' tables: CSV, TSV, workbooks, Parquet and DataFrames."""
 
 import hashlib
-import io
 import os
 import re
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import SupportsIndex
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 
-from cosim import limits
 from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError, nearest, some
 from cosim.options.types import TableSource
+from cosim.tables.bulk import parquet_frame, plain_csv
+from cosim.tables.columns import Column, FrameChecksum, columns_of, narrowed, text_column
 from cosim.tables.grid import (
     TEXT,
     Grid,
@@ -28,10 +28,12 @@ from cosim.tables.grid import (
     text_grid,
 )
 from cosim.tables.numbers import decimal_mark, parse_number
-from cosim.tables.text import decode, read_bytes
+from cosim.tables.text import decode, is_ordinary, read_bytes
 from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
 from cosim.tables.workbooks import has_percent_cells, sheet_grids
 from cosim.tables.writing import unguard
+
+_PARQUET = b"PAR1"
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Table:
     name: str
     checksum: str
     columns: dict[str, Array]
-    lines: Ints
+    """Floats or text. A column that has `codes` holds only its distinct cells."""
+    lines: Ints | range
     line_word: str = "line"
     decimal: str | None = "."
     notes: list[str] = field(default_factory=list)
@@ -52,6 +55,8 @@ class Table:
     margins: str = ""
     """The comments, titles and footer."""
     has_percent_cells: bool = False
+    codes: dict[str, Ints] = field(default_factory=dict)
+    """For each row, which of the column's cells it has. Only a table of known fields has any."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -65,37 +70,64 @@ class Table:
 
     def text(self, column: str) -> list[str]:
         """Lower-case cells; all empty when the column is absent."""
+        codes, labels = self.labels(column)
+        cells: list[str] = np.array(labels, dtype=object)[codes].tolist()
+        return cells
+
+    def labels(self, column: str) -> tuple[Ints, list[str]]:
+        """`text` as a code for each row, and the distinct cells in the order of their rows."""
         if column not in self.columns:
-            return [""] * len(self)
-        return [unguard(cell).lower() for cell in self._cells(column).tolist()]
+            return np.zeros(len(self), np.int8), [""]
+        cells, codes = self._coded(column)
+        assert codes is not None
+        known: dict[str, int] = {}
+        merged = [known.setdefault(unguard(cell).lower(), len(known)) for cell in cells.tolist()]
+        if len(known) < len(cells):
+            codes = narrowed(np.array(merged), len(known))[codes]
+        return codes, list(known)
+
+    def content(self, column: str) -> object:
+        """Equal for two short tables whose columns are written alike."""
+        cells, codes = self.columns.get(column), self.codes.get(column)
+        if cells is None or cells.dtype != TEXT:
+            return None if cells is None else cells.tobytes()
+        return cells.tolist(), None if codes is None else codes.tobytes()
 
     def numbers(self, column: str) -> Floats:
         """Finite values, with NaN for an empty cell or an absent column."""
-        cells = self.columns.get(column)
-        if cells is None:
+        values = self.shared_numbers(column)
+        return values.copy() if values is self.columns.get(column) else values
+
+    def shared_numbers(self, column: str) -> Floats:
+        """As `numbers`, but not to be changed or kept: they may be the user's own array."""
+        if column not in self.columns:
             return np.full(len(self), np.nan)
-        if cells.dtype != TEXT:
-            values = cells.astype(float)
-        elif self.decimal != ".":
-            values = self._parse_each(column)
-        else:
-            try:
-                values = cells.astype(float)
-            except ValueError:
-                values = self._parse_each(column)
+        found = Column(self.columns[column], self.codes.get(column))
+        cells = values = found.cells
+        if cells.dtype == TEXT:
+            values = self._parsed(column, found)
         if self.has_percent_cells and column.endswith("_pct") and (values < 1).any():
             reason = f"{column} may be formatted as a percentage, which stores 1 % as 0.01."
-            raise self.error(np.argmax(values < 1), f"{reason} Use plain numbers on every sheet.")
-        for row in np.flatnonzero(np.isinf(values)):
-            raise self.error(row, f"{column} '{cells[row]}' is not a finite number.")
-        return values
+            row = found.first_row(int(np.argmax(values < 1)))
+            raise self.error(row, f"{reason} Use plain numbers on every sheet.")
+        for cell in np.flatnonzero(np.isinf(values)).tolist():
+            reason = f"{column} '{cells[cell]}' is not a finite number."
+            raise self.error(found.first_row(cell), reason)
+        return found.by_row(values)
 
     def times(self, column: str) -> Times:
-        cells = self._cells(column)
+        codes, times = self.coded_times(column)
+        return times.take(codes)
+
+    def coded_times(self, column: str) -> tuple[Ints, Times]:
+        """A code for each row, and the time of each distinct cell in the order of their rows."""
+        found = self._coded(column)
+        assert found.codes is not None
         try:
-            return parse_times(cells)
+            return found.codes, parse_times(found.cells)
         except TimeError as error:
-            raise self.error(error.row, f"'{cells[error.row]}' {error}.") from None
+            reason = f"'{found.cells[error.row]}' {error}."
+            raise self.error(found.first_row(error.row), reason) from None
 
     def holds_numbers(self, column: str) -> bool:
         """False for a column of remarks, or an empty one: no cell begins like a number."""
@@ -105,18 +137,23 @@ class Table:
         filled = cells[cells != ""]
         return any(re.match(r"[-+−(]?[.,]?\d|nan$", cell) for cell in filled)
 
-    def _cells(self, column: str) -> Array:
+    def _coded(self, column: str) -> Column:
         cells = self.columns[column]
-        return cells if cells.dtype == TEXT else _as_text(pd.Series(cells))
+        if column in self.codes:
+            return Column(cells, self.codes[column])
+        return text_column(cells.astype(object) if cells.dtype == TEXT else cells)
 
-    def _parse_each(self, column: str) -> Floats:
-        values = np.empty(len(self))
+    def _parsed(self, column: str, found: Column) -> Floats:
+        if self.decimal == ".":
+            with suppress(ValueError):
+                return found.cells.astype(float)
+        values = np.empty(len(found.cells))
         suffix = "%" if column.endswith("_pct") else ""
-        for row, cell in enumerate(self.columns[column].tolist()):
+        for index, cell in enumerate(found.cells.tolist()):
             try:
-                values[row] = parse_number(cell.removesuffix(suffix), self.decimal)
+                values[index] = parse_number(cell.removesuffix(suffix), self.decimal)
             except ValueError as error:
-                raise self.error(row, f"{column} '{cell}' {error}.") from None
+                raise self.error(found.first_row(index), f"{column} '{cell}' {error}.") from None
         return values
 
 
@@ -131,7 +168,8 @@ def read_table(
     With `required`, the columns are known fields. Without, they are the user's own names.
     """
     if isinstance(source, pd.DataFrame | pd.Series):
-        table = _from_frame(pd.DataFrame(source), f"the {role} DataFrame")
+        frame = source if isinstance(source, pd.DataFrame) else source.to_frame()
+        table = _from_frame(frame, f"the {role} DataFrame")
     elif isinstance(source, str | os.PathLike):
         table = _from_file(Path(source), required)
     else:
@@ -140,19 +178,19 @@ def read_table(
         )
     if not len(table):
         raise InputError(f"{table.name} has no rows of data.")
-    return _with_fields(table, required, optional) if required else table
+    if required:
+        return _with_fields(table, required, optional)
+    whole = {name: table.columns[name][codes] for name, codes in table.codes.items()}
+    return replace(table, columns=table.columns | whole, codes={})
 
 
 def _from_file(path: Path, required: Collection[str]) -> Table:
+    if is_ordinary(path) and (table := _in_bulk(path, required)) is not None:
+        return table
     data, name = read_bytes(path), str(path)
     checksum = hashlib.sha256(data).hexdigest()
-    if data.startswith(b"PAR1"):
-        try:
-            layout = pq.read_metadata(io.BytesIO(data))
-            limits.TABLE_CELLS.check(layout.num_rows * layout.num_columns, name)
-            return _from_frame(pd.read_parquet(io.BytesIO(data)), name, checksum)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{name} is a damaged Parquet file ({error}).") from None
+    if data.startswith(_PARQUET):
+        return _from_frame(parquet_frame(data, name), name, checksum)
     if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _from_grid(text_grid(decode(data), name), name, checksum, required)
     sheets = sheet_grids(data, name)
@@ -168,6 +206,21 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
     [grid] = tables.values()
     table = _from_grid(grid, name, checksum, required)
     return replace(table, has_percent_cells=has_percent_cells(data))
+
+
+def _in_bulk(path: Path, required: Collection[str]) -> Table | None:
+    """Without holding the file's bytes, where its form allows that."""
+    name = str(path)
+    with path.open("rb") as file:
+        is_parquet = file.read(len(_PARQUET)) == _PARQUET
+        file.seek(0)
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    if is_parquet:
+        return _from_frame(parquet_frame(path, name), name, checksum)
+    found = plain_csv(path, required)
+    if found is None or any(map(looks_like_time, found)):
+        return None
+    return _from_columns(name, checksum, list(found), list(found.values()), 2, "line")
 
 
 def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:
@@ -201,23 +254,28 @@ def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) 
 def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         frame = frame.reset_index(names=[level or "time" for level in frame.index.names])
-    names = _distinct([column_name(column) for column in frame.columns], name)
-    columns = {
-        column: values.to_numpy(dtype=float, na_value=np.nan)
-        if pd.api.types.is_numeric_dtype(values)
-        else _as_text(values)
-        for column, (_, values) in zip(names, frame.items(), strict=True)
-    }
-    if not checksum:
-        rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
-        checksum = hashlib.sha256(repr(names).encode() + rows.tobytes()).hexdigest()
-    headings = dict(zip(names, map(cell_text, frame.columns), strict=True))
-    return Table(name, checksum, columns, np.arange(1, len(frame) + 1), "row", headings=headings)
+    headings = list(map(cell_text, frame.columns.tolist()))
+    names = _distinct(list(map(column_name, headings)), name)
+    hashed = None if checksum else FrameChecksum(names, len(frame))
+    columns = columns_of(frame, hashed)
+    return _from_columns(name, checksum or str(hashed), headings, columns, 1, "row")
 
 
-def _as_text(values: pd.Series) -> Array:
-    cells = values.astype(object).where(values.notna(), "")
-    return np.array([cell_text(cell).strip() for cell in cells], dtype=TEXT)
+def _from_columns(
+    name: str, checksum: str, headings: list[str], columns: list[Column], first: int, word: str
+) -> Table:
+    names = list(map(column_name, headings))
+    named = dict(zip(names, columns, strict=True))
+    rows = max((len(cells if codes is None else codes) for cells, codes in columns), default=0)
+    return Table(
+        name,
+        checksum,
+        {column: each.cells for column, each in named.items()},
+        range(first, first + rows),
+        word,
+        headings=dict(zip(names, headings, strict=True)),
+        codes={column: codes for column, (_, codes) in named.items() if codes is not None},
+    )
 
 
 def _distinct(names: list[str], file: str) -> list[str]:
@@ -228,7 +286,8 @@ def _distinct(names: list[str], file: str) -> list[str]:
 
 
 def _with_fields(table: Table, required: Collection[str], optional: Collection[str]) -> Table:
-    columns = {field_name(name): cells for name, cells in table.columns.items()}
+    sources = {field_name(name): name for name in table.columns}
+    columns = {field: table.columns[name] for field, name in sources.items()}
     others = [name for name in columns if name and name not in (*required, *optional)]
     for name in required:
         if name not in columns:
@@ -240,4 +299,5 @@ def _with_fields(table: Table, required: Collection[str], optional: Collection[s
     notes = table.notes + [
         f"{table.name}: the column '{name}' is not used.{nearest(name, absent)}" for name in others
     ]
-    return replace(table, columns=columns, notes=notes)
+    codes = {field: table.codes[name] for field, name in sources.items() if name in table.codes}
+    return replace(table, columns=columns, notes=notes, codes=codes)

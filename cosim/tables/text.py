@@ -1,6 +1,7 @@
 """Bytes on disk to text, whichever program saved them."""
 
 import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -34,6 +35,18 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: no such file.{nearest(path.name, siblings)}") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def is_ordinary(path: Path) -> bool:
+    """Whether it is a file that can be read more than once, and is within the limit."""
+    try:
+        return (
+            path.is_file()
+            and os.access(path, os.R_OK)
+            and path.stat().st_size <= limits.FILE_BYTES.most
+        )
+    except OSError:
+        return False
 
 
 def decode(data: bytes) -> str:

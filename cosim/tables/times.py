@@ -1,6 +1,7 @@
 """Dates and times as people write them."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -9,12 +10,16 @@ import pandas as pd
 
 from cosim.arrays import Array
 
+TIME_UNIT = pd.DatetimeIndex([datetime(2000, 1, 1)]).unit
+"""The one that this pandas gives to times that it reads."""
+
 _STAMP = re.compile(
     r"(?P<a>\d{1,4})[-/. ](?P<b>\d\d?|[a-z]{3,9})[-/. ](?P<c>\d{1,4})\.?"
     r"(?:(?:t|,?\s+)(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d))?"
     r"(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap])?(?:\.?m\.?)?)?"
     r"\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?"
 )
+_ISO = re.compile(r"(1[89]|2[01])\d\d-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?", re.ASCII)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[t: ]?(\d\d):?(\d\d):?(\d\d)?(z?)")
 _MONTH_FIRST = re.compile(r"([a-z]{3,9})\.? (\d\d?),? (\d{4})")
 _SERIAL_DATE = re.compile(r"[3-6]\d{4}([.,]\d+)?")
@@ -41,9 +46,12 @@ class Times:
     def utc(self) -> pd.DatetimeIndex:
         return self.clock - self.utc_offset
 
+    def take(self, rows: Array) -> "Times":
+        return Times(self.clock[rows], None if self.utc_offset is None else self.utc_offset[rows])
+
 
 def looks_like_time(cell: str) -> bool:
-    return _match(cell) is not None
+    return bool(_ISO.fullmatch(cell) or _match(cell))
 
 
 def are_serial_dates(cells: Array | list[str]) -> bool:
@@ -54,6 +62,10 @@ def are_serial_dates(cells: Array | list[str]) -> bool:
 
 def parse_times(cells: Array) -> Times:
     """Read a column of stamps, settling day-first or month-first from the whole column."""
+    texts = cells.tolist()
+    if all(map(_ISO.fullmatch, texts)):
+        with suppress(ValueError):  # 24:00 is read below, and 30 February is named there
+            return Times(pd.DatetimeIndex(np.array(texts, f"M8[{TIME_UNIT}]")))
     distinct, first_row, position = np.unique(cells, return_index=True, return_inverse=True)
     matches, is_serial = [], are_serial_dates(distinct)
     for cell, row in zip(distinct, first_row, strict=True):

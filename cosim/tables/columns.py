@@ -1,0 +1,119 @@
+"""A DataFrame's columns as numbers or text. Text is made once for each distinct cell."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Array, Ints
+from cosim.tables.grid import TEXT, cell_text
+
+SHORT = 2000
+"""Up to so many rows, labels are remembered: a control loop gives the same ones at each call."""
+
+_HASH_OF_MISSING = np.array([np.iinfo(np.uint64).max])
+
+
+class Column(NamedTuple):
+    cells: Array
+    """Floats or text. With `codes`, only the distinct cells, in the order of their first rows."""
+    codes: Ints | None = None
+
+    def by_row(self, of_cells: Array) -> Array:
+        return of_cells if self.codes is None else of_cells[self.codes]
+
+    def first_row(self, cell: int) -> int:
+        return cell if self.codes is None else int(np.argmax(self.codes == cell))
+
+
+class FrameChecksum:
+    """SHA-256 of the names and of `hash_pandas_object`, which would sort out each column again."""
+
+    def __init__(self, names: Sequence[str], rows: int) -> None:
+        self._names, self._left = list(names), len(names)
+        self._rows, self._factor = np.full(rows, 0x345678, np.uint64), 1000003
+
+    def add(self, hashes: Array) -> None:
+        self._rows ^= hashes
+        self._rows *= np.uint64(self._factor)
+        self._factor += 82520 + 2 * self._left
+        self._left -= 1
+
+    def __str__(self) -> str:
+        digest = hashlib.sha256(repr(self._names).encode())
+        digest.update((self._rows + np.uint64(97531)).data)
+        return digest.hexdigest()
+
+
+def columns_of(frame: pd.DataFrame, checksum: FrameChecksum | None = None) -> list[Column]:
+    columns = []
+    for cells in _arrays(frame):
+        is_plain = isinstance(cells, np.ndarray)
+        if cells.dtype.kind in "fiub" if is_plain else pd.api.types.is_numeric_dtype(cells.dtype):
+            floats = (
+                np.asarray(cells, float) if is_plain else cells.to_numpy(float, na_value=np.nan)
+            )
+            columns.append(Column(floats))
+            if checksum:
+                checksum.add(pd.util.hash_array(cells))
+        else:
+            column, hashes = _hashed_text(cells)
+            columns.append(column)
+            if checksum:
+                checksum.add(column.by_row(hashes))
+    return columns
+
+
+def text_column(cells: Array) -> Column:
+    return _hashed_text(cells)[0]
+
+
+def _arrays(frame: pd.DataFrame) -> Iterator[Any]:
+    """Making a Series of each column would take longer than all the reading of a short table."""
+    if hasattr(frame, "_iter_column_arrays"):
+        return iter(frame._iter_column_arrays())
+    return (c.to_numpy() if c.dtype == object else c.array for _, c in frame.items())
+
+
+def _hashed_text(cells: Any) -> tuple[Column, Array]:
+    """From an array of numpy's or pandas', with a hash of each distinct cell."""
+    try:
+        if len(cells) <= SHORT and cells.dtype.kind == "O" and not hasattr(cells, "categories"):
+            return _remembered(tuple(cells.tolist()))
+        return _factorized(cells)
+    except TypeError:  # a list in a cell
+        return _factorized(np.array(list(map(str, cells)), dtype=object))
+
+
+@lru_cache(32)
+def _remembered(cells: tuple[object, ...]) -> tuple[Column, Array]:
+    return _factorized(np.fromiter(cells, object, len(cells)))
+
+
+def _factorized(cells: Any) -> tuple[Column, Array]:
+    is_dated = isinstance(cells, pd.arrays.DatetimeArray) and 0 < len(cells) <= SHORT
+    if is_dated and (cells.asi8 == cells.asi8[0]).all() and (time := cells[0]) is not pd.NaT:
+        column = Column(np.array([str(time)], dtype=TEXT), np.zeros(len(cells), np.int8))
+        return column, pd.util.hash_array(cells.asi8[:1])
+    codes, distinct = pd.factorize(cells)
+    texts = [cell_text(cell).strip() for cell in distinct]
+    hashes = pd.util.hash_array(distinct, categorize=False)
+    if codes.min(initial=0) < 0:  # a missing cell is empty
+        codes, order = pd.factorize(codes)
+        texts = np.array([*texts, ""], dtype=object)[order].tolist()
+        hashes = np.append(hashes, _HASH_OF_MISSING)[order]
+    return Column(np.array(texts, dtype=TEXT), narrowed(codes, len(texts))), hashes
+
+
+def narrowed(codes: Ints, count: int) -> Ints:
+    """In the smallest type that tells so many things apart."""
+    return codes.astype(np.min_scalar_type(-count - 1), copy=False)
+
+
+def first_rows(codes: Ints) -> Ints:
+    """Where each code first stands, if they are numbered in that order."""
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(int(highest[-1]) + 1, dtype=codes.dtype))
