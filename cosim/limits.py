@@ -28,4 +28,6 @@ SHAPE_POINTS = Limit(40_000_000, "points in a shape or curve")
 ITERATIONS = Limit(100_000, "iterations")
 NODES = Limit(1_000_000, "nodes in a feeder")
 RESULT_CELLS = Limit(1_000_000_000, "values in a result table")
+HELD_CELLS = Limit(RESULT_CELLS.most, "values in a result table that is not written with --out")
+WRITTEN_CELLS = Limit(50_000_000_000, "values in a result table")
 COMPILE_SECONDS = 900

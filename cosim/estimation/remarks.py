@@ -1,14 +1,21 @@
-"""What `estimate` has to say of its tables."""
+"""What `estimate` has to say of its tables, which it sees one work unit at a time."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
+from cosim.arrays import Floats
 from cosim.errors import counted, some
 from cosim.estimation.beliefs import UNDECIDED_BELOW
 from cosim.estimation.silence import SILENT_PU
 
 _CERTAIN_FROM = 0.9
+_SNAPSHOTS_KEPT = 96
+"""With more, the test for a lasting error would grow no keener."""
+_RESIDUALS_KEPT = ["kind", "location", "terminal", "phase", "estimate", "normalized"]
+_STATES = ("open", "closed", "on another setting than in the files")
 
 
 def times(rows: pd.DataFrame) -> str:
@@ -18,67 +25,153 @@ def times(rows: pd.DataFrame) -> str:
     return f"{counted(len(labels), 'snapshot')} ({listed})" if listed else "the snapshot"
 
 
-def on_settings(settings: pd.DataFrame) -> Iterator[str]:
-    """The table has every field of `Setting`."""
-    is_reported, value = settings["reported"].notna(), settings["value"]
-    is_line = settings["kind"] == "status"
-    is_off = (value - settings["expected"]).abs() > 1e-6
+class _Finding:
+    """When something was seen, and where."""
 
-    def names(rows: pd.DataFrame) -> str:
-        return some(rows["element"].unique().tolist(), 4)
+    def __init__(self) -> None:
+        self._times: list[pd.DataFrame] = []
+        self._names: dict[str, None] = {}
 
-    if len(rows := settings[settings["expected"].isna()]):
-        yield (
-            f"No setting is reported for {names(rows)}, so each is estimated from the meters and "
-            f"its control, and the deviations allow for that. See settings.csv."
-        )
-    if len(rows := settings[is_off & is_reported]):
-        yield (
-            f"In {times(rows)} the meters contradict the report of {names(rows)}, which is "
-            f"overruled. See settings.csv."
-        )
-    for state, is_so in (
-        ("open", value == 0),
-        ("closed", is_line & (value != 0)),
-        ("on another setting than in the files", ~is_line & (value != 0)),
-    ):
-        if len(rows := settings[is_off & ~is_reported & is_so]):
-            yield f"In {times(rows)} the meters show {names(rows)} to be {state}. See settings.csv."
-    taps = settings[settings["kind"] == "tap"]
-    is_vague = taps.groupby("element")["probability"].transform("median") < UNDECIDED_BELOW
-    if len(rows := taps[is_vague]):
-        yield (
-            f"The meters cannot decide the tap of {names(rows)}. That takes a voltage reading "
-            f"ahead of it as well as one behind."
-        )
-    if len(rows := settings[is_line & (settings["probability"] < _CERTAIN_FROM)]):
-        yield (
-            f"In {times(rows)} the meters cannot decide the state of {names(rows)}. The "
-            f"deviations of the voltages allow for that, but those of the flows do not."
-        )
+    def add(self, rows: pd.DataFrame, names: Iterable[str] = ()) -> None:
+        if len(rows):
+            self._times.append(rows[["time"]].drop_duplicates())
+            self._names |= dict.fromkeys(names)
+
+    def __bool__(self) -> bool:
+        return bool(self._times)
+
+    @property
+    def times(self) -> str:
+        return times(pd.concat(self._times))
+
+    def names(self, limit: int = 6) -> str:
+        return some(self._names, limit)
 
 
-def on_dead_places(state: pd.DataFrame, residuals: pd.DataFrame) -> Iterator[str]:
-    if len(dead := state[state["v_pu"] == 0]):
-        nodes = (dead["bus"] + "." + dead["phase"].astype(str)).str.removesuffix(".").unique()
-        yield f"In {times(dead)} open lines leave these nodes at 0 V: {some(nodes.tolist())}."
-    voltages = residuals[(residuals["kind"] == "v") & residuals["rejected"]]
-    if len(rows := voltages[voltages["value"] < SILENT_PU * voltages["estimate"]]):
-        yield (
-            f"In {times(rows)} no voltage is read at {some(rows['location'].unique().tolist())}, "
-            f"though other readings show supply, so the meter is taken to have failed. If a fuse "
-            f"has blown on one phase, the estimate is wrong behind it."
-        )
+class Remarks:
+    """Keeps of each unit's tables only what the notes and the summary need."""
 
+    def __init__(self, snapshots: pd.Index, suffix: str) -> None:
+        self._suffix = suffix
+        spread = np.linspace(0, len(snapshots) - 1, min(len(snapshots), _SNAPSHOTS_KEPT))
+        self._kept_times = snapshots[spread.round().astype(int)]
+        self._kept: list[pd.DataFrame] = []
+        self._found: dict[str, _Finding] = defaultdict(_Finding)
+        self._tap_probabilities: dict[str, list[Floats]] = defaultdict(list)
+        self._overruled = self.readings = self.rejected = 0
+        self.v_std_max_pu = np.nan
 
-def on_loads(pseudo_readings: pd.DataFrame) -> Iterator[str]:
-    is_load = pseudo_readings["location"].str.startswith("load.") & (pseudo_readings["kind"] == "p")
-    sums = pseudo_readings[is_load].groupby("time", sort=False)[["value", "estimate"]].sum()
-    if len(rows := sums[(sums["value"] > 0) & (sums["estimate"] < -0.05 * sums["value"])]):
-        yield (
-            f"In {times(rows.reset_index())} the meters make the loads give power. A flow "
-            f"may be read with the wrong sign, or the feeder may lack some generation."
-        )
+    def add(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        """Its `settings` has every field of `Setting`. Failed snapshots leave some tables out."""
+        for name, take in (
+            ("state", self._add_state),
+            ("residuals", self._add_residuals),
+            ("pseudo_readings", self._add_pseudo_readings),
+            ("settings", self._add_settings),
+        ):
+            if len(tables.get(name, ())):
+                take(tables[name])
+
+    def some_residuals(self) -> pd.DataFrame:
+        """Those of some snapshots, evenly spread."""
+        return pd.concat(self._kept or [pd.DataFrame(columns=_RESIDUALS_KEPT)], ignore_index=True)
+
+    def on_pseudo_readings(self) -> Iterator[str]:
+        if self._overruled:
+            count = counted(self._overruled, "pseudo-reading")
+            yield f"The meters overruled {count}; pseudo_readings{self._suffix} says which."
+
+    def on_loads(self) -> Iterator[str]:
+        if found := self._found["giving"]:
+            yield (
+                f"In {found.times} the meters make the loads give power. A flow "
+                f"may be read with the wrong sign, or the feeder may lack some generation."
+            )
+
+    def on_settings(self) -> Iterator[str]:
+        see = f"See settings{self._suffix}."
+        if found := self._found["unreported"]:
+            yield (
+                f"No setting is reported for {found.names(4)}, so each is estimated from the "
+                f"meters and its control, and the deviations allow for that. {see}"
+            )
+        if found := self._found["contradicted"]:
+            yield (
+                f"In {found.times} the meters contradict the report of {found.names(4)}, which is "
+                f"overruled. {see}"
+            )
+        for state in _STATES:
+            if found := self._found[state]:
+                yield f"In {found.times} the meters show {found.names(4)} to be {state}. {see}"
+        if vague := [
+            name
+            for name, parts in self._tap_probabilities.items()
+            if pd.Series(np.concatenate(parts)).dropna().median() < UNDECIDED_BELOW
+        ]:
+            yield (
+                f"The meters cannot decide the tap of {some(vague, 4)}. That takes a voltage "
+                f"reading ahead of it as well as one behind."
+            )
+        if found := self._found["undecided"]:
+            yield (
+                f"In {found.times} the meters cannot decide the state of {found.names(4)}. The "
+                f"deviations of the voltages allow for that, but those of the flows do not."
+            )
+
+    def on_dead_places(self) -> Iterator[str]:
+        if found := self._found["dead"]:
+            yield f"In {found.times} open lines leave these nodes at 0 V: {found.names()}."
+        if found := self._found["silent"]:
+            yield (
+                f"In {found.times} no voltage is read at {found.names()}, "
+                f"though other readings show supply, so the meter is taken to have failed. If a "
+                f"fuse has blown on one phase, the estimate is wrong behind it."
+            )
+
+    def _add_state(self, state: pd.DataFrame) -> None:
+        self.v_std_max_pu = np.fmax(self.v_std_max_pu, state["v_std_pu"].max())
+        if (is_dead := state["v_pu"] == 0).any():
+            nodes = state.loc[is_dead, ["bus", "phase"]].drop_duplicates().itertuples(index=False)
+            names = (f"{bus}.{phase}".removesuffix(".") for bus, phase in nodes)
+            self._found["dead"].add(state[is_dead], names)
+
+    def _add_residuals(self, residuals: pd.DataFrame) -> None:
+        self.readings += len(residuals)
+        if (is_kept := residuals["time"].isin(self._kept_times)).any():
+            self._kept.append(residuals[is_kept][_RESIDUALS_KEPT])
+        if residuals["rejected"].any():
+            rejected = residuals[residuals["rejected"]]
+            self.rejected += len(rejected)
+            is_low = rejected["value"] < SILENT_PU * rejected["estimate"]
+            silent = rejected[is_low & (rejected["kind"] == "v")]
+            self._found["silent"].add(silent, silent["location"].unique())
+
+    def _add_pseudo_readings(self, readings: pd.DataFrame) -> None:
+        self._overruled += int(readings["rejected"].sum())
+        codes, locations = pd.factorize(readings["location"])
+        is_load = np.array([name.startswith("load.") for name in locations.tolist()])[codes]
+        is_load &= readings["kind"].to_numpy() == "p"
+        loads = readings[["time", "value", "estimate"]][is_load]
+        sums = loads.groupby("time", sort=False).sum()
+        is_giving = (sums["value"] > 0) & (sums["estimate"] < -0.05 * sums["value"])
+        self._found["giving"].add(sums[is_giving].reset_index())
+
+    def _add_settings(self, settings: pd.DataFrame) -> None:
+        is_reported, value = settings["reported"].notna(), settings["value"]
+        is_line = settings["kind"] == "status"
+        is_off = (value - settings["expected"]).abs() > 1e-6
+        states = (value == 0, is_line & (value != 0), ~is_line & (value != 0))
+        for name, is_so in {
+            "unreported": settings["expected"].isna(),
+            "contradicted": is_off & is_reported,
+            "undecided": is_line & (settings["probability"] < _CERTAIN_FROM),
+            **{n: is_off & ~is_reported & each for n, each in zip(_STATES, states, strict=True)},
+        }.items():
+            if is_so.any():
+                self._found[name].add(settings[is_so], settings["element"][is_so].unique())
+        taps = settings[settings["kind"] == "tap"]
+        for name, probabilities in taps.groupby("element", sort=False)["probability"]:
+            self._tap_probabilities[name].append(probabilities.to_numpy())
 
 
 def on_persistent_errors(errors: pd.DataFrame) -> Iterator[str]:

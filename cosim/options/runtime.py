@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+from cosim.errors import require
 from cosim.options.declaration import Options, option, whole
 from cosim.options.types import PathLike
 
@@ -19,6 +20,17 @@ class Output(Options):
     )
     report: bool = run_option(True, "Write report.html into the result folder.")
     quiet: bool = run_option(False, "Print nothing but errors.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LargeTables(Output):
+    parquet: bool = run_option(
+        False, "Write the large tables as Parquet, which is smaller and quicker than CSV."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(not self.parquet or self.out is not None, "--parquet needs a folder: give --out.")
 
 
 @dataclass(frozen=True, kw_only=True)

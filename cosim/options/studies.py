@@ -23,7 +23,7 @@ from cosim.options.placement import (
     PlacementAssumptions,
     PmuSearchOptions,
 )
-from cosim.options.runtime import Output, Parallel
+from cosim.options.runtime import LargeTables, Output, Parallel
 from cosim.options.sampling import (
     Correlated,
     HistoryFiles,
@@ -104,13 +104,18 @@ class Measure(
     Metered,
     OneCase,
 ):
-    """Make synthetic meter readings, with the truth behind them."""
+    """What `measure` shares with the studies that meter days for their own use."""
 
     days: int = _days(1)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate(Parallel, DroopTolerance, EstimatorOptions, OneCase):
+class MeasureCommand(LargeTables, Measure):
+    """Make synthetic meter readings, with the truth behind them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(LargeTables, Parallel, DroopTolerance, EstimatorOptions, OneCase):
     """Estimate every voltage and flow from anybody's readings."""
 
     readings: TableSource = option(
@@ -195,7 +200,7 @@ STUDIES: dict[str, type[Output]] = {
     "sample": Sample,
     "assess": Assess,
     "replay": Replay,
-    "measure": Measure,
+    "measure": MeasureCommand,
     "estimate": Estimate,
     "validate": Validate,
     "observe": Observe,

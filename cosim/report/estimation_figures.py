@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import chdtri
 
+from cosim.arrays import Ints
+from cosim.report.digests import RESIDUAL_EDGES
 from cosim.report.network_figures import distance
 from cosim.report.style import GREY, LIMIT, colour, grid, label, legend_above, name_axes, panels
 
@@ -81,16 +83,15 @@ def taps_over_time(taps: pd.DataFrame, times: pd.Series) -> Figure:
     return figure
 
 
-def residual_histogram(residuals: pd.DataFrame) -> Figure:
+def residual_histogram(used: Ints, rejected: Ints) -> Figure:
+    """From the counts between `RESIDUAL_EDGES`."""
     figure, [panel] = panels([""], row_height=1.8)
-    edges = np.linspace(-8, 8, 65)
-    checked = residuals.dropna(subset="normalized")
-    for is_rejected, name, paint in ((False, "used", colour(0)), (True, "rejected", LIMIT)):
-        values = checked.loc[checked["rejected"] == is_rejected, "normalized"].clip(-7.99, 7.99)
-        if len(values):
-            panel.hist(values, list(edges), color=paint, alpha=0.7, label=name)
+    edges, checked = RESIDUAL_EDGES, used.sum() + rejected.sum()
+    for counts, name, paint in ((used, "used", colour(0)), (rejected, "rejected", LIMIT)):
+        if counts.any():
+            panel.hist(edges[:-1], list(edges), weights=counts, color=paint, alpha=0.7, label=name)
     x = np.linspace(-4, 4, 100)
-    normal = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) * len(checked) * (edges[1] - edges[0])
+    normal = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) * checked * (edges[1] - edges[0])
     panel.plot(x, normal, color="black", linewidth=1, label="if every sigma is right")
     panel.set(xlabel="Normalised residual; those beyond ±8 are at the ends", ylabel="Readings")
     legend_above(figure, [panel])

@@ -5,10 +5,10 @@ from functools import partial
 
 from cosim.errors import counted
 from cosim.report import estimation_figures as drawn
+from cosim.report.digests import Residuals, Settings, Voltages, beginning
 from cosim.report.network_figures import along_the_feeder, network_map
-from cosim.report.overviews import node_names, phase_states
-from cosim.report.sections import Page, Section, table_section
-from cosim.report.words import Summary, Tables, number, percent
+from cosim.report.sections import MOST_ROWS, Page, Section, table_section
+from cosim.report.words import Summary, Tables, large_file, node_names, number, percent
 
 _READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": "Terminal"}
 _READING |= {"phase": "Phase", "value": "Value", "sigma": "Sigma"}
@@ -23,36 +23,35 @@ def measure(summary: Summary, tables: Tables) -> Page:
     findings = [
         f"{counted(len(tables['meters']), 'meter')} read {counted(summary['channels'], 'channel')} "
         f"in each of {counted(summary['snapshots'], 'hour')}.",
-        "readings.csv is what the command estimate takes, and truth.csv is what it should find.",
+        f"{large_file(summary, 'readings')} is what the command estimate takes, and "
+        f"{large_file(summary, 'truth')} is what it should find.",
     ]
     draw = partial(network_map, {"": tables["layout"]}, {}, meters=tables["meters"])
     errors = table_section(
         "Gross errors",
         "The readings that were corrupted on purpose.",
-        tables["gross_errors"],
-        "gross_errors.csv",
+        beginning(tables, "gross_errors", MOST_ROWS),
+        large_file(summary, "gross_errors"),
         _READING | {"true_value": "True value"},
+        rows=summary["gross_errors"],
     )
     return Page(findings, [Section("The meters", "Where each stands.", "meters", draw), *errors])
 
 
 def estimate(summary: Summary, tables: Tables) -> Page:
-    state, residuals, layout = phase_states(summary, tables), tables["residuals"], tables["layout"]
-    names = node_names(state)
-    lowest = state.loc[state["v_pu"].idxmin()]
+    voltages, residuals, layout = Voltages(summary, tables), Residuals(tables), tables["layout"]
+    snapshot = voltages.lowest_snapshot
+    lowest = snapshot.loc[snapshot["v_pu"].idxmin()]
     when = f", at {lowest['time']}" if summary["snapshots"] > 1 else ""
-    live = " live" * bool((tables["state"]["v_pu"] == 0).any())
-    findings = [
-        f"The lowest{live} voltage is {lowest['v_pu']:.4f} pu, at node {names[lowest.name]}{when}."
-    ]
+    live, node = " live" * bool(voltages.dead), node_names(snapshot)[lowest.name]
+    findings = [f"The lowest{live} voltage is {lowest['v_pu']:.4f} pu, at node {node}{when}."]
     # A user's method has no degrees of freedom, and no normalised residuals.
-    is_tested, has_deviations = bool(summary["freedom_mean"]), bool(state["v_std_pu"].count())
+    is_tested, has_deviations = bool(summary["freedom_mean"]), bool(voltages.vaguest_node)
     if is_tested:
         findings.append(
             f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma "
             f"right, it would average its degrees of freedom, {number(summary['freedom_mean'], 3)}."
         )
-    snapshot = state[state["time"] == lowest["time"]]
     sections = [
         Section(
             "Voltage along the feeder",
@@ -63,12 +62,9 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         )
     ]
     if has_deviations:
-        vaguest = state["v_std_pu"].idxmax()
-        spread = number(1.96 * state.loc[vaguest, "v_std_pu"], 2)
-        findings.insert(
-            1, f"Every voltage is known to ±{spread} pu; node {names[vaguest]} least well."
-        )
-        deviations = {"": state.groupby("bus")["v_std_pu"].max()}
+        spread, vaguest = number(1.96 * voltages.vaguest_pu, 2), voltages.vaguest_node
+        findings.insert(1, f"Every voltage is known to ±{spread} pu; node {vaguest} least well.")
+        deviations = {"": voltages.std_by_bus}
         draw = partial(network_map, {"": layout}, deviations, "Standard deviation, pu")
         caption = "The largest standard deviation of each bus's voltage."
         sections.append(Section("How well each bus is seen", caption, "uncertainty_map", draw))
@@ -77,15 +73,15 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         caption = "An objective above the grey range points to a bad reading, tap or sigma."
         draw = partial(drawn.fit_over_time, tables["snapshots"])
         sections.append(Section("Fit of each snapshot", caption, "fit", draw))
-    if residuals["normalized"].notna().any():
+    if len(residuals.worst):
         caption = "A reading that no other can check has no normalised residual."
-        draw = partial(drawn.residual_histogram, residuals)
+        draw = partial(drawn.residual_histogram, residuals.used, residuals.rejected)
         sections.append(Section("Residuals", caption, "residuals", draw))
     sections += table_section(
         "The readings that fit worst",
         "Beyond about 4, noise alone is an unlikely cause.",
-        residuals.loc[residuals["normalized"].dropna().abs().nlargest(10).index],
-        "residuals.csv",
+        residuals.worst,
+        large_file(summary, "residuals"),
         _READING | {"estimate": "Estimate", "normalized": "Normalised", "rejected": "Rejected"},
     )
     return Page(findings, sections)
@@ -94,23 +90,20 @@ def estimate(summary: Summary, tables: Tables) -> Page:
 def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Section]:
     if "settings" not in tables:
         return []
-    settings, errors, sections = tables["settings"], tables["persistent_errors"], []
-    taps = settings[(settings["kind"] == "tap") & settings["reported"].isna()]
-    if summary["snapshots"] > 1 and len(taps):
+    settings, errors, sections = Settings(tables), tables["persistent_errors"], []
+    if summary["snapshots"] > 1 and len(settings.taps):
         caption = "The likeliest tap of each regulator that reports none. Pale dots are in doubt."
-        draw = partial(drawn.taps_over_time, taps, tables["snapshots"]["time"])
+        caption += f" One snapshot in {settings.stride} is shown." * (settings.stride > 1)
+        draw = partial(drawn.taps_over_time, settings.taps, tables["snapshots"]["time"])
         sections.append(Section("Estimated taps", caption, "taps", draw))
-    is_found = (settings["value"] - settings["reported"]).abs() > 0.004
-    is_found |= settings["reported"].isna() & (settings["kind"] != "tap") & (settings["value"] == 0)
-    found = settings[is_found].groupby(["element", "kind", "value"], as_index=False, sort=False)
     sizes = errors["size"].round(4).astype(str).where(errors["size"].notna(), "")
     return [
         *sections,
         *table_section(
             "Devices that are open with no report, or are not as reported",
             "The probability is the mean over those snapshots.",
-            found.agg(first=("time", "first"), count=("time", "size"), p=("probability", "mean")),
-            "settings.csv",
+            settings.surprises,
+            large_file(summary, "settings"),
             {"element": "Device", "kind": "Kind", "value": "Setting", "first": "First seen"}
             | {"count": "Snapshots", "p": "Probability"},
         ),

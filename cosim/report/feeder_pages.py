@@ -5,10 +5,9 @@ from functools import partial
 from cosim.errors import counted
 from cosim.report.annual_page import correlation_section
 from cosim.report.network_figures import along_the_feeder, network_map
-from cosim.report.overviews import node_names
 from cosim.report.sampling_figures import sampled_weeks
 from cosim.report.sections import Page, Section, table_section
-from cosim.report.words import Summary, Tables, number
+from cosim.report.words import Summary, Tables, node_names, number
 
 
 def inspect(summary: Summary, tables: Tables) -> Page:

@@ -6,10 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cosim.report.network_figures import along_the_feeder, network_map
-from cosim.report.overviews import node_names
 from cosim.report.sections import Page, Section, table_section
 from cosim.report.style import colour, grid, label, legend_above
-from cosim.report.words import Summary, Tables
+from cosim.report.words import Summary, Tables, node_names
 
 
 def page(summary: Summary, tables: Tables) -> Page:

@@ -7,12 +7,15 @@ from pathlib import PurePath
 import pandas as pd
 
 from cosim.errors import counted, some
+from cosim.report.digests import Voltages, rejected_places
 from cosim.report.words import (
     INDICATORS,
     Summary,
     Tables,
     indicator_table,
+    large_file,
     listing,
+    node_names,
     number,
     percent,
     stated,
@@ -158,11 +161,13 @@ def _replay(summary: Summary, tables: Tables) -> Overview:
 
 
 def _measure(summary: Summary, tables: Tables) -> Overview:
+    # Earlier releases left the count out of the summary.
+    readings = summary["readings"] if "readings" in summary else len(tables["readings"])
     rows = {
         "Meters": len(tables["meters"]),
         "Channels": summary["channels"],
         "Hourly snapshots": summary["snapshots"],
-        "Rows of readings.csv": len(tables["readings"]),
+        f"Rows of {large_file(summary, 'readings')}": readings,
         "Gross errors": summary["gross_errors"],
     }
     table = _pairs({name: number(count) for name, count in rows.items()})
@@ -170,7 +175,7 @@ def _measure(summary: Summary, tables: Tables) -> Overview:
 
 
 def _estimate(summary: Summary, tables: Tables) -> Overview:
-    state = phase_states(summary, tables)
+    voltages = Voltages(summary, tables)
     rows = {
         "Snapshots": number(summary["snapshots"]),
         "Not estimated": number(summary["failed"]),
@@ -178,17 +183,16 @@ def _estimate(summary: Summary, tables: Tables) -> Overview:
         "Rejected": number(summary["rejected"]),
         "Mean objective": number(summary["objective_mean"]),
         "Mean degrees of freedom": number(summary["freedom_mean"]),
-        "Voltages, pu": f"{state['v_pu'].min():.4f} to {state['v_pu'].max():.4f}",
-        "Largest deviation, pu": number(state["v_std_pu"].max(), 2),
+        "Voltages, pu": f"{voltages.lowest_pu:.4f} to {voltages.highest_pu:.4f}",
+        "Largest deviation, pu": number(voltages.vaguest_pu, 2),
     }
-    if len(dead := tables["state"].query("v_pu == 0")):
-        rows["Nodes switched out, at 0 V"] = number(node_names(dead).nunique())
+    if voltages.dead:
+        rows["Nodes switched out, at 0 V"] = number(len(voltages.dead))
     if "frequency_hz" in tables["snapshots"]:
         frequencies = tables["snapshots"]["frequency_hz"]
         rows["Frequency, Hz"] = f"{frequencies.min():.3f} to {frequencies.max():.3f}"
-    rejected = tables["residuals"].query("rejected")
-    places = (rejected["kind"] + " at " + rejected["location"]).value_counts().index
-    remarks = [f"Rejected most often: {some(list(places), 4)}."] * bool(len(places))
+    places = rejected_places(tables) if summary["rejected"] else []
+    remarks = [f"Rejected most often: {some(places, 4)}."] * bool(places)
     title = f"State of {feeder_name(summary)}, by {summary['options']['method']}"
     return Overview(title, _pairs(rows), remarks)
 
@@ -356,16 +360,6 @@ def _island(summary: Summary, tables: Tables) -> Overview:
         )
     table = listing(generators.assign(held=at_limit), headings)
     return Overview(f"{feeder_name(summary)} as an island", table, remarks)
-
-
-def node_names(table: pd.DataFrame) -> pd.Series:
-    return (table["bus"] + "." + table["phase"].astype(str)).str.removesuffix(".")
-
-
-def phase_states(summary: Summary, tables: Tables) -> pd.DataFrame:
-    """An estimate's state without its neutrals, and without the nodes that are switched out."""
-    state = tables["state"].query("v_pu != 0")
-    return state[~node_names(state).isin(summary["neutrals"])] if summary["neutrals"] else state
 
 
 _OVERVIEWS: dict[str, Callable[[Summary, Tables], Overview]] = {

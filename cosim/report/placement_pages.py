@@ -8,10 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from cosim.errors import counted
 from cosim.report.network_figures import network_map
-from cosim.report.overviews import node_names
 from cosim.report.sections import Page, Section, table_section
 from cosim.report.style import LIMIT, colour, grid, legend_above
-from cosim.report.words import Summary, Tables, percent
+from cosim.report.words import Summary, Tables, node_names, percent
 
 
 def place_meters(summary: Summary, tables: Tables) -> Page:

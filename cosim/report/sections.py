@@ -36,9 +36,14 @@ def table_section(
     file: str,
     headings: Mapping[str, str],
     hours_a_year: float = inf,
+    rows: int | None = None,
 ) -> list[Section]:
-    """A section with the first rows of a table, or none if it is empty."""
-    if len(table) > MOST_ROWS:
-        caption += f" These are the first {MOST_ROWS} of {len(table):,}; {file} has them all."
+    """A section with the first rows of a table, or none if it is empty.
+
+    `rows` is its whole length, if only its beginning is given.
+    """
+    rows = rows or len(table)
+    if rows > MOST_ROWS:
+        caption += f" These are the first {MOST_ROWS} of {rows:,}; {file} has them all."
     shown = listing(table.head(MOST_ROWS), headings, hours_a_year)
     return [Section(title, caption, table=shown)] if len(table) else []

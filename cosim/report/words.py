@@ -102,6 +102,15 @@ def cell(row: Mapping[str, Any], column: str, hours_a_year: float = math.inf) ->
     return within(mean, max(mean - margin, low), min(mean + margin, high))
 
 
+def large_file(summary: Summary, table: str) -> str:
+    """The file of one of the large tables of `measure` or `estimate`."""
+    return f"{table}.{'parquet' if summary['options'].get('parquet') else 'csv'}"
+
+
+def node_names(table: pd.DataFrame) -> pd.Series:
+    return (table["bus"] + "." + table["phase"].astype(str)).str.removesuffix(".")
+
+
 def hours_a_year(summary: Summary) -> float:
     return float(24 * summary["history"]["days_a_year"])
 

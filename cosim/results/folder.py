@@ -23,6 +23,11 @@ class ResultFolder:
         self.path = path
         self.work = path / WORK
         self._staged, self._committed = self.work / "staged", self.work / "committed"
+        self.drafts = self.work / "drafts"
+
+    @property
+    def is_resumable(self) -> bool:
+        return (self.work / _COMMAND).exists()
 
     def summary(self) -> dict[str, Any] | None:
         """The finished result's summary, if the folder holds one."""
@@ -41,9 +46,7 @@ class ResultFolder:
                 f"{self.path} holds the result of `cosim {summary.get('command')}`, which this "
                 f"would replace. Choose another folder with --out."
             )
-        if (self.work / _COMMAND).exists() and (
-            owner := (self.work / _COMMAND).read_text()
-        ) != command:
+        if self.is_resumable and (owner := (self.work / _COMMAND).read_text()) != command:
             raise InputError(
                 f"{self.path} holds an unfinished run of `cosim {owner}`. Finish it with --resume, "
                 f"or choose another folder with --out."
@@ -62,6 +65,22 @@ class ResultFolder:
                 shutil.rmtree(self.work, ignore_errors=True)
             self.work.mkdir(parents=True, exist_ok=True)
             (self.work / _COMMAND).write_text(command)
+
+    @contextmanager
+    def drafting(self) -> Iterator[Path]:
+        """Yields a folder for tables that are written as a run goes. A failure leaves no trace."""
+        made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+        try:
+            with writing(self.path):
+                shutil.rmtree(self.drafts, ignore_errors=True)
+                self.drafts.mkdir(parents=True)
+            yield self.drafts
+        finally:
+            if not self._committed.exists():
+                shutil.rmtree(self.work, ignore_errors=True)
+            with suppress(OSError):  # it holds a result
+                for folder in made:
+                    folder.rmdir()
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,46 +14,14 @@ import pandas as pd
 from cosim.errors import InputError, nearest
 from cosim.report import overview
 from cosim.results.folder import SUMMARY, ResultFolder
-from cosim.tables.writing import column_types, read_csv, write_csv
+from cosim.tables.stored import StoredTables, TableFile
+from cosim.tables.writing import PARQUET, column_types, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
 REPORT = "report.html"
-
-
-def _stamp(source: pd.DataFrame | Path) -> tuple[int, int] | None:
-    if not isinstance(source, Path) or not source.exists():
-        return None
-    return source.stat().st_mtime_ns, source.stat().st_size
-
-
-class _Tables(Mapping[str, pd.DataFrame]):
-    """Hourly records can be larger than memory, so each is read only when asked for."""
-
-    def __init__(self, sources: Mapping[str, pd.DataFrame | Path]) -> None:
-        self._sources = dict(sources)
-        self._stamps = {name: _stamp(source) for name, source in sources.items()}
-
-    def source(self, name: str) -> pd.DataFrame | Path:
-        source = self._sources[name]
-        if _stamp(source) != self._stamps[name]:
-            raise InputError(f"{source} has been replaced or removed since this result was made.")
-        return source
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        source = self.source(name)
-        return pd.read_parquet(source) if isinstance(source, Path) else source
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._sources
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sources)
-
-    def __len__(self) -> int:
-        return len(self._sources)
 
 
 class Result:
@@ -75,14 +43,14 @@ class Result:
     """
 
     def __init__(
-        self, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | Path]
+        self, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | TableFile]
     ) -> None:
         self.summary: dict[str, Any] = plain(summary)
-        self._tables = _Tables(tables)
+        self._tables = StoredTables(tables)
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
-        """The tables by name. An hourly record is read from its file when asked for."""
+        """The tables by name. A large one in a folder is read when it is asked for."""
         return self._tables
 
     @property
@@ -130,32 +98,23 @@ class Result:
         """
         target = ResultFolder(Path(folder))
         target.claim(self.summary["command"])
-        sources = {name: self._tables.source(name) for name in self._tables}
-        layout = {
-            name: {"file": f"{name}.parquet"}
-            if isinstance(source, Path)
-            else {"file": f"{name}.csv", "columns": column_types(source)}
-            for name, source in sources.items()
-        }
+        sources = self._tables.sources
+        layout = {name: _entry(name, source) for name, source in sources.items()}
         files = [SUMMARY, *[REPORT] * report, *(table["file"] for table in layout.values())]
         summary = self.summary | {"files": files, "tables": layout}
         with target.replacing() as staged:
-            for name, source in sources.items():
-                if isinstance(source, Path):
-                    shutil.copyfile(source, staged / f"{name}.parquet")
-                else:
-                    write_csv(source, staged / f"{name}.csv")
             if report:
                 from cosim.report.page import render
 
                 (staged / REPORT).write_text(render(summary, self.tables), encoding="utf-8")
+            for name, source in sources.items():
+                _write(source, staged / layout[name]["file"], target)
             text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
             (staged / SUMMARY).write_text(text + "\n", encoding="utf-8")
         self.summary = summary
         for name, source in sources.items():
-            if isinstance(source, Path):
-                sources[name] = (target.path / f"{name}.parquet").resolve()
-        self._tables = _Tables(sources)
+            if isinstance(source, TableFile):
+                source.now_at(target.path / layout[name]["file"])
         return target.path
 
     def __getattr__(self, name: str) -> pd.DataFrame:
@@ -171,6 +130,29 @@ class Result:
         brief = overview(self.summary, self.tables)
         table = brief.table.to_string(index=False, header=brief.has_header)
         return "\n".join([brief.title, table, *brief.remarks])
+
+
+def _entry(name: str, source: pd.DataFrame | TableFile) -> dict[str, Any]:
+    """A table in summary.json. Every release takes one with no `columns` for Parquet."""
+    frame = source.frame if isinstance(source, TableFile) else source
+    if isinstance(source, TableFile) and source.path.suffix == PARQUET:
+        rows = source.rows if frame is None else len(frame)
+        return {"file": name + PARQUET} | ({} if source.is_record else {"rows": rows})
+    return {
+        "file": f"{name}.csv",
+        "columns": source.types if frame is None else column_types(frame),
+    }
+
+
+def _write(source: pd.DataFrame | TableFile, path: Path, folder: ResultFolder) -> None:
+    if not isinstance(source, TableFile):
+        write_table(source, path)
+    elif source.path.parent == folder.drafts.resolve():
+        source.path.replace(path)
+    elif source.frame is not None:
+        write_table(source.frame, path)
+    else:
+        shutil.copyfile(source.unchanged_path(), path)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -196,19 +178,13 @@ def load(folder: str | os.PathLike[str]) -> Result:
     summary = source.summary()
     if summary is None:
         unfinished = " Its run is unfinished: repeat the command with --resume."
-        raise InputError(f"{folder} holds no cosim result.{unfinished * source.work.is_dir()}")
+        raise InputError(f"{folder} holds no cosim result.{unfinished * source.is_resumable}")
     if summary["format"] > FORMAT:
         raise InputError(f"{folder} was written by a newer cosim. Upgrade to open it.")
-    tables: dict[str, pd.DataFrame | Path] = {}
-    for name, table in summary["tables"].items():
-        path = source.path / Path(table["file"]).name
-        try:
-            is_record = "columns" not in table
-            tables[name] = (
-                path.resolve(strict=True) if is_record else read_csv(path, table["columns"])
-            )
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path} is missing or has been changed ({error}).") from None
+    tables = {
+        name: TableFile(source.path / Path(t["file"]).name, t.get("columns"), t.get("rows"))
+        for name, t in summary["tables"].items()
+    }
     return Result(summary, tables)
 
 

@@ -5,13 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cosim import limits
-from cosim.errors import counted
-from cosim.estimation import persistent, remarks
+from cosim.estimation import persistent
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.methods import ALGORITHMS
-from cosim.estimation.remarks import times
+from cosim.estimation.remarks import Remarks, on_persistent_errors, times
 from cosim.estimation.tables import estimate_snapshots
 from cosim.feeder.feeder import Feeder
 from cosim.network.layout import lay_out
@@ -31,9 +29,11 @@ from cosim.results.result import Result
 from cosim.runtime.workers import one_thread
 from cosim.studies.metered import open_grid_or_island
 from cosim.studies.run import Run
+from cosim.tables.writing import timespec_of
 
 _MOST_SNAPSHOTS_A_UNIT = 96
 _NODE_SNAPSHOTS_A_UNIT = 110_000
+_LARGE_TABLES = ("state", "flows", "residuals", "pseudo_readings", "settings")
 
 
 @documented(Estimate)
@@ -65,6 +65,7 @@ def estimate(
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
+    parquet: bool = False,
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
@@ -78,7 +79,8 @@ def estimate(
     Result
         The tables are `state`, `flows`, `residuals`, `pseudo_readings`, `settings`,
         `persistent_errors` and `snapshots`. A snapshot that cannot be estimated has its reason in
-        `snapshots`, and no state.
+        `snapshots`, and no state. With `out`, the first five are written as the run goes, and a
+        large one is read when it is asked for.
 
     Raises
     ------
@@ -100,38 +102,39 @@ def estimate(
     estimator, snapshots = estimator._read(run, readings)
     metered = estimator._metered
     rows = len(snapshots) * len(metered.network.branches.row_node)
-    limits.RESULT_CELLS.check(
-        10 * rows, f"{snapshots.name}, with so many snapshots of this feeder,"
-    )
+    run.check_size(10 * rows, f"{snapshots.name}, with so many snapshots of this feeder,")
 
     size = int(
         np.clip(_NODE_SNAPSHOTS_A_UNIT // len(metered.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
     )
     firsts, solve = range(0, len(snapshots), size), partial(estimate_snapshots, estimator)
     units = (snapshots.during(slice(first, first + size)) for first in firsts)
-    parts = list(run.workers.map_with_progress(solve, units, len(firsts), "Snapshot groups"))
-    tables = {
-        key: pd.concat([part[key] for part in parts if len(part.get(key, ()))] or [first])
-        for key, first in max(parts, key=len).items()
-    }
-    figures = _review(run, options, tables)
-    errors = pd.DataFrame(columns=persistent.COLUMNS)
-    is_searched = len(snapshots) >= persistent.FEWEST_SNAPSHOTS and droop is None
-    if is_searched and not callable(method) and persistent.stands_out(tables["residuals"]):
-        with one_thread():
-            errors = estimator._persistent_errors(snapshots)
-    run.note(*remarks.on_persistent_errors(errors))
-    tables["persistent_errors"] = errors.astype(dict.fromkeys(errors, str) | {"size": float})
-    tables["settings"] = tables["settings"].drop(columns="expected")
-    tables["layout"] = lay_out(metered.network, metered.feeder._circuit.coordinates)
-    is_neutral = np.flatnonzero(metered.service.is_neutral)
-    neutrals = [metered.network.nodes.names[node] for node in is_neutral]
-    return run.finish(figures | {"case": opened._case_name, "neutrals": neutrals}, tables)
+    remarks = Remarks(snapshots.readings.times, run.suffix)
+    with run.gathering(_LARGE_TABLES, timespec_of(snapshots.readings.times)) as gathering:
+        parts = run.workers.map_with_progress(solve, units, len(firsts), "Snapshot groups")
+        for part in parts:
+            remarks.add(part)
+            gathering.add(part | {"settings": part["settings"].drop(columns="expected")})
+            part.clear()  # or it would be held while the next is made
+        tables = gathering.tables()
+        figures = _review(run, options, tables["snapshots"], remarks)
+        errors = pd.DataFrame(columns=persistent.COLUMNS)
+        is_searched = len(snapshots) >= persistent.FEWEST_SNAPSHOTS and droop is None
+        if is_searched and not callable(method) and persistent.stands_out(remarks.some_residuals()):
+            with one_thread():
+                errors = estimator._persistent_errors(snapshots)
+        run.note(*on_persistent_errors(errors))
+        tables["persistent_errors"] = errors.astype(dict.fromkeys(errors, str) | {"size": float})
+        tables["layout"] = lay_out(metered.network, metered.feeder._circuit.coordinates)
+        is_neutral = np.flatnonzero(metered.service.is_neutral)
+        neutrals = [metered.network.nodes.names[node] for node in is_neutral]
+        return run.finish(figures | {"case": opened._case_name, "neutrals": neutrals}, tables)
 
 
-def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dict[str, object]:
+def _review(
+    run: Run, options: Estimate, snapshots: pd.DataFrame, remarks: Remarks
+) -> dict[str, object]:
     """Say what went wrong in which snapshots, and sum up the rest."""
-    snapshots = tables["snapshots"]
     failed = snapshots[~snapshots["converged"]]
 
     if len(failed) == len(snapshots):
@@ -144,27 +147,24 @@ def _review(run: Run, options: Estimate, tables: dict[str, pd.DataFrame]) -> dic
         ratings = " Or the loads are far from their ratings: try --pseudo-from history."
         run.note(
             f"In {times(unlikely)} the readings disagree by more than their sigmas allow, so the "
-            f"stated deviations may be too small. See residuals.csv for a bad reading, or allow "
-            f"for the model with --impedance-error."
+            f"stated deviations may be too small. See residuals{run.suffix} for a bad reading, or "
+            f"allow for the model with --impedance-error."
             + ratings
             * (options.pseudo and options.assumptions.pseudo_from == "ratings")
         )
-    if overruled := int(tables["pseudo_readings"]["rejected"].sum()):
-        count = counted(overruled, "pseudo-reading")
-        run.note(f"The meters overruled {count}; pseudo_readings.csv says which.")
+    run.note(*remarks.on_pseudo_readings())
     if len(freed := snapshots[snapshots["source_released"]]):
         run.note(
             f"In {times(freed)} the readings show a source that is plainly unbalanced, or "
             f"angles on another reference."
         )
-    run.note(*remarks.on_loads(tables["pseudo_readings"]), *remarks.on_settings(tables["settings"]))
-    run.note(*remarks.on_dead_places(tables["state"], tables["residuals"]))
+    run.note(*remarks.on_loads(), *remarks.on_settings(), *remarks.on_dead_places())
     return {
         "snapshots": len(snapshots),
         "failed": len(failed),
-        "readings": len(tables["residuals"]),
-        "rejected": int(tables["residuals"]["rejected"].sum()),
+        "readings": remarks.readings,
+        "rejected": remarks.rejected,
         "objective_mean": snapshots["objective"].mean(),
         "freedom_mean": snapshots.loc[snapshots["converged"], "freedom"].mean(),
-        "v_std_max_pu": tables["state"]["v_std_pu"].max(),
+        "v_std_max_pu": remarks.v_std_max_pu,
     }

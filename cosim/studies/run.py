@@ -1,7 +1,8 @@
 """What every study does at its start and at its end."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import closing, contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim import limits
 from cosim.engines.opendss.engine import engine_version
 from cosim.errors import InputError
 from cosim.feeder.feeder import Feeder
@@ -17,20 +19,25 @@ from cosim.metering.meters import Meters
 from cosim.options.declaration import as_list, declared
 from cosim.options.metering import Metered, MetersOptions
 from cosim.options.placement import Installed
-from cosim.options.runtime import Output, Parallel
+from cosim.options.runtime import LargeTables, Output, Parallel
 from cosim.options.studies import STUDIES
 from cosim.options.types import DataFrame, TableSource
 from cosim.results.folder import ResultFolder
+from cosim.results.gathering import Gathering
 from cosim.results.result import FORMAT, Result, plain
 from cosim.runtime.workers import Workers
 from cosim.simulation.functions import name_of
 from cosim.tables.inputs import Inputs
+from cosim.tables.stored import TableFile
+from cosim.tables.writing import PARQUET
 
 # These change how a run goes, or name inputs that have checksums; not what it finds.
 _INCIDENTAL_OPTIONS = (
-    *("out", "jobs", "scheduler", "quiet", "report", "resume"),
+    *("out", "jobs", "scheduler", "quiet", "report", "resume", "parquet"),
     *("feeder", "case", "history", "reactive", "assign"),
 )
+_COPIED_ROWS = 100_000
+"""A small table may be a user's or an object's own. A large one is the run's, and dear to copy."""
 
 
 class Run(Inputs):
@@ -38,7 +45,9 @@ class Run(Inputs):
 
     def __init__(self, options: Output) -> None:
         super().__init__()
-        self.command = next(name for name, group in STUDIES.items() if type(options) is group)
+        self.command = next(
+            name for name, group in STUDIES.items() if issubclass(group, type(options))
+        )
         self._options, self._described = options, _described(options)
         parallel = Parallel.of(options)
         self.workers = Workers(parallel.jobs, parallel.scheduler, options.quiet)
@@ -52,15 +61,32 @@ class Run(Inputs):
         """All that decides the result."""
         return identity_of(self._header())
 
+    @property
+    def suffix(self) -> str:
+        """Of the large tables' files."""
+        return PARQUET if LargeTables.of(self._options).parquet else ".csv"
+
+    def check_size(self, cells: int, what: str) -> None:
+        """Of a table that is gathered. On disk it may be larger than memory."""
+        (limits.WRITTEN_CELLS if self.folder else limits.HELD_CELLS).check(cells, what)
+
+    @contextmanager
+    def gathering(self, large: Collection[str], timespec: str) -> Iterator[Gathering]:
+        """Finish the run inside this. With a folder, the large tables are written as they come."""
+        if not self.folder:
+            yield Gathering()
+            return
+        with self.folder.drafting() as drafts:
+            paths = {name: drafts / (name + self.suffix) for name in large}
+            with closing(Gathering(paths, timespec, self.folder.path)) as gathering:
+                yield gathering
+
     def finish(
-        self, figures: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | Path]
+        self, figures: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | TableFile | Path]
     ) -> Result:
         result = Result(
             {**self._header(), "notes": self.notes, **figures},
-            {
-                name: table if isinstance(table, Path) else table.reset_index(drop=True)
-                for name, table in tables.items()
-            },
+            {name: _as_kept(table) for name, table in tables.items()},
         )
         if self.folder:
             result.save(self.folder.path, report=self._options.report)
@@ -74,6 +100,14 @@ class Run(Inputs):
             "options": self._described,
             "inputs": self.checksums,
         }
+
+
+def _as_kept(table: pd.DataFrame | TableFile | Path) -> pd.DataFrame | TableFile:
+    """A path is an hourly record."""
+    if isinstance(table, Path | TableFile):
+        return TableFile(table) if isinstance(table, Path) else table
+    is_numbered = table.index.identical(pd.RangeIndex(len(table)))
+    return table if is_numbered and len(table) > _COPIED_ROWS else table.reset_index(drop=True)
 
 
 @cache

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim import InputError
+from cosim.tables.stored import TableFile
 from cosim.tables.table import read_table
-from cosim.tables.writing import column_types, read_csv, write_csv
+from cosim.tables.writing import column_types, write_table
 
 CLEAN = "bus,error_pct\n007,1.5\nsão,1234.25\n1e3,-2\n"
 FIELDS = ("bus", "error_pct")
@@ -118,8 +119,8 @@ def test_dates_that_cannot_settle_their_order_are_questioned(write):
 @given(names=st.lists(st.text("'=+-@ab07e,\" ", max_size=5), min_size=1, max_size=6))
 def test_written_text_reads_back_and_is_never_a_formula(tmp_path, names):
     frame = pd.DataFrame({"name": names, "value": np.linspace(-1, 1 / 3, len(names))})
-    write_csv(frame, tmp_path / "t.csv")
-    pd.testing.assert_frame_equal(read_csv(tmp_path / "t.csv", column_types(frame)), frame)
+    write_table(frame, tmp_path / "t.csv")
+    pd.testing.assert_frame_equal(TableFile(tmp_path / "t.csv", column_types(frame)).whole(), frame)
     raw = pd.read_csv(tmp_path / "t.csv", dtype=str, keep_default_na=False)
     assert not raw["name"].str.match("[=+@-]").any()
 
