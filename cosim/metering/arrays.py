@@ -1,5 +1,7 @@
 """Snapshots that are given as bare arrays, in the order of the meters' channels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -11,6 +13,8 @@ from cosim.metering.network import MeteredNetwork
 from cosim.metering.noise import meter_sigmas
 from cosim.metering.places import Channel
 from cosim.metering.snapshots import Snapshots, carried_forward, setting_channels
+
+_VALUES_AT_ONCE = 1 << 15
 
 
 def snapshots_of_arrays(
@@ -34,16 +38,15 @@ def snapshots_of_arrays(
         wrong = device.cannot_be_reported(settings[:, [column]])
         _refuse(wrong, [channels[real + column]], f"must be {device.rule}")
     if sigmas is None:
-        spreads = model.units * np.array(
-            [meter_sigmas(model, meters._plan, np.nan_to_num(row)) for row in values / model.units]
-        )
+        spreads = _planned_sigmas(meters, values)
     else:
         given = _matrix("sigmas", sigmas, len(channels))
         require(
             len(given) in (1, len(values)), "`sigmas` must have one row, or one for each snapshot."
         )
         spreads = np.broadcast_to(given[:, :real], values.shape)
-        _refuse(~np.isnan(values) & ~(spreads > 0), channels, "needs a sigma above 0")
+        if not (given[:, :real] > 0).all():
+            _refuse(~np.isnan(values) & ~(spreads > 0), channels, "needs a sigma above 0")
     return Snapshots.of(
         _index(times, len(values)),
         model.channels,
@@ -52,6 +55,32 @@ def snapshots_of_arrays(
         devices,
         carried_forward(settings),
     )
+
+
+def _planned_sigmas(meters: Meters, values: Floats) -> Floats:
+    """Some snapshots at a time, side by side as if they were one of so many more meters."""
+    model, plan, width = meters._model, meters._plan, values.shape[1]
+    sigmas, size = np.empty(values.shape), max(_VALUES_AT_ONCE // width, 1)
+    for first in range(0, len(values), size):
+        part = values[first : first + size] / model.units
+        part[np.isnan(part)] = 0
+        if first == 0 or len(part) < size:
+            count = len(part)
+            models = replace(
+                model,
+                kinds=np.tile(model.kinds, count),
+                units=np.tile(model.units, count),
+                partner=np.add.outer(width * np.arange(count), model.partner).ravel(),
+            )
+            plans = replace(
+                plan,
+                channels=plan.channels * count,
+                error=np.tile(plan.error, count),
+                angle_error_rad=np.tile(plan.angle_error_rad, count),
+            )
+        found = meter_sigmas(models, plans, part.ravel()).reshape(part.shape)
+        sigmas[first : first + size] = found * model.units
+    return sigmas
 
 
 def _matrix(name: str, given: ArrayLike, width: int) -> Floats:
@@ -68,7 +97,8 @@ def _matrix(name: str, given: ArrayLike, width: int) -> Floats:
 
 
 def _refuse(is_wrong: Bools, channels: list[Channel], complaint: str) -> None:
-    for row, column in np.argwhere(is_wrong):
+    if is_wrong.any():
+        row, column = np.argwhere(is_wrong)[0]
         kind, location, *_ = channels[column]
         raise InputError(f"In row {row} of the array, the {kind} at {location} {complaint}.")
 

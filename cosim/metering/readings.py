@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -34,6 +35,7 @@ _PLACE = ("kind", "location", "terminal", "phase")
 _REGULATED_WINDING = 2
 _ROWS_AT_ONCE = 1 << 18
 
+_phase = lru_cache(256)(parse_phase)
 _latest: WeakKeyDictionary[Places, tuple[object, tuple[Ints, list[Channel]]]] = WeakKeyDictionary()
 """A control loop names the same channels call after call."""
 
@@ -186,7 +188,7 @@ def _channel(places: Places, kind: str, name: str, terminal: float, phase: str) 
     else:
         location = places.element(name) if kind in CURRENT_KINDS else places.bus_or_element(name)
     end = 0 if places.is_bus(location) else parse_terminal(terminal)
-    channel = Channel(kind, location, end, parse_phase(phase))
+    channel = Channel(kind, location, end, _phase(phase))
     places.terms(channel)
     return channel
 

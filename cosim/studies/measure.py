@@ -2,12 +2,11 @@
 
 import pandas as pd
 
-from cosim import limits
 from cosim.feeder.feeder import Feeder
 from cosim.metering.metered_day import Gaps, MeteredDay
 from cosim.metering.meters import Meters
 from cosim.options.docstrings import documented
-from cosim.options.studies import Measure
+from cosim.options.studies import Measure, MeasureCommand
 from cosim.options.types import (
     Controllers,
     Correlation,
@@ -21,8 +20,10 @@ from cosim.results.result import Result
 from cosim.studies.metered import MeteredStudy
 from cosim.studies.run import Run
 
+_LARGE_TABLES = ("readings", "truth", "gross_errors", "true_settings")
 
-@documented(Measure)
+
+@documented(MeasureCommand)
 def measure(
     feeder: Feeder | PathLike,
     *,
@@ -51,6 +52,7 @@ def measure(
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
+    parquet: bool = False,
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
@@ -61,7 +63,8 @@ def measure(
     Result
         The table `readings` is what `estimate` takes, and `truth` is what it should find.
         `gross_errors` lists the readings that were made wrong, and `true_settings` has the taps,
-        banks and switches as they stood, reported or not.
+        banks and switches as they stood, reported or not. With `out`, these four are written as the
+        run goes, and a large one is read when it is asked for.
 
     Examples
     --------
@@ -69,17 +72,18 @@ def measure(
     >>> measured.summary["snapshots"], len(measured.gross_errors)
     (24, 24)
     """
-    options = Measure(**locals())
+    options = MeasureCommand(**locals())
     run = Run(options)
     study = MeteredStudy(run, options)
     rows = 24 * days * (len(study.network.nodes) + len(study.meters.channels))
-    limits.RESULT_CELLS.check(5 * rows, f"Metering this feeder for {days:,} days")
-    parts = list(study.each_day(_measure_day, "Metered days"))
-    tables = {name: pd.concat([part[name] for part, _ in parts]) for name in parts[0][0]}
-    figures = study.figures([gaps for _, gaps in parts])
-    return run.finish(
-        figures | {"gross_errors": len(tables["gross_errors"])}, tables | study.tables()
-    )
+    run.check_size(5 * rows, f"Metering this feeder for {days:,} days")
+    gaps, counts = [], {"readings": 0, "gross_errors": 0}
+    with run.gathering(_LARGE_TABLES, "seconds") as gathering:
+        for tables, gaps_of_day in study.each_day(_measure_day, "Metered days"):
+            gathering.add(tables)
+            gaps.append(gaps_of_day)
+            counts = {name: count + len(tables[name]) for name, count in counts.items()}
+        return run.finish(study.figures(gaps) | counts, gathering.tables() | study.tables())
 
 
 def _measure_day(day: MeteredDay) -> tuple[dict[str, pd.DataFrame], Gaps]:

@@ -36,7 +36,7 @@ _INCIDENTAL_OPTIONS = (
     *("out", "jobs", "scheduler", "quiet", "report", "resume", "parquet"),
     *("feeder", "case", "history", "reactive", "assign"),
 )
-_COPIED_ROWS = 100_000
+_COPIED_ROWS = 10_000
 """A small table may be a user's or an object's own. A large one is the run's, and dear to copy."""
 
 

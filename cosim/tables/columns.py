@@ -74,8 +74,9 @@ def text_column(cells: Array) -> Column:
 def _arrays(frame: pd.DataFrame) -> Iterator[Any]:
     """Making a Series of each column would take longer than all the reading of a short table."""
     if hasattr(frame, "_iter_column_arrays"):
-        return iter(frame._iter_column_arrays())
-    return (c.to_numpy() if c.dtype == object else c.array for _, c in frame.items())
+        yield from frame._iter_column_arrays()
+    else:
+        yield from (c.to_numpy() if c.dtype == object else c.array for _, c in frame.items())
 
 
 def _hashed_text(cells: Any) -> tuple[Column, Array]:
