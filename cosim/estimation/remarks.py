@@ -10,6 +10,7 @@ from cosim.arrays import Floats
 from cosim.errors import counted, some
 from cosim.estimation.beliefs import UNDECIDED_BELOW
 from cosim.estimation.silence import SILENT_PU
+from cosim.tables.columns import factorize
 
 _CERTAIN_FROM = 0.9
 _SNAPSHOTS_KEPT = 96
@@ -148,7 +149,7 @@ class Remarks:
 
     def _add_pseudo_readings(self, readings: pd.DataFrame) -> None:
         self._overruled += int(readings["rejected"].sum())
-        codes, locations = pd.factorize(readings["location"])
+        codes, locations = factorize(readings["location"].to_numpy())
         is_load = np.array([name.startswith("load.") for name in locations.tolist()])[codes]
         is_load &= readings["kind"].to_numpy() == "p"
         loads = readings[["time", "value", "estimate"]][is_load]

@@ -21,7 +21,7 @@ from cosim.metering.places import (
     parse_terminal,
 )
 from cosim.tables.bulk import Numeric
-from cosim.tables.columns import SHORT, first_rows, narrowed
+from cosim.tables.columns import SHORT, first_rows, narrowed, numbered
 from cosim.tables.table import Table
 from cosim.tables.times import are_serial_dates, looks_like_time
 
@@ -170,9 +170,7 @@ def _combined(columns: Sequence[tuple[Ints, list[str]]]) -> Ints:
         key *= len(labels)
         key += codes
         count *= len(labels)
-    # With no hint, pandas makes room for every row to differ.
-    combined, distinct = pd.factorize(key, size_hint=min(len(key), 1 << 16))
-    return narrowed(combined, len(distinct))
+    return numbered(key)
 
 
 def _channel(places: Places, kind: str, name: str, terminal: float, phase: str) -> Channel:

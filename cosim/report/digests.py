@@ -107,8 +107,13 @@ def rejected_places(tables: Tables) -> list[str]:
 
 
 def beginning(tables: Tables, name: str, rows: int) -> pd.DataFrame:
+    found = []
     with closing(in_parts(tables, name)) as parts:
-        return next(parts).head(rows)
+        for part in parts:
+            found.append(part.head(rows))
+            if sum(map(len, found)) >= rows:
+                break
+    return _joined(found).head(rows)
 
 
 def _whole_snapshots(tables: Tables) -> Iterator[pd.DataFrame]:

@@ -43,7 +43,7 @@ class Result:
     """
 
     def __init__(
-        self, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | TableFile]
+        self, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame | TableFile | Path]
     ) -> None:
         self.summary: dict[str, Any] = plain(summary)
         self._tables = StoredTables(tables)

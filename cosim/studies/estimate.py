@@ -111,8 +111,7 @@ def estimate(
     units = (snapshots.during(slice(first, first + size)) for first in firsts)
     remarks = Remarks(snapshots.readings.times, run.suffix)
     with run.gathering(_LARGE_TABLES, timespec_of(snapshots.readings.times)) as gathering:
-        parts = run.workers.map_with_progress(solve, units, len(firsts), "Snapshot groups")
-        for part in parts:
+        for part in run.workers.map_with_progress(solve, units, len(firsts), "Snapshot groups"):
             remarks.add(part)
             gathering.add(part | {"settings": part["settings"].drop(columns="expected")})
             part.clear()  # or it would be held while the next is made

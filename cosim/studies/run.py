@@ -102,10 +102,9 @@ class Run(Inputs):
         }
 
 
-def _as_kept(table: pd.DataFrame | TableFile | Path) -> pd.DataFrame | TableFile:
-    """A path is an hourly record."""
+def _as_kept(table: pd.DataFrame | TableFile | Path) -> pd.DataFrame | TableFile | Path:
     if isinstance(table, Path | TableFile):
-        return TableFile(table) if isinstance(table, Path) else table
+        return table
     is_numbered = table.index.identical(pd.RangeIndex(len(table)))
     return table if is_numbered and len(table) > _COPIED_ROWS else table.reset_index(drop=True)
 

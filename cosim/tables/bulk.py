@@ -27,6 +27,7 @@ from cosim.tables.grid import (
 from cosim.tables.numbers import MISSING, decimal_mark, shows_decimal_point
 
 _HEAD_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 22
+_MANY_ROWS = 200_000
 _LABELS = pa.dictionary(pa.int32(), pa.string())
 _GAPS = sorted({spelt for gap in MISSING for spelt in (gap, gap.upper(), gap.title())})
 _NOT_PLAIN = frozenset('"\n\r\ufeff\x1a\x00')
@@ -45,11 +46,9 @@ def parquet_frame(source: Path | bytes, name: str) -> pd.DataFrame:
         fields = layout.schema.to_arrow_schema()
         text = [each.name for each in fields if each.type in (pa.string(), pa.large_string())]
         with pq.ParquetFile(opened, read_dictionary=text, pre_buffer=False) as file:
-            frame = _to_frame(file.read(use_threads=False))
+            return _to_frame(file.read(use_threads=False))
     except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}).") from None
-    pa.default_memory_pool().release_unused()
-    return frame
 
 
 def plain_csv(path: Path, required: Collection[str]) -> dict[str, Column] | None:
@@ -98,7 +97,6 @@ def _read_csv(path: Path, delimiter: str, types: dict[str, pa.DataType]) -> pd.D
                 arrow_csv.ConvertOptions(column_types=types, null_values=_GAPS),
             )
         )
-    pa.default_memory_pool().release_unused()
     labels = [frame[name] for name, kind in types.items() if kind == _LABELS]
     if any(_NOT_PLAIN.intersection("".join(each.cat.categories)) for each in labels):
         raise ValueError("a cell runs over lines, or is oddly quoted")
@@ -109,7 +107,14 @@ def _read_csv(path: Path, delimiter: str, types: dict[str, pa.DataType]) -> pd.D
 
 
 def _to_frame(table: pa.Table) -> pd.DataFrame:
-    return table.to_pandas(use_threads=False, split_blocks=True, self_destruct=True)
+    """In numpy's memory. Arrow keeps what it has freed until it is told to give it back."""
+    frame = table.to_pandas(use_threads=False, split_blocks=True, self_destruct=True)
+    pa.default_memory_pool().release_unused()
+    if len(frame) > _MANY_ROWS:
+        for column in range(frame.shape[1]):
+            frame.isetitem(column, frame.iloc[:, column].copy())
+            pa.default_memory_pool().release_unused()
+    return frame
 
 
 def _is_plain(columns: dict[str, Column], required: Collection[str]) -> bool:

@@ -14,6 +14,7 @@ from cosim.tables.grid import TEXT, cell_text
 SHORT = 2000
 """Up to so many rows, labels are remembered: a control loop gives the same ones at each call."""
 
+_SAMPLED_ROWS = 1 << 17
 _HASH_OF_MISSING = np.array([np.iinfo(np.uint64).max])
 
 
@@ -99,7 +100,7 @@ def _factorized(cells: Any) -> tuple[Column, Array]:
     if is_dated and (cells.asi8 == cells.asi8[0]).all() and (time := cells[0]) is not pd.NaT:
         column = Column(np.array([str(time)], dtype=TEXT), np.zeros(len(cells), np.int8))
         return column, pd.util.hash_array(cells.asi8[:1])
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = factorize(cells)
     texts = [cell_text(cell).strip() for cell in distinct]
     hashes = pd.util.hash_array(distinct, categorize=False)
     if codes.min(initial=0) < 0:  # a missing cell is empty
@@ -107,6 +108,25 @@ def _factorized(cells: Any) -> tuple[Column, Array]:
         texts = np.array([*texts, ""], dtype=object)[order].tolist()
         hashes = np.append(hashes, _HASH_OF_MISSING)[order]
     return Column(np.array(texts, dtype=TEXT), narrowed(codes, len(texts))), hashes
+
+
+def factorize(cells: Any) -> tuple[Ints, Any]:
+    """As pandas does it. Repeated labels are mostly one object, whose address is quick to hash."""
+    if isinstance(cells, np.ndarray) and cells.dtype == object and len(cells) > SHORT:
+        sample = np.frombuffer(cells[:_SAMPLED_ROWS].tobytes(), np.intp)
+        if 4 * len(pd.unique(sample)) < len(sample):
+            objects = numbered(np.frombuffer(cells.tobytes(), np.intp))
+            codes, distinct = pd.factorize(cells[first_rows(objects)])
+            return narrowed(codes, len(distinct))[objects], distinct
+    codes, distinct = pd.factorize(cells)
+    return codes, distinct
+
+
+def numbered(keys: Ints) -> Ints:
+    """A code for each key, counted in the order of their first rows."""
+    # With no hint, pandas makes room for every row to differ.
+    codes, distinct = pd.factorize(keys, size_hint=min(len(keys), 1 << 12))
+    return narrowed(codes, len(distinct))
 
 
 def narrowed(codes: Ints, count: int) -> Ints:

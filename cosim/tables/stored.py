@@ -108,10 +108,10 @@ class TableFile:
 
 
 class StoredTables(Mapping[str, pd.DataFrame]):
-    """Tables by name, of which some may be in files."""
+    """Tables by name, of which some may be in files. A bare path is an hourly record."""
 
-    def __init__(self, sources: Mapping[str, pd.DataFrame | TableFile]) -> None:
-        self.sources = dict(sources)
+    def __init__(self, sources: Mapping[str, pd.DataFrame | TableFile | Path]) -> None:
+        self.sources = {n: TableFile(s) if isinstance(s, Path) else s for n, s in sources.items()}
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         source = self.sources[name]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Ints
+from cosim.tables.columns import factorize
 
 PARQUET = ".parquet"
 
@@ -108,10 +110,16 @@ def _slices(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
     return (frame.iloc[first : first + size] for first in range(0, len(frame), size))
 
 
+def _coded(values: pd.Series) -> tuple[Ints, Any]:
+    """A missing cell has the code after those of the distinct ones."""
+    codes, distinct = factorize(values.to_numpy() if values.dtype == object else values)
+    return np.where(codes < 0, len(distinct), codes), distinct
+
+
 def _typed(values: pd.Series, kind: str) -> pa.Array:
     if kind == "text":
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        return pa.array(distinct.tolist(), pa.string(), from_pandas=True).take(codes)
+        codes, distinct = _coded(values)
+        return pa.array([*map(str, distinct.tolist()), ""], pa.string()).take(codes)
     return pa.array(values) if kind == "time" else pa.array(values).cast(kind)
 
 
@@ -120,13 +128,13 @@ def _csv_cells(values: pd.Series, kind: str, timespec: str) -> pa.Array:
         return _csv_numbers(values.to_numpy(float, na_value=np.nan))
     if kind == "int64":
         return pa.array(values).cast(_TEXT).fill_null("")
-    codes, distinct = pd.factorize(values)
+    codes, distinct = _coded(values)
     if kind == "time":
         spec = max(timespec, timespec_of(distinct), key=_TIMESPECS.index)
         texts = [str(t.date()) if spec == "date" else t.isoformat(" ", spec) for t in distinct]
     else:
         texts = [_csv_text(str(cell)) for cell in distinct.tolist()]
-    return pa.array([*texts, ""], _TEXT).take(np.where(codes < 0, len(texts), codes))
+    return pa.array([*texts, ""], _TEXT).take(codes)
 
 
 def _csv_numbers(numbers: Floats) -> pa.Array:
