@@ -1,120 +1,123 @@
-"""Snapshots solved in batches, against power-grid-model on the same networks and readings."""
+"""`estimate` and `Estimator` against power-grid-model, on the same networks and readings."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import power_grid_model as pgm
-from power_grid_model.errors import PowerGridError
 
 import cosim
 from benchmarks import generated
-from benchmarks.common import Study, fastest, public_feeder, verdict
+from benchmarks.common import fastest, verdict
 from benchmarks.generated import Tree
-from cosim.arrays import Complexes, Floats
-from cosim.engines.opendss.stepping import Stepper
-from cosim.estimation import methods
-from cosim.estimation.batched import BatchedWls
-from cosim.estimation.posing import ProblemBuilder
-from cosim.estimation.wls import wls
-from cosim.metering.network import MeteredNetwork
-from cosim.metering.places import VOLTAGE_KINDS, Channel
-from cosim.options.estimation import Assumptions
+from cosim.arrays import Floats, Ints
 
 METERED_EVERY = 20
 V_SIGMA_PU, FLOW_SIGMA, LOAD_SIGMA = 0.003, 0.01, 0.1
+KV_TO_GROUND = generated.KV / 3**0.5
 
 
 def run() -> None:
-    for nodes, weeks in ((102, 52), (1002, 12), (9000, 6)):
+    for nodes, days in ((102, 21), (102, 364), (1002, 21), (1002, 84), (9000, 21)):
         with TemporaryDirectory() as folder:
             tree = Tree.of(nodes)
-            against_power_grid_model(tree, Study(tree.write(Path(folder, "tree.dss"))), weeks)
-    end_to_end("bus23", "bus23", case="all", days=7)
-    if master := public_feeder("ieee123/IEEE123Master.dss"):
-        end_to_end("IEEE 123", master, days=3)
-    if master := public_feeder("ieee8500/Master.dss"):
-        end_to_end("IEEE 8500", master, days=1)
+            case = Case.of(tree, cosim.Feeder(tree.write(Path(folder, "tree.dss"))), days)
+            for follow_the_values in (False, True):
+                compare(case, follow_the_values)
 
 
-def against_power_grid_model(tree: Tree, study: Study, weeks: int) -> None:
+@dataclass(frozen=True)
+class Case:
     """Every twentieth bus has its voltage phasor and a flow read, and each load is read vaguely.
 
     With magnitudes alone, that library's three-phase iteration does not converge on these feeders.
     """
-    circuit, count = study.circuit, len(tree.parents)
-    stepper = Stepper(circuit.script, study.assignment.feeds, tolerance=1e-9)
-    hours = stepper.advance(
-        study.assignment.feed_values(study.weeks(weeks)), with_port_currents=True
-    )
-    truth, metered = (
-        np.hstack([hours.voltages, hours.port_currents]),
-        np.arange(0, count, METERED_EVERY),
-    )
-    channels = [
-        Channel(kind, f"b{bus}", 0, phase)
-        for kind in VOLTAGE_KINDS
-        for bus in metered
-        for phase in "123"
-    ]
-    for kind in "pq":
-        channels += [
-            Channel(kind, f"line.l{line + 1}", 1, phase) for line in metered for phase in "123"
-        ]
-        channels += [
-            Channel(kind, f"b{bus + 1}", 0, phase) for bus in range(count) for phase in "123"
-        ]
-    snapshots = ProblemBuilder(
-        MeteredNetwork(study.feeder, False), channels, Assumptions(pseudo=False)
-    )
-    true_values, real = snapshots.model.values(truth), slice(len(channels))
-    shares = [
-        FLOW_SIGMA if channel.terminal else LOAD_SIGMA for channel in snapshots.model.channels
-    ]
-    sigmas = np.where(
-        np.isin(snapshots.model.kinds, VOLTAGE_KINDS),
-        V_SIGMA_PU,
-        shares * np.abs(true_values).mean(axis=0),
-    )
-    values = true_values + sigmas * np.random.default_rng(0).standard_normal(true_values.shape)
-    problem = snapshots.pose(circuit.network, values[0], sigmas)
 
-    units = np.where(snapshots.model.kinds == "v_angle", 1, 1000 * snapshots.model.units)[real]
-    theirs = their_estimator(tree, metered, values[:, real] * units, sigmas[real] * units)
-    tasks = (
-        lambda: BatchedWls(replace(problem), values).solve(values),
-        partial(theirs, "iterative_linear"),
-    )
-    found, nodes = tasks[0](), len(circuit.network.nodes)
-    alone = wls(snapshots.pose(circuit.network, values[-1], sigmas))
-    assert found.converged.all()
-    assert np.abs(found.states[-1] - alone.state)[:nodes].max() < 1e-7
-    errors = [
-        np.sqrt(np.mean((np.abs(each) - np.abs(hours.voltages)) ** 2))
-        for each in (found.states[:, :nodes], tasks[1]())
-    ]
-    ours, linear = (1e6 * t / (nodes * len(values)) for t in fastest(*tasks, rounds=3))
-    few = their_estimator(tree, metered, values[:16, real] * units, sigmas[real] * units)
-    try:
-        newton = 1e6 * fastest(partial(few, "newton_raphson"), rounds=1)[0] / (nodes * 16)
-    except PowerGridError:
-        newton = np.nan
-    by_newton = "fails" if np.isnan(newton) else f"{newton:.1f}"
-    ratio = np.fmin(linear, newton) / ours
+    tree: Tree
+    feeder: cosim.Feeder
+    meters: cosim.Meters
+    metered: Ints
+    times: pd.DatetimeIndex
+    true_values: Floats
+    true_v_pu: Floats
+
+    @classmethod
+    def of(cls, tree: Tree, feeder: cosim.Feeder, days: int) -> "Case":
+        count = len(tree.parents)
+        metered = np.arange(0, count, METERED_EVERY)
+        places = [("pmu", f"b{bus}") for bus in metered]
+        places += [("flow", f"line.l{line + 1}") for line in metered]
+        places += [("injection", f"b{bus + 1}") for bus in range(count)]
+        plan = pd.DataFrame(places, columns=["type", "location"])
+        exact = plan.assign(error_pct=1e-6, angle_error_deg=[1e-6 if t == "pmu" else None for t, _ in places])
+        found = cosim.measure(feeder, meters=exact, days=days, jobs=1)
+        times = pd.DatetimeIndex(found.readings["time"].unique())
+        values, v_pu = (
+            cells.to_numpy().reshape(len(times), -1)
+            for cells in (found.readings["value"], found.truth["v_pu"])
+        )
+        return cls(tree, feeder, cosim.Meters(feeder, exact), metered, times, values, v_pu)
+
+    def readings(self, follow_the_values: bool) -> tuple[Floats, Floats]:
+        """Values and sigmas. The PMUs' currents are left out."""
+        channels, sizes = self.meters.channels, np.abs(self.true_values)
+        kinds = channels["kind"].to_numpy()
+        shares = np.where(channels["terminal"] == "", LOAD_SIGMA, FLOW_SIGMA)
+        sigmas = shares * (sizes + 0.05 * sizes.mean(axis=0) if follow_the_values else sizes.mean(axis=0))
+        sigmas[..., kinds == "v"] = V_SIGMA_PU * KV_TO_GROUND
+        sigmas[..., kinds == "v_angle"] = np.degrees(V_SIGMA_PU)
+        values = self.true_values + sigmas * np.random.default_rng(0).standard_normal(sizes.shape)
+        values[:, np.isin(kinds, ("i_re", "i_im"))] = np.nan
+        return values, sigmas
+
+    def table(self, values: Floats, sigmas: Floats) -> pd.DataFrame:
+        channels = self.meters.channels
+        table = pd.DataFrame({name: np.tile(cells, len(values)) for name, cells in channels.items()})
+        table.insert(0, "time", self.times.repeat(len(channels)))
+        table["value"], table["sigma"] = values.ravel(), np.broadcast_to(sigmas, values.shape).ravel()
+        return table.dropna(subset="value", ignore_index=True)
+
+
+def compare(case: Case, follow_the_values: bool) -> None:
+    values, sigmas = case.readings(follow_the_values)
+    estimator, table = cosim.Estimator(case.feeder, case.meters), case.table(values, sigmas)
+    errors: dict[str, float] = {}
+
+    def scored(name: str, find: Callable[[], Any]) -> None:
+        v_pu = np.reshape(find(), case.true_v_pu.shape)
+        errors[name] = float(np.sqrt(np.mean((v_pu[::7] - case.true_v_pu[::7]) ** 2)))
+
+    def on_arrays(deviations: bool) -> Floats:
+        return estimator(values, sigmas=sigmas, deviations=deviations).v_pu.to_numpy()
+
+    calls = {
+        "theirs": their_estimator(case, values, sigmas),
+        "bare": partial(on_arrays, False),
+        "deviations": partial(on_arrays, True),
+        "estimate": lambda: cosim.estimate(case.feeder, table, jobs=1).state["v_pu"].to_numpy(),
+    }
+    seconds = fastest(*(partial(scored, *call) for call in calls.items()), rounds=2 if values.size > 3e6 else 4)
+    theirs, bare, deviations, whole = (1e6 * each / case.true_v_pu.size for each in seconds)
     print(
-        f"  {nodes:5,} nodes, {len(values):5,} snapshots: {ours:.2f} µs a node and snapshot; "
-        f"power-grid-model {linear:.2f}, by Newton {by_newton}: "
-        f"{ratio:.1f}× {verdict(ratio >= 3, '3')}; "
-        f"rms errors {errors[0]:.1e} and {errors[1]:.1e} pu"
+        f"  {case.true_v_pu.shape[1]:,} nodes, {len(values):,} snapshots, "
+        f"{'sigmas that follow the values' if follow_the_values else 'fixed sigmas'}: "
+        f"power-grid-model takes {theirs:.2f} µs a node and snapshot\n"
+        f"    estimate takes {whole / theirs:.1f}× as long {verdict(whole <= 5 * theirs, '5')}; "
+        f"Estimator is {theirs / bare:.1f}× as fast {verdict(theirs >= 3 * bare, '3')}, "
+        f"with deviations {theirs / deviations:.1f}× {verdict(theirs >= deviations, '1')}; "
+        f"rms errors {errors['estimate']:.1e} and {errors['bare']:.1e} pu, "
+        f"theirs {errors['theirs']:.1e}",
+        flush=True,
     )
 
 
-def their_estimator(tree: Tree, metered: Any, values: Floats, sigmas: Floats) -> Any:
-    """From a method's name to every snapshot's voltages. The readings are in V, rad, W and var."""
+def their_estimator(case: Case, values: Floats, sigmas: Floats) -> Callable[[], Floats]:
+    """It gives every snapshot's voltages and nothing else, by its iterative linear method."""
 
     def component(dataset: str, name: str, shape: Any, **columns: Any) -> Any:
         array = pgm.initialize_array(dataset, name, shape)
@@ -122,13 +125,17 @@ def their_estimator(tree: Tree, metered: Any, values: Floats, sigmas: Floats) ->
             array[column] = cells
         return array
 
+    tree, metered = case.tree, case.metered
     count, z1, z0 = len(tree.parents), generated.Z1_OHM_PER_KM, generated.Z0_OHM_PER_KM
     buses, lines, loads, volts, powers = (10**6 * kind + np.arange(2 * count) for kind in range(5))
     buses, lines, loads = buses[: count + 1], lines[:count], loads[:count]
     volts, powers = volts[: len(metered)], powers[: len(metered) + count]
-    ends = np.cumsum([len(volts), len(volts), len(powers)])
-    v, angle, p, q = np.split(values.reshape(len(values), -1, 3), ends, axis=1)
-    v_sigma, _, p_sigma, q_sigma = np.split(sigmas.reshape(-1, 3), ends)
+    read = case.meters.channels["kind"].to_numpy()
+    units = {"v": 1000, "v_angle": np.radians(1), "p": 1000, "q": 1000}
+    (v, angle, p, q), (v_sigma, _, p_sigma, q_sigma) = (
+        [unit * cells[:, read == kind].reshape(len(cells), -1, 3) for kind, unit in units.items()]
+        for cells in (values, np.atleast_2d(sigmas))
+    )
     kinds = pgm.MeasuredTerminalType
     ohms = {"r1": z1.real, "x1": z1.imag, "r0": z0.real, "x0": z0.imag, "c1": 0, "c0": 0}
     columns = {
@@ -141,13 +148,13 @@ def their_estimator(tree: Tree, metered: Any, values: Floats, sigmas: Floats) ->
         "asym_voltage_sensor": {
             "id": volts,
             "measured_object": metered,
-            "u_sigma": v_sigma[:, 0],
+            "u_sigma": v_sigma[0, :, 0],
             "u_measured": v[0],
             "u_angle_measured": angle[0],
         },
         "asym_power_sensor": {"id": powers, "measured_object": np.append(lines[metered], buses[1:])}
         | {"measured_terminal_type": [kinds.branch_from] * len(metered) + [kinds.node] * count}
-        | {"p_sigma": p_sigma, "q_sigma": q_sigma, "p_measured": p[0], "q_measured": q[0]},
+        | {"p_sigma": p_sigma[0], "q_sigma": q_sigma[0], "p_measured": p[0], "q_measured": q[0]},
     }
     model = pgm.PowerGridModel(
         {name: component("input", name, len(each["id"]), **each) for name, each in columns.items()}
@@ -156,15 +163,17 @@ def their_estimator(tree: Tree, metered: Any, values: Floats, sigmas: Floats) ->
         "asym_voltage_sensor": {"id": volts, "u_measured": v, "u_angle_measured": angle},
         "asym_power_sensor": {"id": powers, "p_measured": p, "q_measured": q},
     }
+    if sigmas.ndim > 1:
+        updates["asym_power_sensor"] |= {"p_sigma": p_sigma, "q_sigma": q_sigma}
     batch = {
         name: component("update", name, (len(values), len(each["id"])), **each)
         for name, each in updates.items()
     }
 
-    def estimate(method: str) -> Complexes:
+    def estimate() -> Floats:
         found = model.calculate_state_estimation(
             symmetric=False,
-            calculation_method=method,
+            calculation_method="iterative_linear",
             error_tolerance=1e-8,
             max_iterations=100,
             update_data=batch,
@@ -174,18 +183,3 @@ def their_estimator(tree: Tree, metered: Any, values: Floats, sigmas: Floats) ->
         return found["node"]["u_pu"].reshape(len(values), -1)
 
     return estimate
-
-
-def end_to_end(label: str, feeder: str | Path, **options: Any) -> None:
-    """Here taps move, and every snapshot also gets its deviations, on a matrix of its own."""
-    validate = partial(cosim.validate, feeder, jobs=1, **options)
-
-    def one_by_one() -> None:
-        with patch.object(methods, "_FEWEST_BATCHED", np.inf):
-            validate()
-
-    batched, alone = fastest(validate, one_by_one, rounds=1 if "8500" in label else 2)
-    print(
-        f"  validate {label}: {1000 * batched / (24 * options['days']):.0f} ms a snapshot, "
-        f"{alone / batched:.2f}× as fast as one by one"
-    )

@@ -6,7 +6,7 @@ Those that fit plainly are done. Any that a review could change are left to go o
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from cosim.estimation.linear import NO_OUTPUTS, Outputs, SingularError
 from cosim.estimation.posing import NO_WEIGHT_SIGMA, Series
 from cosim.estimation.problem import Problem
 from cosim.estimation.review import is_misfit, is_strained, least_explained
-from cosim.estimation.switches import UNEXPLAINED_BELOW
+from cosim.estimation.switches import UNEXPLAINED_BELOW, may_be_dead
 from cosim.estimation.uncertainty import multiplier_stds, uncertainty_of, voltage_parts
 from cosim.estimation.wls import as_state
 from cosim.metering.model import MeasurementModel
@@ -34,25 +34,28 @@ FEWEST_BATCHED = 8
 _MOST_NODES = 30_000
 """A batch has sixteen factorisations, which would take gigabytes for a larger feeder."""
 _WORTH_CENTRING = 32
+_ROUGH_MARGIN = 0.95
 
 
 def solve_alike(inference: Inference, series: Series, found: Estimates) -> Bools:
     """Adds what it can to `found`, and says which."""
     is_done = np.zeros(len(series.snapshots), dtype=bool)
     if len(is_done) >= FEWEST_BATCHED and found.voltages.shape[1] <= _MOST_NODES:
-        for rows in _groups(inference, series):
+        silent = inference.silence(series.values, series.sigmas)
+        for rows in _groups(inference, series, silent):
             if start := inference.plain_start(series.posed(int(rows[0]))):
                 with suppress(SingularError):
-                    is_done[_Group(inference, series, start, rows, found).solve()] = True
+                    is_done[_Group(inference, series, start, rows, found).solve(silent)] = True
     return is_done
 
 
-def _groups(inference: Inference, series: Series) -> Iterator[Ints]:
+def _groups(inference: Inference, series: Series, silent: Bools) -> Iterator[Ints]:
     snapshots = series.snapshots
     is_missing = np.isnan(series.values) | (series.sigmas > NO_WEIGHT_SIGMA)
     is_line = np.array([device.kind == "closed" for device in snapshots.devices], dtype=bool)
     marks = is_missing, np.isnan(snapshots.settings), snapshots.settings[:, is_line] == 0
-    is_plain = ~inference.silence.may_be_silent(series.values, series.sigmas)
+    has_switches = bool(inference.builder.metered.switches) or is_line.any()
+    is_plain = ~(silent if has_switches else silent[:, inference.silence.is_voltage]).any(axis=1)
     rows = np.flatnonzero(is_plain & (np.array(snapshots.refusals) == ""))
     keys = np.hstack([np.packbits(each, axis=1) for each in marks])
     yield from (rows[group] for group in alike(keys[rows]) if len(group) >= FEWEST_BATCHED)
@@ -101,24 +104,24 @@ class _Group:
         self._has_networks = len(together) > 1
         if len(rows) >= _WORTH_CENTRING:
             self._problem = self._centred(rows[:: len(rows) // _WORTH_CENTRING])
+        self._limits = least_explained(self._problem)
         self._at = lru_cache(2 * BATCH_SIZE)(self._at_settings)
         self._outputs = self._at(int(rows[0])).outputs
         self._solver = BatchedWls(self._problem, self._posed(rows[:1]).batch)
 
-    def solve(self) -> Ints:
+    def solve(self, silent: Bools) -> Ints:
         """Returns the rows that are done."""
-        wants_all = self._found.stds is not None
-        done, odd = zip(
-            *(self._solve(rows, wants_all) for rows in self._batches(self._rows)), strict=True
-        )
-        again = [self._solve(rows, True)[0] for rows in self._batches(np.concatenate(odd))]
+        exactly = self._found.stds is not None
+        solved = [self._solve(rows, silent[rows], exactly) for rows in self._batches(self._rows)]
+        undecided = np.concatenate([rows for _, rows in solved])
+        solved += [self._solve(rows, silent[rows], True) for rows in self._batches(undecided)]
         self._at.cache_clear()
-        return np.concatenate([*done, *again])
+        return np.concatenate([rows for rows, _ in solved])
 
     def _batches(self, rows: Ints) -> Iterator[Ints]:
         return (rows[first : first + self._size] for first in range(0, len(rows), self._size))
 
-    def _solve(self, rows: Ints, with_spreads: bool) -> tuple[Ints, Ints]:
+    def _solve(self, rows: Ints, silent: Bools, with_spreads: bool) -> tuple[Ints, Ints]:
         """The rows that are done, and those that it takes their spreads to judge."""
         problem, found, posed = self._problem, self._found, self._posed(rows)
         solved, priors = self._solver.solve(posed.batch), problem.priors
@@ -142,13 +145,33 @@ class _Group:
             found.voltages[rows] = solved.states[:, : len(network.nodes)]
             for row in rows.tolist():
                 found.settings[row] = self._at(int(self._first_alike[row])).settings
+            is_judged = ~(is_odd | silent.any(axis=1))
             if with_spreads:
                 stds, freedom, is_sound = self._add_spreads(rows, posed, solved, residuals)
-                is_far = np.abs(solved.multipliers) > least_explained(problem) * stds
-                is_done &= is_sound & ~(is_odd & is_far.any(axis=1))
+                is_done &= is_sound
                 status |= {} if found.stds is None else tested(objectives, freedom)
+            elif not (self._solver.is_varied or is_judged.all()):
+                stds = self._rough_stds
+            if (with_spreads or not self._solver.is_varied) and not is_judged.all():
+                is_done &= ~self._stand_out(solved.multipliers / stds, is_odd, silent)
+                is_judged[:] = True
         found.add_status(rows, status)
-        return rows[is_done & (with_spreads | ~is_odd)], rows[is_done & is_odd & (not with_spreads)]
+        return rows[is_done & is_judged], rows[is_done & ~is_judged]
+
+    def _stand_out(self, normalized: Floats, is_odd: Bools, silent: Bools) -> Bools:
+        """Which have residuals that a review could explain, or that a dead meter would."""
+        real = self._problem.used[self._problem.used < silent.shape[1]]
+        of_channels = np.zeros(silent.shape)
+        of_channels[:, real] = normalized[:, : len(real)]
+        is_far = (np.abs(normalized) > self._limits).any(axis=1)
+        return is_odd & is_far | may_be_dead(self._inference.silence, silent, of_channels)
+
+    @cached_property
+    def _rough_stds(self) -> Floats:
+        """Where only the values differ, those of one snapshot will do to pick out the rest."""
+        sigmas = self._problem.row_sigmas[: len(self._limits)]
+        variances = self._solver.shared.spreads().multiplier_variances[: len(sigmas)]
+        return _ROUGH_MARGIN * multiplier_stds(variances, sigmas)
 
     def _add_spreads(
         self, rows: Ints, posed: _Posed, solved: "Solutions", residuals: Floats

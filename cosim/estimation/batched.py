@@ -65,7 +65,7 @@ class BatchedWls:
     def __init__(self, problem: Problem, example: Batch) -> None:
         """The problem has no further constraints. Every batch differs from it as the example does."""
         model, used, count = problem.model, problem.used, len(problem.row_sigmas)
-        self._problem, self._is_varied = problem, any(each is not None for each in example[1:])
+        self._problem, self.is_varied = problem, any(each is not None for each in example[1:])
         row_of = np.full(len(problem.values), -1)
         row_of[used] = np.arange(len(used))
         loadings = model.loadings or Triplets(used[:0], used[:0], np.empty(0), (0, 0))
@@ -88,10 +88,10 @@ class BatchedWls:
         shape, actual = (count, 2 * model.state_size), problem.rows(problem.start)
         pattern = (np.concatenate(each) for each in (rows, columns))
         pattern = Triplets(*pattern, np.full(sum(map(len, rows)), _NOT_ZERO), shape)
-        self._shared = Factorization(
+        self.shared = Factorization(
             actual.plus(pattern), problem.covariance, problem.damping, problem.ranks
         )
-        self._places = places = self._shared.factors.places
+        self._places = places = self.shared.factors.places
         self._pairs = np.flatnonzero(problem.pairs[1] * (problem.pairs[0] > np.arange(count)))
         soft = np.flatnonzero(problem.row_sigmas)
         self._soft = np.append(soft, self._pairs), np.append(soft, problem.pairs[0][self._pairs])
@@ -112,8 +112,8 @@ class BatchedWls:
         """At most `BATCH_SIZE` snapshots."""
         problem, x, right, count = self._problem, self._x, self._right, len(batch.targets)
         self._load(batch)
-        factors, is_sound = self._shared.factors, np.ones(BATCH_SIZE, dtype=bool)
-        is_stale, iterations = self._is_varied, np.zeros(BATCH_SIZE, dtype=int)
+        factors, is_sound = self.shared.factors, np.ones(BATCH_SIZE, dtype=bool)
+        is_stale, iterations = self.is_varied, np.zeros(BATCH_SIZE, dtype=int)
         sizes, rates = np.full((2, BATCH_SIZE), np.inf)
         with np.errstate(all="ignore"):  # a snapshot that goes astray is marked as such
             for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -149,7 +149,7 @@ class BatchedWls:
         `weights` are those of the outputs, with a row for each snapshot, if they differ.
         """
         self._residuals(True)
-        self._right[:], factorization = 0, self._shared
+        self._right[:], factorization = 0, self.shared
         is_sound, factors = self._factorize(), self._own.factors
         if self._inverse is None or self._inverse[0] is not outputs:
             self._inverse = outputs, factorization.selected_inverse(outputs, factors)
@@ -220,7 +220,7 @@ class BatchedWls:
     @cached_property
     def _own(self) -> BatchFactors:
         first, second = (np.concatenate(each, dtype=int) for each in zip(*self._ends, strict=True))
-        return BatchFactors(self._shared.factors, self._shared.fronts, first, second)
+        return BatchFactors(self.shared.factors, self.shared.fronts, first, second)
 
     @cached_property
     def _slopes(self) -> Floats:

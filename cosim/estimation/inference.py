@@ -64,7 +64,7 @@ class Inference:
     def plain_start(self, snapshot: Posed) -> PlainStart | None:
         """Its first problem, if that is the same whatever came before and no setting is unknown."""
         reported, _, fitter, search = self._set_up(snapshot, Memory())
-        if fitter.is_open or not search.is_plain:
+        if fitter.is_open:
             return None
         plain, posed = fitter.first(search.defaults, np.zeros(len(snapshot.problem.values), bool))
         if posed.hypothesis.is_turned or plain.model.network.dead_nodes:

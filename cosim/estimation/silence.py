@@ -29,34 +29,25 @@ class Silence:
         self._is_angle = builder.model.is_angle[: builder.real_count]
         self.meter = _numbered([(c.location, c.terminal, c.kind[0] == "v") for c in self._channels])
         self._phasor = _numbered([(c.kind[0], *c[1:]) for c in self._channels])
-        flows = np.flatnonzero(self._is_flow & ~self._is_angle)
-        self._flows = flows[np.argsort(self.meter[flows], kind="stable")]
-        self._firsts = np.unique(self.meter[self._flows], return_index=True)[1]
+        self._order = np.argsort(self.meter, kind="stable")
+        self._firsts = np.unique(self.meter[self._order], return_index=True)[1]
+        self._has_flows = self.of_meters(self._is_flow)
         self._tree = lru_cache(maxsize=4)(self._supply_tree)
 
-    def __call__(self, problem: Problem) -> Bools:
-        """A flow is silent only with all the others of its meter."""
-        values, sigmas = self._sizes(problem), problem.sigmas[: len(self.meter)]
+    def __call__(self, values: Floats, sigmas: Floats) -> Bools:
+        """For one snapshot or one a row. A flow is silent only with all the others of its meter."""
+        sizes, sigmas = np.abs(values[..., : len(self.meter)]), sigmas[..., : len(self.meter)]
         of_voltage, of_load = self._expected
-        silent = self.is_voltage & (values < SILENT_PU) & (of_voltage > 2 * SILENT_PU)
-        is_loud = np.bincount(self.meter, self._loud(problem)) > 0
-        is_due = self._is_flow & ~self._is_angle & (of_load > _AUDIBLE_SIGMAS * sigmas)
-        found: Bools = silent | (is_due & ~np.isnan(values) & ~is_loud[self.meter])
+        found: Bools = (sizes < SILENT_PU) & (self.is_voltage & (of_voltage > 2 * SILENT_PU))
+        is_loud = self.of_meters(self._loud(sizes, sigmas))
+        if not is_loud[..., self._has_flows].all():
+            is_due = self._is_flow & ~self._is_angle & (of_load > _AUDIBLE_SIGMAS * sigmas)
+            found |= is_due & ~np.isnan(sizes) & ~is_loud.take(self.meter, axis=-1)
         return found
 
-    def may_be_silent(self, values: Floats, sigmas: Floats) -> Bools:
-        """For each of some snapshots, a row each, or one row of sigmas: whether a call would find anything."""
-        of_voltage, of_load = self._expected
-        voltages, flows = self.is_voltage & (of_voltage > 2 * SILENT_PU), self._flows
-        found: Bools = (np.abs(values[:, voltages]) < SILENT_PU).any(axis=1)
-        if len(flows):
-            sizes = np.abs(values.take(flows, axis=1))
-            sigmas = sigmas.take(flows, axis=1)
-            is_loud = np.logical_or.reduceat(sizes > _SILENT_SIGMAS * sigmas, self._firsts, axis=1)
-            for row in np.flatnonzero(~is_loud.all(axis=1)):
-                is_due = of_load[flows] > _AUDIBLE_SIGMAS * sigmas[row % len(sigmas)]
-                is_due = np.logical_or.reduceat(is_due & ~np.isnan(sizes[row]), self._firsts)
-                found[row] |= (is_due & ~is_loud[row]).any()
+    def of_meters(self, channels: Bools) -> Bools:
+        """For each meter: whether it has any of these."""
+        found: Bools = np.logical_or.reduceat(channels.take(self._order, -1), self._firsts, -1)
         return found
 
     def with_the_rest(self, silent: Bools) -> Bools:
@@ -75,7 +66,8 @@ class Silence:
         tree = self._tree(frozenset(switches.items()))
         is_heard = self.is_voltage & (self._sizes(problem) > 2 * SILENT_PU)
         if phase:
-            is_heard = (is_heard | self._loud(problem)) & [c.phase == phase for c in self._channels]
+            is_loud = self._loud(self._sizes(problem), problem.sigmas[: len(self.meter)])
+            is_heard = (is_heard | is_loud) & [c.phase == phase for c in self._channels]
         fed = {
             line for each in np.flatnonzero(is_heard).tolist() for line in self._above(each, tree)
         }
@@ -103,9 +95,8 @@ class Silence:
     def _sizes(self, problem: Problem) -> Floats:
         return np.abs(problem.values[: len(self.meter)])
 
-    def _loud(self, problem: Problem) -> Bools:
-        is_large = self._sizes(problem) > _SILENT_SIGMAS * problem.sigmas[: len(self.meter)]
-        found: Bools = self._is_flow & ~self._is_angle & is_large
+    def _loud(self, sizes: Floats, sigmas: Floats) -> Bools:
+        found: Bools = (sizes > _SILENT_SIGMAS * sigmas) & (self._is_flow & ~self._is_angle)
         return found
 
     def _above(self, channel: int, tree: SupplyTree) -> list[str]:

@@ -19,6 +19,7 @@ from cosim.estimation.posing import ProblemBuilder
 from cosim.estimation.problem import Problem
 from cosim.estimation.review import is_misfit
 from cosim.estimation.silence import Silence
+from cosim.estimation.uncertainty import normalized_residuals
 from cosim.network.equipment import Device
 
 _WRONG_STATUS = 1e-4
@@ -51,6 +52,14 @@ class _Tried:
     cost: float
 
 
+def may_be_dead(silence: Silence, flows: Bools, normalized: Floats) -> Bools:
+    """Whether silent flows fit so badly that their meters may have died. A row is a snapshot."""
+    beyond_chance = np.nansum(np.where(flows, normalized**2 - 1, 0), axis=-1)
+    meters = silence.of_meters(flows).sum(axis=-1)
+    found: Bools = beyond_chance > (_DEAD_FLOW_METER_PRICE - _IDLE_LOAD_PRICE) * meters
+    return found
+
+
 class TopologySearch:
     def __init__(
         self,
@@ -72,7 +81,7 @@ class TopologySearch:
         self.defaults = {each: metered.as_written[each] for each in metered.switches} | dict(
             reported
         )
-        self._silent = silence(problem)
+        self._silent = silence(problem.values, problem.sigmas)
 
     @property
     def is_plain(self) -> bool:
@@ -87,10 +96,7 @@ class TopologySearch:
         tried, failure = [], None
         try:
             tried.append(self._try(self.defaults))
-            if (
-                not self.is_plain
-                and (self._unexplained(self.defaults) & ~self._silence.is_voltage).any()
-            ):
+            if not self.is_plain and self._doubts_flows(tried[0].fit):
                 tried.append(self._try(self.defaults, trusts_flows=False))
         except UnobservableError as error:
             failure = error
@@ -108,6 +114,13 @@ class TopologySearch:
                 break
             current = found.switches
         return self._weighed(found, tried)
+
+    def _doubts_flows(self, trusting: Fit) -> bool:
+        flows = self._unexplained(self.defaults) & ~self._silence.is_voltage
+        if not flows.any() or trusting.review.explanations or not trusting.guide.converged:
+            return bool(flows.any())
+        normalized = normalized_residuals(trusting.guide)[0][: len(flows)]
+        return bool(may_be_dead(self._silence, flows, normalized))
 
     def _try(
         self,
@@ -143,7 +156,7 @@ class TopologySearch:
 
     def _candidates(self, switches: dict[Device, float], best: _Tried | None) -> Iterator[Device]:
         metered, silence = self._builder.metered, self._silence
-        if self._silent.any():
+        if (self._silent & (silence.is_voltage | bool(self.defaults))).any():
             lines: dict[Device, float] = {}
             suspected = silence.lines_above(self._problem, self._unexplained(switches), switches)
             for channel, above in suspected.items():

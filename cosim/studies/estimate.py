@@ -31,8 +31,8 @@ from cosim.studies.metered import open_grid_or_island
 from cosim.studies.run import Run
 from cosim.tables.writing import timespec_of
 
-_MOST_SNAPSHOTS_A_UNIT = 96
-_NODE_SNAPSHOTS_A_UNIT = 110_000
+_MOST_SNAPSHOTS_A_UNIT = 1024
+_NODE_SNAPSHOTS_A_UNIT = 1_200_000
 _LARGE_TABLES = ("state", "flows", "residuals", "pseudo_readings", "settings")
 
 
