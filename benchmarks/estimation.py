@@ -54,7 +54,9 @@ class Case:
         places += [("flow", f"line.l{line + 1}") for line in metered]
         places += [("injection", f"b{bus + 1}") for bus in range(count)]
         plan = pd.DataFrame(places, columns=["type", "location"])
-        exact = plan.assign(error_pct=1e-6, angle_error_deg=[1e-6 if t == "pmu" else None for t, _ in places])
+        exact = plan.assign(
+            error_pct=1e-6, angle_error_deg=[1e-6 if t == "pmu" else None for t, _ in places]
+        )
         found = cosim.measure(feeder, meters=exact, days=days, jobs=1)
         times = pd.DatetimeIndex(found.readings["time"].unique())
         values, v_pu = (
@@ -68,7 +70,9 @@ class Case:
         channels, sizes = self.meters.channels, np.abs(self.true_values)
         kinds = channels["kind"].to_numpy()
         shares = np.where(channels["terminal"] == "", LOAD_SIGMA, FLOW_SIGMA)
-        sigmas = shares * (sizes + 0.05 * sizes.mean(axis=0) if follow_the_values else sizes.mean(axis=0))
+        sigmas = shares * (
+            sizes + 0.05 * sizes.mean(axis=0) if follow_the_values else sizes.mean(axis=0)
+        )
         sigmas[..., kinds == "v"] = V_SIGMA_PU * KV_TO_GROUND
         sigmas[..., kinds == "v_angle"] = np.degrees(V_SIGMA_PU)
         values = self.true_values + sigmas * np.random.default_rng(0).standard_normal(sizes.shape)
@@ -77,9 +81,14 @@ class Case:
 
     def table(self, values: Floats, sigmas: Floats) -> pd.DataFrame:
         channels = self.meters.channels
-        table = pd.DataFrame({name: np.tile(cells, len(values)) for name, cells in channels.items()})
+        table = pd.DataFrame(
+            {name: np.tile(cells, len(values)) for name, cells in channels.items()}
+        )
         table.insert(0, "time", self.times.repeat(len(channels)))
-        table["value"], table["sigma"] = values.ravel(), np.broadcast_to(sigmas, values.shape).ravel()
+        table["value"], table["sigma"] = (
+            values.ravel(),
+            np.broadcast_to(sigmas, values.shape).ravel(),
+        )
         return table.dropna(subset="value", ignore_index=True)
 
 
@@ -101,7 +110,9 @@ def compare(case: Case, follow_the_values: bool) -> None:
         "deviations": partial(on_arrays, True),
         "estimate": lambda: cosim.estimate(case.feeder, table, jobs=1).state["v_pu"].to_numpy(),
     }
-    seconds = fastest(*(partial(scored, *call) for call in calls.items()), rounds=2 if values.size > 3e6 else 4)
+    seconds = fastest(
+        *(partial(scored, *call) for call in calls.items()), rounds=2 if values.size > 3e6 else 4
+    )
     theirs, bare, deviations, whole = (1e6 * each / case.true_v_pu.size for each in seconds)
     print(
         f"  {case.true_v_pu.shape[1]:,} nodes, {len(values):,} snapshots, "

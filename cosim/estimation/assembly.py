@@ -27,6 +27,7 @@ class Assembly(NamedTuple):
     """For each front, the first of those below it."""
     spans: Ints
     """For each unknown, the first and the last front that has an entry of it."""
+    diagonal: Floats
     scale: Floats
     """What brings each row and column to the same size, for choosing pivots."""
 
@@ -78,6 +79,7 @@ def assemble(
         parents,
         lowest,
         np.full((size, 2), -1),
+        diagonal,
         scale,
     )
     place = 0

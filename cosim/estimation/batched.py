@@ -13,10 +13,9 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.estimation import sweeps
-from cosim.estimation.linear import Factorization, Outputs, Spreads
+from cosim.estimation.linear import Factorization, Outputs, SpreadFinder, Spreads
 from cosim.estimation.problem import Problem
 from cosim.estimation.refactoring import BatchFactors
-from cosim.estimation.selected_inverse import SelectedInverse
 from cosim.estimation.substitution import substitute
 from cosim.estimation.vectors import BATCH_SIZE, aligned
 from cosim.estimation.wls import ROUNDING_PU, TOLERANCE_PU
@@ -92,9 +91,7 @@ class BatchedWls:
             actual.plus(pattern), problem.covariance, problem.damping, problem.ranks
         )
         self._places = places = self.shared.factors.places
-        self._pairs = np.flatnonzero(problem.pairs[1] * (problem.pairs[0] > np.arange(count)))
-        soft = np.flatnonzero(problem.row_sigmas)
-        self._soft = np.append(soft, self._pairs), np.append(soft, problem.pairs[0][self._pairs])
+        self._soft = self.shared.errors[:2]
         states = places[count:]
         self._ends = [
             *((places[row], states[column]) for row, column in zip(rows, columns, strict=True)),
@@ -106,7 +103,7 @@ class BatchedWls:
         self._voltages = np.sort(self._states[: 2 * len(model.network.nodes)])
         self._x, self._right = (aligned(len(places), BATCH_SIZE) for _ in range(2))
         self._spare = aligned(2, BATCH_SIZE)
-        self._inverse: tuple[Outputs, SelectedInverse] | None = None
+        self._finder: tuple[Outputs, SpreadFinder] | None = None
 
     def solve(self, batch: Batch, tolerance: float = TOLERANCE_PU) -> Solutions:
         """At most `BATCH_SIZE` snapshots."""
@@ -149,17 +146,13 @@ class BatchedWls:
         `weights` are those of the outputs, with a row for each snapshot, if they differ.
         """
         self._residuals(True)
-        self._right[:], factorization = 0, self.shared
         is_sound, factors = self._factorize(), self._own.factors
-        if self._inverse is None or self._inverse[0] is not outputs:
-            self._inverse = outputs, factorization.selected_inverse(outputs, factors)
-        diagonal, forms = self._inverse[1](factors, _abreast(outputs.weights, weights))
+        if self._finder is None or self._finder[0] is not outputs:
+            self._finder = outputs, SpreadFinder(self.shared, outputs, factors)
+        found = self._finder[1](factors, _abreast(outputs.weights, weights), self._values[2])
         rows = self._problem.first_prior + len(self._problem.priors.targets)
-        found = factorization.spreads_from(
-            diagonal[:, :count].T, np.moveaxis(forms[..., :count], -1, 0)
-        )
-        of_rows = np.ascontiguousarray(found.multiplier_variances[:, :rows])
-        return found._replace(multiplier_variances=of_rows), is_sound[:count]
+        of_rows = np.ascontiguousarray(found.multiplier_variances[:count, :rows])
+        return Spreads(found.covariances[:count], of_rows, found.freedom[:count]), is_sound[:count]
 
     def _load(self, batch: Batch) -> None:
         problem, (of_loadings, of_linear) = self._problem, self._given

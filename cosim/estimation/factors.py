@@ -14,7 +14,7 @@ from cosim.estimation.assembly import Assembly
 from cosim.estimation.substitution import Factors
 from cosim.estimation.vectors import BATCH_SIZE, aligned, at, load, put, store
 
-_MOST_GROWTH = 100.0
+_MOST_GROWTH, _UNSEEN = 10.0, 1e-9
 _USUAL_FRONT, _USUAL_COLUMN = 128, 40
 
 
@@ -191,21 +191,30 @@ def _eliminate(held: int, ready: int, work: _Work, factors: Factors, done: int) 
             if a == 0 and not may_pair:
                 continue
             largest, partner = _largest(dense, k * width, left, kept, ready, k, k)
-            if a != 0 and largest <= _MOST_GROWTH * abs(a):
-                a = 1 / a
-            elif may_pair and partner >= 0:
-                r = partner
-                shared, other = at(dense, k * width + r), at(dense, r * width + r)
-                determinant = a * other - shared * shared
-                a, b, c = other / determinant, -shared / determinant, a / determinant
-                of_r = _largest(dense, r * width, left, kept, ready, k, r)[0]
+            # A state, which is negative, would add its variance to rows that have next to none.
+            is_stable = a != 0 and largest <= (_MOST_GROWTH * a if a > 0 else -a)
+            is_pair = False
+            if partner >= 0:
+                shared, other = at(dense, k * width + partner), at(dense, partner * (width + 1))
+                # A reading takes along a state that nothing has seen yet. Alone, it would bury the
+                # faint pull on a second such state under its rounding.
+                is_first = a > 0 and -_UNSEEN * shared * shared < a * other < 0
+                is_pair = is_first if is_stable else may_pair
+            if is_pair:
+                determinant, of_k = a * other - shared * shared, largest
+                x, y, z = other / determinant, -shared / determinant, a / determinant
+                of_r = _largest(dense, partner * width, left, kept, ready, k, partner)[0]
                 if largest == abs(shared):
-                    largest = _largest(dense, k * width, left, kept, ready, k, r)[0]
+                    of_k = _largest(dense, k * width, left, kept, ready, k, partner)[0]
                 # It is the entries that must not grow. Beside a switch, a row is small throughout.
-                growth = abs(a) * largest * largest + (2 * abs(b) * largest + abs(c) * of_r) * of_r
-                is_sound = abs(determinant) > shared * shared / _MOST_GROWTH
-                if not (is_sound and growth <= _MOST_GROWTH * max(largest, of_r)):
-                    continue
+                growth = abs(x) * of_k * of_k + (2 * abs(y) * of_k + abs(z) * of_r) * of_r
+                is_pair = abs(determinant) > shared * shared / _MOST_GROWTH
+                is_pair &= growth <= _MOST_GROWTH * max(of_k, of_r)
+                is_stable &= may_pair  # a more exact reading of that state may yet come
+            if is_pair:
+                r, a, b, c = partner, x, y, z
+            elif is_stable:
+                a = 1 / a
             else:
                 continue
             _pivot(width, work, kept, factors, done + held - kept, k, r, a, b, c)

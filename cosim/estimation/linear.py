@@ -8,6 +8,7 @@ change. It settles what no reading can see, such as a current circulating in a d
 no effect on the solution at convergence.
 """
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from cosim.arrays import Floats, Ints, Sparse
 from cosim.triplets import Triplets
 
 if TYPE_CHECKING:
-    from cosim.estimation.selected_inverse import SelectedInverse
     from cosim.estimation.substitution import Factors
 
 UNRANKED = -1
@@ -62,12 +62,12 @@ class Factorization:
         from cosim.estimation import assembly, factors  # they load numba
 
         self.row_count, self.state_count = rows.shape
-        self._matrix = assembly.assemble(rows[:3], covariance[:3], damping, ranks)
-        if not np.isfinite(self._matrix.scale.sum()):
+        self.matrix = assembly.assemble(rows[:3], covariance[:3], damping, ranks)
+        if not np.isfinite(self.matrix.scale.sum()):
             raise SingularError
-        if not (found := factors.factorize(self._matrix)):
+        if not (found := factors.factorize(self.matrix)):
             raise SingularError
-        (self.factors, self.fronts), self._damping = found, damping
+        (self.factors, self.fronts), self._covariance = found, covariance
 
     def solve(self, residuals: Floats, pull: Floats | None = None) -> tuple[Floats, Floats]:
         """λ and Δx, for one column of residuals or for several. λ is R⁻¹ times what remains."""
@@ -84,24 +84,16 @@ class Factorization:
         return -float(np.log(np.abs(self.factors.determinants())).sum())
 
     def spreads(self, outputs: Outputs = NO_OUTPUTS) -> Spreads:
-        inverse = self.selected_inverse(outputs, self.factors)
-        return self.spreads_from(*inverse(self.factors, outputs.weights))
-
-    def selected_inverse(self, outputs: Outputs, factors: "Factors") -> "SelectedInverse":
-        """For these factors, or those of a batch with the same pivots."""
-        from cosim.estimation.selected_inverse import SelectedInverse  # it loads numba
-
-        unknowns = self.row_count + outputs.columns
-        return SelectedInverse(
-            self._matrix, factors, self.fronts, outputs.starts, unknowns, outputs.width
+        return SpreadFinder(self, outputs, self.factors)(
+            self.factors, outputs.weights, self.errors.data
         )
 
-    def spreads_from(self, diagonal: Floats, forms: Floats) -> Spreads:
-        """The inverse's first block is the covariance of λ, and its last is minus that of Δx."""
-        # Each state takes a degree of freedom, unless it is the faint pull that settles it.
-        unseen = -diagonal[..., self.row_count :] @ self._damping
-        freedom = np.rint(np.nan_to_num(self.row_count - self.state_count + unseen)).astype(int)
-        return Spreads(-forms, diagonal[..., : self.row_count], np.maximum(freedom, 0))
+    @cached_property
+    def errors(self) -> Triplets:
+        """The entries of R on its diagonal and to one side, without its zeros."""
+        row, col, data, shape = self._covariance
+        kept = ((row <= col) & (data != 0)).nonzero()[0]
+        return Triplets(row[kept], col[kept], data[kept], shape)
 
     def variances(self, outputs: Sparse) -> Floats:
         """Of each linear function of the state."""
@@ -131,3 +123,38 @@ class Factorization:
         added = np.einsum("gas,gbs->gab", across, weights.reshape(across.shape))
         found = self.spreads(Outputs.of(rest, 2)).covariances + added + added.swapaxes(1, 2)
         return np.abs(found[:, 0, 0]), np.abs(found[:, 1, 1]), found[:, 0, 1]
+
+
+class SpreadFinder:
+    """The inverse's first block is the covariance of λ, and its last is minus that of Δx."""
+
+    def __init__(self, core: Factorization, outputs: Outputs, factors: "Factors") -> None:
+        """For the core's own factors, or for those of batches with the same pivots."""
+        from cosim.estimation.selected_inverse import SelectedInverse  # it loads numba
+
+        self._core, (starts, columns, _, width) = core, outputs
+        self._is_pair = is_pair = core.errors.row != core.errors.col
+        # Two correlated readings are one more group, with the sum of their multipliers.
+        pairs = np.column_stack([core.errors.row[is_pair], core.errors.col[is_pair]])
+        starts = np.append(starts, starts[-1] + 2 * np.arange(1, len(pairs) + 1).repeat(width))
+        unknowns, self._pair_count = np.append(core.row_count + columns, pairs), len(pairs)
+        self._inverse = SelectedInverse(core.matrix, factors, core.fronts, starts, unknowns, width)
+
+    def __call__(self, factors: "Factors", weights: Floats, errors: Floats) -> Spreads:
+        """With these values in the outputs and in `errors`. For a batch they have a column for
+        each snapshot, and the result a row for each."""
+        core, pairs = self._core, self._pair_count
+        if pairs:
+            weights = np.concatenate([weights, np.ones((2 * pairs, *weights.shape[1:]))])
+        diagonal, forms = self._inverse(factors, weights)
+        entries, groups = diagonal[core.errors.row], len(forms) - pairs
+        if pairs:
+            entries[self._is_pair] += (
+                diagonal[core.errors.col[self._is_pair]] - forms[groups:, 0, 0]
+            )
+            entries[self._is_pair] *= -1
+        freedom = np.rint(np.nan_to_num((entries * errors).sum(axis=0))).astype(int)
+        covariances = np.negative(forms[:groups], out=forms[:groups])
+        if diagonal.ndim > 1:
+            covariances = np.moveaxis(covariances, -1, 0)
+        return Spreads(covariances, diagonal[: core.row_count].T, freedom)

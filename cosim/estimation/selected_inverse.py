@@ -29,6 +29,7 @@ from cosim.estimation.vectors import (
 )
 
 _MOST_CANCELLED, _NEGLIGIBLE_TERMS = 1e7, 1e-6
+_UNSEEN = 1e-3
 
 
 class _Path(NamedTuple):
@@ -43,6 +44,8 @@ class _Path(NamedTuple):
     """By place: its number in the front that was last laid out, or else -1."""
     laid_out: Ints
     rows: Ints
+    given: Floats
+    """By place: the matrix's own diagonal."""
 
 
 class _Group(NamedTuple):
@@ -75,7 +78,8 @@ class SelectedInverse:
         self._tree, self._fronts, self._width = (matrix.parents, matrix.lowest), fronts, width
         self._outputs = starts, factors.places[unknowns]
         room = _stacked(matrix.parents, held * widths, offsets)
-        rows = np.empty(size, np.uint32)
+        rows, given = np.empty(size, np.uint32), np.empty(size)
+        given[factors.places] = matrix.diagonal
         self._path = _Path(
             aligned(room, *batch),
             offsets,
@@ -84,6 +88,7 @@ class SelectedInverse:
             np.full(size, -1),
             np.zeros(1, int),
             rows,
+            given,
         )
         self._group = _Group(
             aligned(width * size, *batch),
@@ -145,6 +150,30 @@ def _invert(
         following[front], following[count + number] = number, following[front]
     for front in range(count - 1, -1, -1):
         _within(factors, fronts, front, parents[front], path, diagonal)
+        first, end, is_buried = fronts.pivot_starts[front], fronts.pivot_starts[front + 1], False
+        for place in range(first, end):
+            is_buried |= (
+                exceeds(path.given[place] * at(diagonal, place), _UNSEEN) and path.given[place] < 0
+            )
+        # Two loads behind one meter each have a vast variance, whose rounding would bury its own.
+        for place in range(first, end if is_buried else first):
+            if path.given[place] > 0:
+                put(diagonal, place, 0.0)
+                put(group.weights, place, 1.0)
+                _forms(
+                    factors,
+                    fronts,
+                    lowest,
+                    front_of,
+                    front,
+                    path,
+                    group,
+                    _listed(group, np.int64(0), place),
+                    np.int64(1),
+                    diagonal,
+                    place,
+                    front + 1,
+                )
         number = following[front]
         while number >= 0:
             listed = 0
@@ -156,7 +185,18 @@ def _invert(
                     )
                     listed = _listed(group, listed, np.int64(places[entry]))
             _forms(
-                factors, fronts, lowest, front_of, front, path, group, listed, width, forms, number
+                factors,
+                fronts,
+                lowest,
+                front_of,
+                front,
+                path,
+                group,
+                listed,
+                width,
+                forms,
+                number,
+                front,
             )
             number = following[count + number]
 
@@ -183,7 +223,7 @@ def _within(
     if not held:
         return
     width, chunks = path.widths[front], path.chunks[front]
-    in_a_chunk = width // chunks
+    in_a_chunk, is_paired = width // chunks, factors.is_paired
     if held > gone:
         _lay_out(fronts, parent, path)
         for i in range(gone, held):
@@ -213,7 +253,7 @@ def _within(
             own -= at(factors.values, start + index) * at(inverse, row + rows[np.uint64(index)])
         put(inverse, row + k, own)
         put(diagonal, first + k, own)
-        if factors.is_paired[first + k]:
+        if is_paired[first + k]:
             put(inverse, row + k + 1, at(inverse, row + k + 1) + at(factors.shared, first + k))
         for j in range(k + 1, held):
             put(inverse, begin + j * width + k, at(inverse, row + j))
@@ -240,6 +280,7 @@ def _forms(
     width: int,
     forms: Floats,
     number: int,
+    earliest: int,
 ) -> None:
     """The functions are passed up through the factors until one front's inverse will serve.
 
@@ -251,7 +292,8 @@ def _forms(
         front = len(lowest)
         for index in range(listed):
             front = min(front, front_of[group.support[index]])
-        if lowest[front] <= present and _is_sound(fronts, front, path, group, listed, width):
+        is_at_hand = earliest <= front and lowest[front] <= present
+        if is_at_hand and _is_sound(fronts, front, path, group, listed, width):
             for pair in range(width * width):
                 put(forms, found + pair, at(forms, found + pair) + at(group.forms, pair))
             break

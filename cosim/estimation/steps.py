@@ -15,7 +15,7 @@ from cosim.options.types import LinearStepName
 
 _CONSTRAINT_PASSES = 8
 _MOST_DENSE_STATES = 4000
-_KEPT_WITHIN_PU, _SLOWEST_RATE = 0.02, 0.15
+_KEPT_WITHIN_PU, _SLOWEST_RATE = 0.08, 0.15
 
 
 class LinearStep(ABC):

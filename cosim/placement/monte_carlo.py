@@ -73,17 +73,20 @@ class _FullEstimates:
 
     def __call__(self, errors: Floats) -> Complexes:
         """For each row of errors in the readings and the priors, the estimate if it converges."""
-        from cosim.estimation.batched import BatchedWls  # it loads numba
+        from cosim.estimation.batched import BATCH_SIZE, Batch, BatchedWls  # it loads numba
 
         problem = self._problem
-        values = np.tile(problem.values, (len(errors), 1))
         count, priors = len(problem.used), problem.priors
-        values[:, problem.used] += errors[:, :count]
-        of_priors = errors[:, count : count + len(priors.targets)]
-        self._batched = self._batched or BatchedWls(problem, values)
-        states, converged, *_ = self._batched.solve(values, None, _TOLERANCE_PU, of_priors)
+        targets = np.append(problem.values[problem.used], priors.targets)
+        targets = targets + errors[:, : len(targets)]
+        self._batched = solver = self._batched or BatchedWls(problem, Batch(targets))
+        parts = np.split(targets, range(BATCH_SIZE, len(targets), BATCH_SIZE))
+        solved = [solver.solve(Batch(part), _TOLERANCE_PU) for part in parts]
+        states = np.concatenate([each.states for each in solved])
+        converged = np.concatenate([each.converged for each in solved])
         for row in np.flatnonzero(~converged):
-            assumed = priors._replace(targets=priors.targets + of_priors[row])
-            alone = wls(replace(problem, values=values[row], assumed=assumed))
+            values, assumed = problem.values.copy(), priors._replace(targets=targets[row, count:])
+            values[problem.used] = targets[row, :count]
+            alone = wls(replace(problem, values=values, assumed=assumed))
             states[row], converged[row] = alone.state, alone.converged
         return states[converged]

@@ -26,7 +26,7 @@ class DenseRank:
         emf[:, count : count + len(emf)] = source.impedance
         emf /= source.emf[:, None]
         held = np.vstack([-1j * emf, emf[1:] - emf[0]])
-        law = MeasurementModel.of(metered.places, []).kirchhoff.toarray()
+        law = MeasurementModel.of(metered.places, []).kirchhoff.tocsr().toarray()
         rows = np.vstack([law, np.hstack([held.real, -held.imag])])
         self.basis = linalg.null_space(rows / np.abs(rows).max(axis=1, keepdims=True))
         self.voltages = self.basis[:count] + 1j * self.basis[size : size + count]

@@ -3,12 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import sparse
 
 import cosim
-from cosim.estimation.bordered import BorderedLU
 from cosim.sampling.factors import common_factors
 from plain_meters import PlainFeeder, held_out, off_their_ratings, record, regression_rmse
 from reference import READING_COLUMNS, bundled
@@ -64,28 +60,6 @@ def test_factor_analysis_recovers_a_known_correlation():
     found = common_factors(scores / scores.std(axis=0), 39)
     between = ~np.eye(40, dtype=bool)
     assert np.abs(found @ found.T - true @ true.T)[between].max() < 0.06
-
-
-@given(size=st.integers(2, 30), shared=st.integers(1, 4), seed=st.integers(0, 1000))
-def test_a_bordered_factorisation_equals_the_dense_inverse(size, shared, seed):
-    rng = np.random.default_rng(seed)
-    matrix = rng.normal(size=(size + shared,) * 2) * (rng.random((size + shared,) * 2) < 0.1)
-    border = rng.choice(size + shared, shared, replace=False)
-    matrix[border] = rng.normal(size=(shared, size + shared))
-    matrix += matrix.T + 25 * np.eye(size + shared)
-    factors, inverse = BorderedLU(sparse.csc_array(matrix), border), np.linalg.inv(matrix)
-    assert factors.solve(np.eye(size + shared)) == pytest.approx(inverse, abs=1e-10)
-    rows, columns = rng.integers(size + shared, size=(2, 20))
-    assert factors.inverse_entries(rows, columns) == pytest.approx(
-        inverse[rows, columns], abs=1e-10
-    )
-    steps, of_rows, of_columns = factors.substitutions()
-    x = np.zeros(size + shared)
-    x[of_rows[0]] = 1
-    for step, (row, pivot) in enumerate(zip(steps.rows, steps.pivots, strict=True)):
-        span = slice(*steps.starts[step : step + 2])
-        x[row] = pivot * x[row] - steps.values[span] @ x[steps.columns[span]]
-    assert x[of_columns] == pytest.approx(inverse[:, 0], abs=1e-10)
 
 
 def test_a_busy_house_is_not_a_bad_meter():

@@ -1,42 +1,42 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 import cosim
 from cosim.estimation import decoupled
 from cosim.estimation.posing import ProblemBuilder
-from cosim.estimation.selected_inverse import inverse_entries
+from cosim.estimation.uncertainty import polar_rows
+from cosim.metering.model import MeasurementModel
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import Channel
 from cosim.options.estimation import Assumptions
 
 
-@given(size=st.integers(1, 40), seed=st.integers(0, 1000))
-def test_selected_entries_equal_those_of_the_dense_inverse(size, seed):
-    rng = np.random.default_rng(seed)
-    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.1)
-    matrix += 6 * np.eye(size)[rng.permutation(size)]
-    rows, columns = rng.integers(size, size=(2, 25))
-    found = inverse_entries(splu(sparse.csc_array(matrix)), rows, columns)
-    assert found == pytest.approx(np.linalg.inv(matrix)[rows, columns], abs=1e-10)
-
-
 @pytest.mark.parametrize("options", [{"rho": 0.8}, {"impedance_error": 10}])
-def test_both_ways_to_the_deviations_agree(monkeypatch, options):
+def test_the_deviations_are_those_of_a_solve_for_each_error(options):
+    """The feeder has a switch of a micro-ohm, whose flow is a small difference of large terms."""
     readings = cosim.measure("ieee13").readings.query("time == time.max()")
-    by_solving = cosim.estimate("ieee13", readings, **options)
-    monkeypatch.setattr("cosim.estimation.linear._WORK_WORTH_COMPILING", 0)
-    monkeypatch.setattr("cosim.estimation.linear._MOST_ROWS_SHARING", 30)
-    from_inverse = cosim.estimate("ieee13", readings, **options)
-    for name in ("state", "flows", "residuals", "snapshots"):
-        ours, theirs = by_solving.tables[name], from_inverse.tables[name]
-        pd.testing.assert_frame_equal(
-            ours, theirs, rtol=0.005, atol=1e-3 * (name == "flows") + 1e-7
+    found = cosim.estimate("ieee13", readings, **options)
+    estimator = cosim.Estimator("ieee13", **options)
+    estimate = estimator(readings)._only.estimate
+    problem, flows = estimate.problem, found.flows
+    errors = problem.covariance_root.toarray()
+    multipliers, shifts = problem.factorize(estimate.state).solve(errors)
+    assert found.snapshots["freedom"].item() == round(np.sum(errors * multipliers))
+    stds = np.linalg.norm(polar_rows(estimate.voltages, len(estimate.state)) @ shifts, axis=1)
+    stated = np.append(found.state["v_std_pu"], np.radians(found.state["angle_std_deg"]))
+    assert stated == pytest.approx(stds, rel=0.005, abs=1e-7)
+    for kind, column in {"p": "p_std_kw", "q": "q_std_kvar", "i": "i_std_a"}.items():
+        places = flows[["element", "terminal", "phase"]].itertuples(index=False)
+        model = MeasurementModel.of(
+            estimator._metered.places, [Channel(kind, *at) for at in places]
         )
+        parameters = ("network", "parameter_count", "parameter_currents")
+        model = replace(model, **{name: getattr(problem.model, name) for name in parameters})
+        stds = model.units * np.linalg.norm(model.jacobian(estimate.state) @ shifts, axis=1)
+        assert flows[column].to_numpy() == pytest.approx(stds, rel=0.005, abs=1e-3)
 
 
 def test_stated_deviations_are_the_scatter_of_repeated_estimates():

@@ -56,5 +56,5 @@ def test_the_jacobian_equals_finite_differences(circuit, expected):
 
 
 def test_opendss_solution_obeys_the_constraints(circuit):
-    law = MeasurementModel.of(Places(circuit.network), []).kirchhoff
+    law = MeasurementModel.of(Places(circuit.network), []).kirchhoff.tocsr()
     assert np.abs(law @ np.append(circuit.state.real, circuit.state.imag)).max() < 1e-7
