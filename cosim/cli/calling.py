@@ -1,5 +1,6 @@
 """Call a study with a command's options, and print what it found."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,8 +23,9 @@ _INTERRUPTED = 130
 def call(command: str, options: dict[str, Any]) -> None:
     options = dict(options, out=options["out"] or _default_folder(command, options.get("feeder")))
     try:
+        study = _imported(command)
         with compilation_shown(options["quiet"]):
-            result = getattr(cosim, command.replace("-", "_"))(**options)
+            result = study(**options)
     except KeyboardInterrupt:
         advice = " Finished work is kept: add --resume to carry on." * ("resume" in options)
         print(f"Interrupted.{advice}", file=sys.stderr)
@@ -34,6 +36,16 @@ def call(command: str, options: dict[str, Any]) -> None:
         from cosim.report.overviews import shortfall
 
         raise StudyError(shortfall(result.summary, result.tables))
+
+
+def _imported(command: str) -> Any:
+    """The libraries' objects last as long as the program, so none is searched for garbage."""
+    gc.disable()
+    try:
+        return getattr(cosim, command.replace("-", "_"))
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _default_folder(command: str, feeder: str | None) -> str:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from rich.console import Console
 from rich.markup import escape
@@ -18,6 +20,9 @@ from rich.progress import (
 from rich.text import Text
 
 from cosim.compilation import compiling
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 COMPILING = "Compiling, on first use only"
 
@@ -53,6 +58,17 @@ def compilation_shown(quiet: bool) -> Iterator[None]:
             yield
     finally:
         _line.pop()(False)
+
+
+def shows_compilation(study: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """For a study that may compile outside its bars. It goes by the keyword `quiet`."""
+
+    @wraps(study)
+    def shown(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        with compilation_shown(bool(keywords.get("quiet"))):
+            return study(*arguments, **keywords)
+
+    return shown
 
 
 class _CompilingLine:

@@ -24,6 +24,7 @@ _WITHIN_AN_HOUR: dict[str, np.ufunc] = {
     **dict.fromkeys(("v_max_pu", "loading_pct", "failure"), np.maximum),
 }
 """The other hourly figures are means."""
+_NODE_STEPS_IN_CACHE, _FEWEST_STEPS = 50_000, 168
 _VOLTAGE_RESOLUTION_PU = 1e-6
 _RESOLUTION = 1e-4
 """Of a generator's output. Less curtailment or reactive power than this is the solver's error."""
@@ -121,10 +122,10 @@ class Indicators:
         `own` holds the value of each of the user's indicators at each step.
         """
         hours = _Hours(weights.astype(float), weekdays, operation.solved, operation.steps_an_hour)
-        voltages = np.ascontiguousarray(operation.voltages.T).T  # as the sparse products read it
         found = Outcome(dict.fromkeys(_HEADLINE, np.zeros(())), {}, {}, {}, {})
-        self._flows(found, hours, voltages, self._switched.currents(voltages, operation.settings))
-        self._voltages(found, hours, voltages)
+        loss_kw, loading, low, high = self._at_each_step(operation)
+        _flows(found, hours, loss_kw, loading)
+        self._voltages(found, hours, low, high)
         _source(found, hours, operation.source_kva)
         settings = self._counted(operation.settings)
         self._switching(found, hours, settings.T, None if before is None else self._counted(before))
@@ -155,22 +156,24 @@ class Indicators:
                 counted[..., self.devices.index(device)] = settings[..., column]
         return counted
 
-    def _flows(
-        self, found: Outcome, hours: _Hours, voltages: Complexes, currents: Complexes
-    ) -> None:
-        loss_kw = self._switched.loss_kw(voltages, currents)
-        loading = self._ratings.loading(currents)
-        worst = np.where(hours.solved, loading.max(axis=0, initial=0), np.nan)
-        found.sums["total.loss_mwh"] = hours.total(loss_kw) / 1000
-        found.sums["hour.loss_mwh"] = hours.by_hour(loss_kw) / 1000
-        found.sums["total.overload_hours"] = hours.total(worst > 1)
-        found.sums["branch.overload_hours"] = hours.total(loading > 1)
-        found.highs["total.peak_loading_pct"] = 100 * hours.extreme(np.fmax, worst)
-        found.highs["branch.peak_loading_pct"] = 100 * hours.extreme(np.fmax, loading)
-        found.hourly.update(loss_kw=loss_kw, loading_pct=100 * worst)
+    def _at_each_step(self, operation: Operation) -> list[Floats]:
+        """The loss, each branch's loading, and each bus's lowest and highest voltage.
 
-    def _voltages(self, found: Outcome, hours: _Hours, voltages: Complexes) -> None:
-        low, high = (side.T for side in self.service.extremes(voltages))
+        A few steps at a time, so that their currents never leave the processor's cache.
+        """
+        (steps, nodes), parts = operation.voltages.shape, []
+        size = max(_NODE_STEPS_IN_CACHE // nodes, _FEWEST_STEPS)
+        for part in (slice(first, first + size) for first in range(0, steps, size)):
+            voltages = np.asfortranarray(operation.voltages[part])  # as the sparse products read it
+            currents = self._switched.currents(voltages, operation.settings[part])
+            loss_kw, extremes = (
+                self._switched.loss_kw(voltages, currents),
+                self.service.extremes(voltages),
+            )
+            parts.append((loss_kw, self._ratings.loading(currents), *(side.T for side in extremes)))
+        return [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
+
+    def _voltages(self, found: Outcome, hours: _Hours, low: Floats, high: Floats) -> None:
         under, over = np.fmax(self._limits_pu[0] - low, 0), np.fmax(high - self._limits_pu[1], 0)
         # A source set to the limit itself is not beyond it for its last digits.
         under *= under >= _VOLTAGE_RESOLUTION_PU
@@ -256,6 +259,17 @@ def _changes(hours: _Hours, settings: Floats, before: Floats | None) -> Floats:
         latest = np.where(np.isnan(held), 0, np.arange(held.shape[2]))
         held = np.take_along_axis(held, np.maximum.accumulate(latest, axis=2), axis=2)
     return np.fmax(np.abs(np.diff(held)), 0).reshape(settings.shape)
+
+
+def _flows(found: Outcome, hours: _Hours, loss_kw: Floats, loading: Floats) -> None:
+    worst = np.where(hours.solved, loading.max(axis=0, initial=0), np.nan)
+    found.sums["total.loss_mwh"] = hours.total(loss_kw) / 1000
+    found.sums["hour.loss_mwh"] = hours.by_hour(loss_kw) / 1000
+    found.sums["total.overload_hours"] = hours.total(worst > 1)
+    found.sums["branch.overload_hours"] = hours.total(loading > 1)
+    found.highs["total.peak_loading_pct"] = 100 * hours.extreme(np.fmax, worst)
+    found.highs["branch.peak_loading_pct"] = 100 * hours.extreme(np.fmax, loading)
+    found.hourly.update(loss_kw=loss_kw, loading_pct=100 * worst)
 
 
 def _source(found: Outcome, hours: _Hours, kva: Complexes) -> None:

@@ -37,6 +37,7 @@ from cosim.placement.evaluator import Evaluator, PlanEvaluation
 from cosim.placement.search import Candidates, Plan, Search
 from cosim.placement.simulated import accurate_hours
 from cosim.results.result import Result
+from cosim.runtime.progress import shows_compilation
 from cosim.runtime.workers import one_thread, working
 from cosim.sampling.sampler import Sampler
 from cosim.studies.metered import MeteredStudy
@@ -48,6 +49,7 @@ _CHECKED_HOURS, _LARGE_FEEDER_NODES = (336, 96), 2000
 _ALIKE_HOURS = 1.5
 
 
+@shows_compilation
 @documented(PlaceMeters)
 def place_meters(
     feeder: Feeder | PathLike,

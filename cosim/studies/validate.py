@@ -31,10 +31,12 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
+from cosim.runtime.progress import shows_compilation
 from cosim.studies.metered import MeteredStudy
 from cosim.studies.run import Run, stack
 
 
+@shows_compilation
 @documented(Validate)
 def validate(
     feeder: Feeder | PathLike,

@@ -12,7 +12,7 @@ import cosim
 from cosim import compilation
 from cosim.compilation import compiling, work_clock
 from cosim.compiled import compiled, inner
-from cosim.runtime.progress import COMPILING, compilation_shown, progress_bar
+from cosim.runtime.progress import COMPILING, compilation_shown, progress_bar, shows_compilation
 from cosim.runtime.workers import Workers
 
 
@@ -47,6 +47,13 @@ def test_a_terminal_shows_a_line_unless_quiet(terminal, capsys, quiet, has_bar):
             loop(1)
         shown.append(COMPILING in capsys.readouterr().err)
     assert shown == [not quiet, False]
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_study_shows_the_line_outside_its_bars(terminal, capsys, quiet):
+    study = shows_compilation(lambda number, *, quiet: new_loop()(number))
+    assert study(2, quiet=quiet) == 5
+    assert (COMPILING in capsys.readouterr().err) != quiet
 
 
 def test_a_pipe_gets_no_line(capsys, monkeypatch):

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from cosim.arrays import Array, Complexes, Ints, Sparse
 from cosim.compiled import inner
 from cosim.engines.batch.phasors import Phasors, square
-from cosim.engines.batch.products import add_multiple, add_product
+from cosim.engines.batch.rows import add_multiple, add_product
 from cosim.network.behaviour import NotModelledError
 
 _MOST_MOVING_NODES = 300

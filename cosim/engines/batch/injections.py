@@ -5,8 +5,8 @@ from math import copysign, exp, isnan, log, sqrt, tanh
 from cosim.arrays import Complexes, Floats
 from cosim.compiled import inner
 from cosim.engines.batch.compiled_network import CompiledNetwork
-from cosim.engines.batch.phasors import get, put, square
-from cosim.engines.batch.products import add_product
+from cosim.engines.batch.phasors import put
+from cosim.engines.batch.rows import add_product, follow_difference
 from cosim.engines.batch.scenarios import ASKED_KVAR, AVAILABLE_KW, KVAR, KW, PANEL_KW, Batch
 
 
@@ -141,10 +141,4 @@ def follow_ports(grid: CompiledNetwork, batch: Batch, change: Floats) -> None:
         change[scenario] = 0
     for index in range(len(grid.ports)):
         first, second = grid.ports[index].first, grid.ports[index].second
-        for scenario in range(len(change)):
-            new = get(x, first, scenario) - get(x, second, scenario)
-            size = square(new - get(across, index, scenario))
-            change[scenario] = (
-                change[scenario] if size <= change[scenario] else size
-            )  # NaN is no small change
-            put(across, index, scenario, new)
+        follow_difference(across, index, x, first, second, change)

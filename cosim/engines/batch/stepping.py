@@ -111,8 +111,7 @@ class BatchFlow:
 def _run(
     grid: CompiledNetwork, batch: Batch, series: Complexes, first_hour: int, record: _Record
 ) -> None:
-    count = len(series)
-    progress, change = np.zeros((3, count), np.int64), np.zeros(count)
+    progress, change = np.zeros((3, len(series)), np.int64), np.zeros(batch.voltages.shape[2])
     _sweep(grid, batch, series, first_hour, record, progress, change, batch.settings.copy())
 
 

@@ -1,4 +1,4 @@
-"""Complex products of whole rows of phasors, written in vector instructions.
+"""Arithmetic on whole rows of phasors, written in vector instructions.
 
 A row is too short for the loop that the compiler would make: most of its time goes on testing
 whether the rows overlap. These are three times as fast.
@@ -12,6 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from cosim.arrays import Floats
 from cosim.compiled import inner
 from cosim.engines.batch.phasors import VECTOR_SIZE, Phasors
 
@@ -32,6 +33,13 @@ def add_product(
     """x[row] = kept × x[row] + sign × a[i] × b[j]"""
     for first in range(0, x.shape[2], VECTOR_SIZE):
         _combine(first, (x, row), kept, (a, i), (b, j), sign)
+
+
+@inner
+def follow_difference(y: Phasors, row: int, x: Phasors, i: int, j: int, change: Floats) -> None:
+    """y[row] = x[i] − x[j]. `change` rises to the square of how far that moves it, or to NaN."""
+    for first in range(0, x.shape[2], VECTOR_SIZE):
+        _follow(first, (y, row), (x, i), (x, j), change)
 
 
 class _Vectors:
@@ -66,7 +74,7 @@ class _Vectors:
         return self._builder.fmul(one, other, flags=["contract"])
 
 
-def _typed(_: Any, first: Any, target: Any, kept: Any, one: Any, other: Any, sign: Any) -> Any:
+def _combining(_: Any, first: Any, target: Any, kept: Any, one: Any, other: Any, sign: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors, kinds = _Vectors(context, builder, arguments[0]), signature.args
         old, (a, b), (c, d) = (vectors.parts(kinds[n], arguments[n]) for n in (1, 3, 4))
@@ -84,4 +92,23 @@ def _typed(_: Any, first: Any, target: Any, kept: Any, one: Any, other: Any, sig
     return types.none(types.intp, target, types.float64, one, other, types.float64), emit
 
 
-_combine: Callable[..., None] = intrinsic(_typed)
+def _following(_: Any, first: Any, target: Any, one: Any, other: Any, change: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors, kinds = _Vectors(context, builder, arguments[0]), signature.args
+        old, *ends = (vectors.parts(kinds[n], arguments[n]) for n in (1, 2, 3))
+        new = list(map(builder.fsub, *ends))
+        for part, address in zip(new, vectors.addresses(kinds[1], arguments[1]), strict=True):
+            builder.store(part, address, align=8)
+        size = builder.fadd(*(vectors.times(each, each) for each in map(builder.fsub, new, old)))
+        start = context.make_array(kinds[4])(context, builder, arguments[4]).data
+        address = builder.bitcast(builder.gep(start, [arguments[0]]), _VECTOR.as_pointer())
+        most = builder.load(address, align=8)
+        is_less = builder.fcmp_ordered("<=", size, most)
+        builder.store(builder.select(is_less, most, size), address, align=8)
+        return context.get_dummy_value()
+
+    return types.none(types.intp, target, one, other, change), emit
+
+
+_combine: Callable[..., None] = intrinsic(_combining)
+_follow: Callable[..., None] = intrinsic(_following)
