@@ -81,14 +81,15 @@ class TimeLoop:
             Hours.of(segment, assignment, slice(d, d + 1)) for d in range(segment.skipped_days)
         ]
         for each in (hours.part(last, last + 1), *skipped):
-            deque(self._solve(each, self._trace(each)), maxlen=0)
+            deque(self._solve(each), maxlen=0)
         return self.stepper.settings
 
     def advance(
         self, hours: Hours, with_port_currents: bool = False
     ) -> tuple[Operation, dict[str, Floats]]:
         """The solved steps as arrays, and the user's indicators at each."""
-        trace, steps = self._trace(hours, with_port_currents), self.stepper.steps_an_hour
+        steps = self.stepper.steps_an_hour
+        trace = Trace(self.circuit, len(hours.times), steps, with_port_currents)
         own = {
             name: np.full(len(hours.times) * steps, np.nan) for name in self._functions.indicators
         }
@@ -99,17 +100,14 @@ class TimeLoop:
 
     def steps(self, hours: Hours) -> Iterator[Step]:
         """What is set on a step takes effect in the next."""
-        for index in self._solve(hours, self._trace(hours)):
+        for index in self._solve(hours):
             yield self._step(hours, index, self.stepper.steps_an_hour, self._set_for_later)
 
     @cached_property
     def _readout(self) -> Readout:
         return Readout(self._title, self.circuit.switched, self.stepper.overrides.targets)
 
-    def _trace(self, hours: Hours, with_port_currents: bool = False) -> Trace:
-        return Trace(self.circuit, len(hours.times), self.stepper.steps_an_hour, with_port_currents)
-
-    def _solve(self, hours: Hours, trace: Trace) -> Iterator[int]:
+    def _solve(self, hours: Hours, trace: Trace | None = None) -> Iterator[int]:
         control = self._control(hours, self.stepper.steps_an_hour)
         return self.stepper.steps(hours.values, hours.clock, trace, control)
 

@@ -101,3 +101,20 @@ def test_a_feeder_with_no_plan_is_metered_at_its_source(small):
 def test_a_bad_plan_is_refused_by_line_and_cause(write, row, message):
     with pytest.raises(cosim.InputError, match=rf"m\.csv, line 2: .*{message}"):
         cosim.measure("ieee13", meters=write("m.csv", ",".join(PLAN) + "\n" + row))
+
+
+def test_the_errors_by_node_hour_and_snapshot_are_those_of_the_estimates():
+    options = {"days": 2, "seed": 3, "jobs": 1}
+    truth = cosim.measure("ieee13", **options).truth
+    rated = cosim.inspect("ieee13").voltages
+    result = cosim.validate("ieee13", method=lambda readings: rated, **options)
+    both = truth.merge(rated, on=["bus", "phase"], suffixes=("", "_found"))
+    squares = (both["v_pu"] - both["v_pu_found"]) ** 2
+    for table, groups in (
+        (result.nodes, [both["bus"], both["phase"]]),
+        (result.hours, both["time"].dt.hour),
+        (result.snapshots, both["time"]),
+    ):
+        grouped = squares.groupby(groups, sort=False, observed=True)
+        assert list(table["v_rmse_pu"]) == pytest.approx(list(grouped.mean() ** 0.5), abs=1e-9)
+        assert list(table["v_max_error_pu"]) == pytest.approx(list(grouped.max() ** 0.5), abs=1e-9)

@@ -104,7 +104,11 @@ class Stepper:
         return trace.operation()
 
     def steps(
-        self, values: Complexes, clock: Ints | None, trace: Trace, control: Control | None = None
+        self,
+        values: Complexes,
+        clock: Ints | None,
+        trace: Trace | None,
+        control: Control | None = None,
     ) -> Iterator[int]:
         """As `advance`, but pausing after each step, for a look at its `moment`."""
         circuit, solution, steps = self.circuit, self._engine.Solution, self.steps_an_hour
@@ -130,10 +134,13 @@ class Stepper:
                 failure = self._solve(solution.Solve)
             self._failure = failure
             if failure:
-                trace.failures[step] = failure
+                if trace:
+                    trace.failures[step] = failure
                 checked.add(step + 1)
             else:
-                self._last_good = trace.keep(step, self._present, self._settings), self._settings
+                self._last_good = self._present.copy(), self._settings
+                if trace:
+                    trace.keep(step, self._present, self._settings)
                 if step in checked or self._is_rewired:
                     self._check(circuit.per_unit(self._present), np.array(self._settings))
                     self._hours_to_check = _HOURS_BETWEEN_CHECKS[self._check.count > 1]

@@ -28,20 +28,18 @@ class Trace:
         self._ders = np.full((count, len(self._der_names), 3), np.nan)
         self._ports = np.full((count, ports), np.nan, complex) if with_port_currents else None
 
-    def keep(self, step: int, volts: Complexes, settings: list[float]) -> Complexes:
-        """The engine's present solution. Returns the copy of its volts."""
+    def keep(self, step: int, volts: Complexes, settings: list[float]) -> None:
+        """The engine's present solution."""
         circuit = self._circuit
         if len(settings) > self._settings.shape[1]:
             self._settings = circuit.switched.widened(self._settings)
-        kept: Complexes = self._volts[step]
-        kept[:] = volts
+        self._volts[step] = volts
         self._settings[step] = settings
         self._source[step] = circuit.engine.Circuit.TotalPower()
         if self._der_names:
             self._ders[step] = [self._read_der(name) for name in self._der_names]
         if self._ports is not None:
             self._ports[step] = circuit.read_port_currents()
-        return kept
 
     def operation(self) -> Operation:
         settings = self._circuit.switched.widened(self._settings)
