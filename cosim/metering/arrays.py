@@ -1,7 +1,5 @@
 """Snapshots that are given as bare arrays, in the order of the meters' channels."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -10,7 +8,6 @@ from cosim.arrays import Bools, Floats
 from cosim.errors import InputError, require
 from cosim.metering.meters import Meters
 from cosim.metering.network import MeteredNetwork
-from cosim.metering.noise import meter_sigmas
 from cosim.metering.places import Channel
 from cosim.metering.snapshots import Snapshots, carried_forward, setting_channels
 
@@ -58,28 +55,13 @@ def snapshots_of_arrays(
 
 
 def _planned_sigmas(meters: Meters, values: Floats) -> Floats:
-    """Some snapshots at a time, side by side as if they were one of so many more meters."""
-    model, plan, width = meters._model, meters._plan, values.shape[1]
-    sigmas, size = np.empty(values.shape), max(_VALUES_AT_ONCE // width, 1)
+    """Some snapshots at a time, so that the work stays in the cache."""
+    units, sigmas_of = meters._model.units, meters._sigmas
+    sigmas, size = np.empty(values.shape), max(_VALUES_AT_ONCE // values.shape[1], 1)
     for first in range(0, len(values), size):
-        part = values[first : first + size] / model.units
+        part = values[first : first + size] / units
         part[np.isnan(part)] = 0
-        if first == 0 or len(part) < size:
-            count = len(part)
-            models = replace(
-                model,
-                kinds=np.tile(model.kinds, count),
-                units=np.tile(model.units, count),
-                partner=np.add.outer(width * np.arange(count), model.partner).ravel(),
-            )
-            plans = replace(
-                plan,
-                channels=plan.channels * count,
-                error=np.tile(plan.error, count),
-                angle_error_rad=np.tile(plan.angle_error_rad, count),
-            )
-        found = meter_sigmas(models, plans, part.ravel()).reshape(part.shape)
-        sigmas[first : first + size] = found * model.units
+        sigmas[first : first + size] = sigmas_of(part) * units
     return sigmas
 
 
