@@ -5,7 +5,7 @@ sort nothing.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -52,13 +52,13 @@ class Triplets(NamedTuple):
         return cls(np.concatenate(rows), np.concatenate(columns), np.concatenate(data), shape)
 
     def plus(self, other: "Triplets") -> "Triplets":
-        row, col, data = map(np.concatenate, zip(self[:3], other[:3], strict=True))
-        return Triplets(row, col, data, self.shape)
+        row, col = np.concatenate([self.row, other.row]), np.concatenate([self.col, other.col])
+        return Triplets(row, col, np.concatenate([self.data, other.data]), self.shape)
 
     def where(self, is_kept: Bools) -> "Triplets":
         """Some of the rows."""
         numbers, kept = is_kept.cumsum() - 1, is_kept[self.row].nonzero()[0]
-        shape = np.count_nonzero(is_kept), self.shape[1]
+        shape = int(np.count_nonzero(is_kept)), self.shape[1]
         return Triplets(numbers[self.row[kept]], self.col[kept], self.data[kept], shape)
 
     def widened(self, state_size: int) -> "Triplets":
@@ -108,5 +108,4 @@ class Pattern:
 
 
 def _sums(places: Ints, values: Floats, count: int) -> Floats:
-    sums: Any = np.bincount(places, values, count) if len(places) else np.zeros(count)
-    return sums  # type: ignore[no-any-return]
+    return np.bincount(places, values, count).astype(float, copy=False)

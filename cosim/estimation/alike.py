@@ -5,35 +5,29 @@ Those that fit plainly are done. Any that a review could change are left to go o
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from itertools import cycle
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse, alike
-from cosim.estimation.answer import Answer, Setting, tested
-from cosim.estimation.estimates import Estimates
-from cosim.estimation.flow_rows import parts_of
-from cosim.estimation.inference import Inference, PlainStart
+from cosim.arrays import Bools, Complexes, Floats, Ints, alike
+from cosim.estimation.answer import tested
+from cosim.estimation.batch_posing import BatchPoser, PosedBatch
+from cosim.estimation.estimates import Details, Estimates
+from cosim.estimation.inference import Inference
 from cosim.estimation.linear import NO_OUTPUTS, Outputs, SingularError
 from cosim.estimation.posing import NO_WEIGHT_SIGMA, Series
-from cosim.estimation.problem import Problem
 from cosim.estimation.review import is_misfit, is_strained, least_explained
 from cosim.estimation.switches import UNEXPLAINED_BELOW, may_be_dead
 from cosim.estimation.uncertainty import multiplier_stds, uncertainty_of, voltage_parts
-from cosim.estimation.wls import as_state
-from cosim.metering.model import MeasurementModel
-from cosim.network.linear_flow import state_near
-from cosim.triplets import Triplets
 
 if TYPE_CHECKING:
-    from cosim.estimation.batched import Batch, Solutions
+    from cosim.estimation.batched import Solutions
 
 FEWEST_BATCHED = 8
 _MOST_NODES = 30_000
 """A batch has sixteen factorisations, which would take gigabytes for a larger feeder."""
-_WORTH_CENTRING = 32
 _ROUGH_MARGIN = 0.95
 
 
@@ -45,7 +39,8 @@ def solve_alike(inference: Inference, series: Series, found: Estimates) -> Bools
         for rows in _groups(inference, series, silent):
             if start := inference.plain_start(series.posed(int(rows[0]))):
                 with suppress(SingularError):
-                    is_done[_Group(inference, series, start, rows, found).solve(silent)] = True
+                    poser = BatchPoser(inference, series, start, rows, found.flow_rows)
+                    is_done[_Group(inference, poser, found).solve(silent)] = True
     return is_done
 
 
@@ -61,102 +56,59 @@ def _groups(inference: Inference, series: Series, silent: Bools) -> Iterator[Int
     yield from (rows[group] for group in alike(keys[rows]) if len(group) >= FEWEST_BATCHED)
 
 
-class _AtSettings(NamedTuple):
-    settings: list[Setting]
-    model: MeasurementModel
-    start: Complexes
-    flows: Sparse | None
-    outputs: Outputs
-
-
-class _Posed(NamedTuple):
-    """With a row for each snapshot, or one for all."""
-
-    batch: "Batch"
-    networks: list[_AtSettings]
-    values: Floats
-    listed_sigmas: Floats
-    """Of every channel."""
-    row_sigmas: Floats
-    """Of the readings in use and the priors."""
-
-
 class _Group:
-    def __init__(
-        self, inference: Inference, series: Series, start: PlainStart, rows: Ints, found: Estimates
-    ) -> None:
-        from cosim.estimation.batched import BATCH_SIZE, BatchedWls  # it loads numba
+    def __init__(self, inference: Inference, poser: BatchPoser, found: Estimates) -> None:
+        from cosim.estimation.batched import BatchedWls  # it loads numba
 
-        self._inference, self._series, self._found, self._size = (
-            inference,
-            series,
-            found,
-            BATCH_SIZE,
-        )
-        self._plain, self._problem, self._lines = start
-        self._has_prior = bool(start.problem.is_pseudo[start.problem.used].any())
-        settings = np.nan_to_num(series.snapshots.settings[rows])
-        together = [rows[group] for group in alike(settings)]
-        self._rows, self._first_alike = np.concatenate(together), np.zeros(len(found.voltages), int)
-        self._first_alike[self._rows] = np.repeat(
-            [each[0] for each in together], [*map(len, together)]
-        )
-        self._has_networks = len(together) > 1
-        if len(rows) >= _WORTH_CENTRING:
-            self._problem = self._centred(rows[:: len(rows) // _WORTH_CENTRING])
-        self._limits = least_explained(self._problem)
-        self._at = lru_cache(2 * BATCH_SIZE)(self._at_settings)
-        self._outputs = self._at(int(rows[0])).outputs
-        self._solver = BatchedWls(self._problem, self._posed(rows[:1]).batch)
+        self._inference, self._poser, self._found = inference, poser, found
+        self._problem, self._solver = poser.problem, BatchedWls(poser.problem, poser.has_networks)
+        self._limits = least_explained(poser.problem)
+        self._outputs: Outputs | None = None
 
     def solve(self, silent: Bools) -> Ints:
         """Returns the rows that are done."""
-        exactly = self._found.stds is not None
-        solved = [self._solve(rows, silent[rows], exactly) for rows in self._batches(self._rows)]
+        with_spreads = self._found.stds is not None
+        solved = [
+            self._solve(rows, silent[rows], with_spreads)
+            for rows in self._batches(self._poser.rows)
+        ]
         undecided = np.concatenate([rows for _, rows in solved])
         solved += [self._solve(rows, silent[rows], True) for rows in self._batches(undecided)]
-        self._at.cache_clear()
         return np.concatenate([rows for rows, _ in solved])
 
     def _batches(self, rows: Ints) -> Iterator[Ints]:
-        return (rows[first : first + self._size] for first in range(0, len(rows), self._size))
+        size = self._solver.size
+        return (rows[first : first + size] for first in range(0, len(rows), size))
 
+    @np.errstate(all="ignore")  # some may have gone astray
     def _solve(self, rows: Ints, silent: Bools, with_spreads: bool) -> tuple[Ints, Ints]:
         """The rows that are done, and those that it takes their spreads to judge."""
-        problem, found, posed = self._problem, self._found, self._posed(rows)
+        problem, posed = self._problem, self._poser(rows)
         solved, priors = self._solver.solve(posed.batch), problem.priors
-        with np.errstate(all="ignore"):  # some may have gone astray
-            residuals = problem.unweighted(solved.multipliers, posed.row_sigmas)
-            objectives = np.einsum("sr,sr->s", residuals, solved.multipliers)
-            spans = residuals[:, len(problem.used) :] / np.where(
-                priors.sigmas, priors.sigmas, np.inf
+        residuals = problem.unweighted(solved.multipliers, posed.row_sigmas)
+        objectives = np.einsum("sr,sr->s", residuals, solved.multipliers)
+        self._add_states(rows, posed, solved, objectives)
+        spans = residuals[:, len(problem.used) :] / np.where(priors.sigmas, priors.sigmas, np.inf)
+        is_odd = is_misfit(objectives, problem.redundancy) | is_strained(priors, spans)
+        is_done = solved.converged & ~(is_odd & bool(self._inference.adjustables))
+        if self._poser.lines:
+            is_done &= ~is_misfit(objectives, problem.redundancy, UNEXPLAINED_BELOW)
+        is_doubted = is_done & (is_odd | silent.any(axis=1))
+        if with_spreads:
+            stds, is_sound = self._add_spreads(rows, posed, solved, residuals, objectives)
+            is_done &= is_sound
+        elif is_doubted.any() and posed.batch.shares_a_matrix:
+            stds = self._rough_stds
+        else:
+            return rows[is_done & ~is_doubted], rows[is_doubted]
+        if is_doubted.any():
+            normalized = solved.multipliers[is_doubted] / (
+                stds[is_doubted] if with_spreads else stds
             )
-            is_odd = is_misfit(objectives, problem.redundancy) | is_strained(priors, spans)
-            is_done = solved.converged & ~(is_odd & bool(self._inference.adjustables))
-            if self._lines:
-                is_done &= ~is_misfit(objectives, problem.redundancy, UNEXPLAINED_BELOW)
-            network = problem.model.network
-            status = Answer(None, None).status(None) | {
-                "converged": True,
-                "iterations": solved.iterations,
-                "objective": objectives,
-                "source_released": self._inference.is_source_off(network, solved.states),
-            }
-            found.voltages[rows] = solved.states[:, : len(network.nodes)]
-            for row in rows.tolist():
-                found.settings[row] = self._at(int(self._first_alike[row])).settings
-            is_judged = ~(is_odd | silent.any(axis=1))
-            if with_spreads:
-                stds, freedom, is_sound = self._add_spreads(rows, posed, solved, residuals)
-                is_done &= is_sound
-                status |= {} if found.stds is None else tested(objectives, freedom)
-            elif not (self._solver.is_varied or is_judged.all()):
-                stds = self._rough_stds
-            if (with_spreads or not self._solver.is_varied) and not is_judged.all():
-                is_done &= ~self._stand_out(solved.multipliers / stds, is_odd, silent)
-                is_judged[:] = True
-        found.add_status(rows, status)
-        return rows[is_done & is_judged], rows[is_done & ~is_judged]
+            is_done[is_doubted] &= ~self._stand_out(
+                normalized, is_odd[is_doubted], silent[is_doubted]
+            )
+        return rows[is_done], rows[:0]
 
     def _stand_out(self, normalized: Floats, is_odd: Bools, silent: Bools) -> Bools:
         """Which have residuals that a review could explain, or that a dead meter would."""
@@ -173,107 +125,68 @@ class _Group:
         variances = self._solver.shared.spreads().multiplier_variances[: len(sigmas)]
         return _ROUGH_MARGIN * multiplier_stds(variances, sigmas)
 
+    def _add_states(
+        self, rows: Ints, posed: PosedBatch, solved: "Solutions", objectives: Floats
+    ) -> None:
+        found, network = self._found, self._problem.model.network
+        found.voltages[rows] = solved.states[:, : len(network.nodes)]
+        for row, each in zip(rows.tolist(), cycle(posed.networks)):
+            found.settings[row] = each.settings
+        is_off = self._inference.is_source_off(network, solved.states)
+        status = {"converged": True, "iterations": solved.iterations, "objective": objectives}
+        found.add_status(rows, status | {"source_released": is_off})
+
     def _add_spreads(
-        self, rows: Ints, posed: _Posed, solved: "Solutions", residuals: Floats
-    ) -> tuple[Floats, Ints, Bools]:
-        """Returns the multipliers' deviations, the degrees of freedom, and which can be trusted."""
-        found, problem, weights = self._found, self._problem, None
-        if found.details and self._has_networks:
-            weights = np.array([each.outputs.weights for each in posed.networks])
+        self,
+        rows: Ints,
+        posed: PosedBatch,
+        solved: "Solutions",
+        residuals: Floats,
+        objectives: Floats,
+    ) -> tuple[Floats, Bools]:
+        """Returns the multipliers' deviations, and which can be trusted."""
+        found, weights, states = self._found, None, solved.states
+        flows = [each.flows for each in posed.networks if each.flows]
+        if self._outputs is None:
+            of_nodes = NO_OUTPUTS if found.stds is None else voltage_parts(self._problem.model)
+            self._outputs = flows[0][1] if flows else of_nodes
+        if flows and self._poser.has_networks:
+            weights = np.array([outputs.weights for _, outputs in flows])
         spreads, is_sound = self._solver.spreads(self._outputs, weights, len(rows))
-        stds = multiplier_stds(spreads.multiplier_variances, posed.row_sigmas)
+        stds = multiplier_stds(
+            spreads.multiplier_variances[:, : len(self._limits)], posed.row_sigmas
+        )
         if found.stds is None:
-            return stds, spreads.freedom, is_sound
-        flows, states = None, solved.states
+            return stds, is_sound
+        phasors = None
         if details := found.details:
-            parts = zip(posed.networks, np.split(states, len(posed.networks)), strict=True)
-            each = [details.flow_rows.of(network.flows, some) for network, some in parts]
-            flows = np.vstack([voltages for voltages, _ in each]), np.vstack([i for _, i in each])
-        spread = uncertainty_of(spreads, states[:, : found.voltages.shape[1]], stds, flows)
-        found.stds[0, rows], found.stds[1, rows] = spread.v_std_pu, spread.angle_std_rad
-        if details and flows:
-            details.add_flows(rows, *flows, spread)
-            count, is_listed = len(problem.used), self._plain.is_used
-            details.values[rows] = np.where(is_listed, posed.values, np.nan)
-            details.sigmas[rows] = posed.listed_sigmas
-            of_rows = np.stack([residuals[:, :count], (solved.multipliers / stds)[:, :count]])
-            of_channels = of_rows.take(problem.is_used.cumsum() - 1, axis=2)
-            details.residuals[rows], details.normalized[rows] = of_channels
-            if (loadings := problem.model.loadings) is not None:
-                values = (
-                    loadings.data[None] if posed.batch.loadings is None else posed.batch.loadings
-                )
-                for number, row in enumerate(rows):
-                    own = Triplets(*loadings[:2], values[number % len(values)], loadings.shape)
-                    details.show_loads(row, own, states[number])
-        return stds, spreads.freedom, is_sound
-
-    def _posed(self, rows: Ints) -> _Posed:
-        from cosim.estimation.batched import Batch
-
-        problem, series, plain, real = (
-            self._problem,
-            self._series,
-            self._plain,
-            self._series.values.shape[1],
-        )
-        values, of_loads, listed = (
-            a[None, real:] for a in (problem.values, problem.sigmas, plain.sigmas)
-        )
-        loadings, used, varies = None, problem.used, self._has_prior and series.has_changing_prior
-        if varies:
-            values, listed, spread = series.pseudo_readings(rows)
-            of_loads = spread.port_sigmas if spread else listed
-            loadings = spread.loadings.data if spread else None
-        values = _joined(series.values[rows], values)
-        own = series.sigmas[rows] if len(series.sigmas) > 1 else series.sigmas
-        listed, sigmas = _joined(own, listed), _joined(own, of_loads).take(used, axis=1)
-        batch = Batch(
-            values.take(used, axis=1),
-            sigmas if varies or len(series.sigmas) > 1 else None,
-            loadings,
-        )
-        networks = [
-            self._at(int(each))
-            for each in self._first_alike[rows if self._has_networks else rows[:1]]
-        ]
-        if self._has_networks:
-            batch = batch._replace(
-                starts=np.array([each.start for each in networks]),
-                kirchhoff=np.array([each.model.kirchhoff.data for each in networks]),
-                phasors=np.array([each.model.phasors.matrix.data for each in networks]),
+            parts = zip(flows, np.split(states, len(flows)), strict=True)
+            voltages, currents = zip(
+                *(details.flow_rows.of(m, x) for (m, _), x in parts), strict=True
             )
-        return _Posed(batch, networks, values, listed, _joined(sigmas, problem.priors.sigmas[None]))
+            phasors = np.vstack(voltages), np.vstack(currents)
+        spread = uncertainty_of(spreads, states[:, : found.voltages.shape[1]], stds, phasors)
+        found.stds[0, rows], found.stds[1, rows] = spread.v_std_pu, spread.angle_std_rad
+        found.add_status(rows, tested(objectives, spreads.freedom))
+        if details and phasors:
+            details.add_flows(rows, *phasors, spread)
+            self._add_fits(details, rows, posed, states, (residuals, solved.multipliers / stds))
+        return stds, is_sound
 
-    def _at_settings(self, row: int) -> _AtSettings:
-        network, settings = self._inference.as_reported(self._series.snapshots, row, self._lines)
-        model, start, details = self._problem.model, self._problem.start, self._found.details
-        if self._has_networks:
-            model, start = model.on(network), start.copy()
-            start[: network.state_size] = state_near(network, start)
-        if not details:
-            outputs = NO_OUTPUTS if self._found.stds is None else voltage_parts(model)
-            return _AtSettings(settings, model, start, None, outputs)
-        flows = details.flow_rows.phasors.on(model)
-        return _AtSettings(settings, model, start, flows, parts_of(flows))
-
-    def _centred(self, rows: Ints) -> Problem:
-        """With its start near the mean of these snapshots, which saves each a step or two."""
-        problem, series = self._problem, self._series
-        values = problem.values[None, series.values.shape[1] :]
-        if self._has_prior and series.has_changing_prior:
-            values = series.pseudo_readings(rows)[0]
-        changes = (_joined(series.values[rows], values) - problem.values)[:, problem.used]
-        is_angle, residuals = problem.model.is_angle[problem.used], problem.residuals(problem.start)
-        changes[:, is_angle] = (changes[:, is_angle] + np.pi) % (2 * np.pi) - np.pi
-        residuals[: len(problem.used)] += changes.mean(axis=0)
-        step = as_state(problem.factorize(problem.start).solve(residuals)[1])
-        step[problem.model.network.state_size :] = 0
-        return replace(problem, start=problem.start + step)
-
-
-def _joined(first: Floats, second: Floats) -> Floats:
-    """Side by side. Either may have one row for all."""
-    joined = np.empty((max(len(first), len(second)), first.shape[1] + second.shape[1]))
-    joined[:, : first.shape[1]], joined[:, first.shape[1] :] = first, second
-    return joined
+    def _add_fits(
+        self,
+        details: Details,
+        rows: Ints,
+        posed: PosedBatch,
+        states: Complexes,
+        fits: tuple[Floats, Floats],
+    ) -> None:
+        """`fits` are the rows' residuals, and the same normalised."""
+        details.values[rows] = np.where(self._poser.plain.is_used, posed.values, np.nan)
+        details.sigmas[rows], places = posed.listed_sigmas, self._problem.is_used.cumsum() - 1
+        details.residuals[rows], details.normalized[rows] = (each.take(places, 1) for each in fits)
+        if (loadings := self._problem.model.loadings) is not None:
+            changing = posed.batch.loadings
+            for number, row in enumerate(rows):
+                own = loadings if changing is None else loadings._replace(data=changing[number])
+                details.show_loads(row, own, states[number])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
+from cosim.arrays import Complexes
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import normalized_residuals
 from cosim.estimation.wls import wls
@@ -21,13 +22,13 @@ def threshold(count: int, false_alarms: float = FALSE_ALARMS) -> float:
     return float(-ndtri(false_alarms / (2 * max(count, 1))))
 
 
-def wls_lnr(problem: Problem) -> Estimate:
+def wls_lnr(problem: Problem, start: Complexes | None = None) -> Estimate:
     """Remove the reading with the largest normalised residual, and repeat until none stands out.
 
     A critical reading has no residual, and so is never removed. Among thousands of readings χ²
     misses a single error, so a fit that passes it is still searched, but must show more.
     """
-    estimate = wls(problem)
+    estimate = wls(problem, start)
     iterations = estimate.iterations
     while estimate.converged:
         normalized, freedom = normalized_residuals(estimate)

@@ -18,6 +18,7 @@ from cosim.estimation.iteration import has_settled
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.pseudo_flow import against_the_flow
+from cosim.estimation.steps import Hachtel
 from cosim.estimation.wls import as_state, wls
 from cosim.metering.places import ANGLE_KINDS, VOLTAGE_KINDS
 
@@ -31,6 +32,8 @@ _MAX_BANDED_ROUNDS = 40
 _SETTLED_WEIGHTS = 1e-3
 _TOLERANCE_PU = 1e-7
 _ROUNDING_PU = 1e-6
+_KEPT_WITHIN_PU, _KEPT_SIGMAS = 5e-3, 0.08
+"""A factorisation serves while the state and the weights stay this near."""
 _VAGUEST_VOLTAGE = 0.05
 _VAGUEST_ANGLE_RAD = 1.0
 
@@ -64,11 +67,22 @@ def mcc_from(problem: Problem, state: Complexes) -> Estimate:
 
 
 class _Climber:
+    _latest: tuple[Complexes, Problem, Floats] | None = None
+
     def __init__(self, problem: Problem, state: Complexes, iterations: int = 0) -> None:
         self.problem, self.state, self.iterations = problem, state, iterations
+        _ = problem.damping, problem.linear_rows  # once, for all the weighted problems
+        self._solver, self._moved, self._factorized = Hachtel(problem), np.inf, problem.sigmas
 
     def residuals(self) -> Floats:
-        return self.problem.model.residuals(self.problem.values, self.state)
+        if (
+            not self._latest
+            or self._latest[0] is not self.state
+            or self._latest[1] is not self.problem
+        ):
+            found = self.problem.model.residuals(self.problem.values, self.state)
+            self._latest = self.state, self.problem, found
+        return self._latest[2]
 
     def weights(self, scales: Floats) -> Floats:
         """Zero where there is no reading."""
@@ -83,8 +97,23 @@ class _Climber:
 
     def step(self, sigmas: Floats, weights: Floats) -> float:
         """One weighted Gauss-Newton step. Returns its size."""
-        weighted = self._weighted(sigmas, weights)
-        step = as_state(weighted.factorize(self.state).solve(weighted.residuals(self.state))[1])
+        weighted, solver = self._weighted(sigmas, weights), self._solver
+        solver.problem, factorized = weighted, self._factorized
+        given = (
+            self.state,
+            weighted.residuals(self.state, self.residuals()),
+            weighted.model.derivatives(self.state),
+        )
+        spreads = np.where(weighted.is_used, weighted.sigmas, -1.0)
+        if (
+            self._moved < _KEPT_WITHIN_PU
+            and (np.abs(spreads / factorized - 1) < _KEPT_SIGMAS).all()
+        ):
+            step = as_state(solver.kept_step(*given))
+            self._moved += solver.size
+        else:
+            step, self._factorized = as_state(solver.fresh_step(*given)), spreads
+            self._moved = solver.size
         if not np.isfinite(step).all():
             raise SingularError
         self.state, self.iterations = self.state + step, self.iterations + 1
@@ -112,8 +141,8 @@ class _Climber:
         return False
 
     def _weighted(self, sigmas: Floats, weights: Floats) -> Problem:
-        weighted = replace(self.problem, sigmas=sigmas / np.sqrt(np.maximum(weights, _NO_WEIGHT)))
-        return weighted.without(weights < _NO_WEIGHT)
+        values = np.where(weights < _NO_WEIGHT, np.nan, self.problem.values)
+        return self.problem.reading(values, sigmas / np.sqrt(np.maximum(weights, _NO_WEIGHT)))
 
 
 def _from_vague_meters(problem: Problem, doubted: Bools | None = None) -> _Climber:

@@ -36,7 +36,7 @@ class Details:
         stds[:, rows] = np.nan if spread.flow_stds is None else spread.flow_stds
 
     def show_loads(self, row: int, loadings: Triplets, state: Complexes) -> None:
-        """A pseudo-reading's residual is listed against the load itself, as a meter would read it."""
+        """A pseudo-reading is listed against the load itself, as a meter would read it."""
         self.residuals[row] -= loadings.times(as_parts(state))
 
     def add_fit(self, row: int, answer: Answer, estimate: Estimate, spread: Uncertainty) -> None:
@@ -62,19 +62,20 @@ class Estimates:
         self, model: MeasurementModel, count: int, deviations: bool, flows: FlowRows | None = None
     ) -> None:
         nodes, channels = len(model.network.nodes), len(model.channels)
-        self.model = model
+        self.model, self.flow_rows = model, flows
         self.voltages = np.full((count, nodes), complex(np.nan, np.nan))
         self.stds = np.full((2, count, nodes), np.nan) if deviations else None
         """Of the magnitudes, and of the angles in radians."""
         self.is_rejected = np.zeros((count, channels), dtype=bool)
         self.settings: list[Sequence[Setting]] = [()] * count
         self.statuses: dict[str, Array] = {}
+        self.add_status(np.arange(count), Answer(None, None).status(None))
         self.details = Details(count, channels, flows) if flows else None
         self.latest: Answer | None = None
 
     def add(self, row: int, answer: Answer) -> None:
         problem, estimate, details = answer.problem, answer.estimate, self.details
-        spread = None if self.stds is None else answer.uncertainty(details and details.flow_rows)
+        spread = None if self.stds is None else answer.uncertainty(self.flow_rows)
         self.add_status(row, answer.status(spread))
         self.settings[row], self.latest = answer.findings.settings, answer
         self.voltages[row] = estimate.voltages if estimate else complex(np.nan, np.nan)

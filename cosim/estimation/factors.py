@@ -12,7 +12,7 @@ from cosim.arrays import Floats, Ints
 from cosim.compiled import compiled, inner
 from cosim.estimation.assembly import Assembly
 from cosim.estimation.substitution import Factors
-from cosim.estimation.vectors import BATCH_SIZE, aligned, at, load, put, store
+from cosim.estimation.vectors import BATCH_SIZE, aligned, at, load, put, signed, store
 
 _MOST_GROWTH, _UNSEEN = 10.0, 1e-9
 _USUAL_FRONT, _USUAL_COLUMN = 128, 40
@@ -59,13 +59,12 @@ def factorize(matrix: Assembly) -> tuple[Factors, Fronts] | None:
             places, np.zeros(size + 1, int), rows, np.zeros(size, bool), np.empty(entries), *inverse
         )
         fronts = Fronts(np.zeros(count + 1, int), np.zeros(count + 1, int), members)
+        numbers, left, touched = np.empty((3, size), np.uint32)
+        scale, unscale, first, second = aligned(4, widest)
+        dense, stack = aligned(widest**2, zeroed=False), np.empty(entries // 2)
+        local, waiting = np.full(size, -1), np.empty((count, 3), int)
         work = _Work(
-            np.full(size, -1),
-            *np.empty((3, size), np.uint32),
-            *aligned(4, widest),
-            aligned(widest**2),
-            np.empty(entries // 2),
-            np.empty((count, 3), int),
+            local, numbers, left, touched, scale, unscale, first, second, dense, stack, waiting
         )
         if _factorize(matrix, factors, fronts, work):
             return (factors, fronts) if fronts.pivot_starts[-1] == size else None
@@ -82,7 +81,7 @@ def _factorize(matrix: Assembly, factors: Factors, fronts: Fronts, work: _Work) 
         while depth and matrix.parents[waiting[depth - 1, 0]] == front:
             depth, top = depth - 1, waiting[depth - 1, 2]
         held, ready = _gather(matrix, front, depth, children, fronts, work)
-        done, square = pivot_starts[front], held * held
+        done, square, width = pivot_starts[front], held * held, padded(held)
         member_starts[front + 1] = end = member_starts[front] + held
         is_full = held > len(work.scale) or end > len(members) or top + square > len(work.stack)
         if is_full or factors.starts[done] + square > len(factors.values):
@@ -94,10 +93,14 @@ def _factorize(matrix: Assembly, factors: Factors, fronts: Fronts, work: _Work) 
         for index in range(held):
             work.local[work.members[index]] = -1
         for index in range(kept):
-            row = work.left[index] * padded(held)
-            members[end - kept + index] = work.members[work.left[index]]
+            column = work.left[index]
+            members[end - kept + index] = work.members[column]
             for other in range(index + 1):
-                put(work.stack, top + other, at(work.matrix, row + work.left[np.uint64(other)]))
+                put(
+                    work.stack,
+                    top + other,
+                    at(work.matrix, work.left[np.uint64(other)] * width + column),
+                )
             top += index + 1
         depth += 1
     if pivot_starts[-1] == len(factors.places):
@@ -186,7 +189,7 @@ def _eliminate(held: int, ready: int, work: _Work, factors: Factors, done: int) 
     while idle < 2:
         index, before = 0, kept
         while index < kept and left[index] < ready:
-            k = r = np.int64(left[index])
+            k = r = signed(left[index])
             a, b, c, index = at(dense, k * width + k), 0.0, 0.0, index + 1
             if a == 0 and not may_pair:
                 continue
@@ -217,7 +220,7 @@ def _eliminate(held: int, ready: int, work: _Work, factors: Factors, done: int) 
                 a = 1 / a
             else:
                 continue
-            _pivot(width, work, kept, factors, done + held - kept, k, r, a, b, c)
+            _pivot(width, ready, work, kept, factors, done + held - kept, k, r, a, b, c)
             kept, index = kept - 1 - (r != k), index - 1
         may_pair, idle = True, (idle + 1 + may_pair) * (kept == before)
     return kept
@@ -230,7 +233,7 @@ def _largest(
     """The row's largest entry beside these two, and the place of the largest that is ready."""
     largest, partner, index = 0.0, -1, 0
     while index < kept and left[np.uint64(index)] < ready:
-        j = np.int64(left[np.uint64(index)])
+        j = signed(left[np.uint64(index)])
         size = abs(at(dense, row + j)) * ((j != k) & (j != r))
         partner, largest, index = j if size > largest else partner, max(largest, size), index + 1
     if index < kept:  # the rest are in one run
@@ -242,6 +245,7 @@ def _largest(
 @inner
 def _pivot(
     width: int,
+    ready: int,
     work: _Work,
     kept: int,
     factors: Factors,
@@ -261,13 +265,18 @@ def _pivot(
         is_other = (j != k) & (j != r)
         left += is_other
         count += is_other & ((at(dense, of_k + j) != 0) | (at(dense, of_r + j) != 0))
+    above = 0
     for chunk in range(work.touched[0] // BATCH_SIZE, chunks):
         x, y = load(dense, k * chunks + chunk), load(dense, r * chunks + chunk)
         by_k, by_r = a * x + b * y, b * x + c * y
         # The factors are kept as those of the matrix before it was scaled.
         store(first, chunk, by_k * scale[k] * load(work.unscale, chunk))
         store(second, chunk, by_r * scale[r] * load(work.unscale, chunk))
-        for index in range(count):
+        # A row that is not ready is read only from its diagonal on.
+        end = max(ready, (chunk + 1) * BATCH_SIZE)
+        while above < count and work.touched[above] < end:
+            above += 1
+        for index in range(above):
             j = work.touched[np.uint64(index)]
             value = load(dense, j * chunks + chunk) - at(dense, of_k + j) * by_k
             store(

@@ -79,7 +79,12 @@ class Fitter:
         plain, posed = self.first(switches, left_out)
         self._builder.require_observable(plain.without(left_out))
         tolerance = _ROUGHLY_PU if self.is_open else TOLERANCE_PU
-        guide = wls(posed.problem, None, _GUIDE_ITERATIONS, tolerance)
+        guide = wls(
+            posed.problem,
+            self._builder.at_expected_load(posed.problem),
+            _GUIDE_ITERATIONS,
+            tolerance,
+        )
         cost = guide.objective if guide.converged else np.inf
         first = Fit(plain, posed, Review(posed.hypothesis, np.zeros_like(left_out), cost), guide)
         priors = posed.problem.priors

@@ -189,5 +189,5 @@ def _hours(snapshot: Posed, before: Memory) -> float:
     """Snapshots that have only labels are taken to be an hour apart."""
     now, then = snapshot.time, before.time
     if isinstance(now, pd.Timestamp) and isinstance(then, pd.Timestamp):
-        return (now - then).total_seconds() / 3600
+        return float((now - then).total_seconds()) / 3600
     return 1.0

@@ -37,7 +37,8 @@ class Block(NamedTuple):
 class LinearFit:
     """Its entries are the problem's rows, and then the outputs."""
 
-    def __init__(self, problem: Problem, outputs: Triplets) -> None:
+    def __init__(self, problem: Problem, outputs: Triplets, wanted: Ints) -> None:
+        """The columns of the `wanted` entries will be asked for."""
         self._problem, self._outputs = problem, outputs.tocsr()
         self._factorization = problem.factorize(problem.start)
         multipliers, step = self._factorization.solve(problem.residuals(problem.start))
@@ -47,6 +48,7 @@ class LinearFit:
         )
         self.objective = float(multipliers @ (problem.covariance.times(multipliers)))
         self._columns: dict[int, Floats] = {}
+        self.columns(wanted)  # abreast, they cost little more than one
 
     @property
     def log_determinant(self) -> float:
@@ -101,9 +103,14 @@ class WidenedFit:
 
 def _gain(variances: Floats, widenings: Floats) -> Floats:
     """(Ω + T⁻¹)⁻¹, in a form that takes widenings of any size and sign."""
+    if not len(widenings):
+        return variances
     roots = np.sqrt(np.abs(widenings))
-    scaled = np.diag(np.where(widenings < 0, -1.0, 1.0)) + roots[:, None] * variances * roots
-    sizes = 1 / np.sqrt(np.maximum(np.abs(np.diag(scaled)), 1))
-    inverse = np.linalg.inv(sizes[:, None] * scaled * sizes)
-    gain: Floats = (roots * sizes)[:, None] * inverse * (roots * sizes)
+    own = np.where(widenings < 0, -1.0, 1.0)
+    sizes = np.maximum(np.abs(own + roots * roots * variances.diagonal()), 1) ** -0.5
+    scale = roots * sizes
+    scale = scale[:, None] * scale
+    scaled = variances * scale
+    scaled.flat[:: len(own) + 1] += own * sizes * sizes
+    gain: Floats = np.linalg.inv(scaled) * scale
     return gain

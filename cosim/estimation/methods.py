@@ -79,7 +79,7 @@ def _untuned(solve: Callable[[Problem], Estimate]) -> Callable[[Problem, Tuning]
 _NEEDS_X = "A decoupled method needs a high X/R; try --method=wls."
 ALGORITHMS: dict[MethodName, Algorithm] = {
     "wls": Algorithm(_wls, takes_constraints=True, is_batched=True),
-    "wls-lnr": Algorithm(_untuned(wls_lnr), rejects_readings=True),
+    "wls-lnr": Algorithm(_untuned(wls_lnr), rejects_readings=True, refine=wls_lnr),
     "mcc": Algorithm(
         lambda problem, tuning: mcc(problem, tuning.kernel),
         f"{_LOOK_FOR_ERRORS}.",

@@ -125,7 +125,7 @@ class Parameters:
         model = plain.model
         if whole > size:
             model = self._model(plain, spread, load_parts, hypothesis, whole)
-        start = np.concatenate([plain.start, np.zeros(whole - size)])
+        start = np.concatenate([plain.start, np.zeros(whole - size, complex)])
         sensed = _sensed(model, start, hypothesis)
         relays = {each: sigma for each, sigma in hypothesis.relays.items() if each in sensed}
         hypothesis = replace(hypothesis, relays=relays)
@@ -226,6 +226,6 @@ def _of_settings(
     for each, sigma in hypothesis.relays.items():
         assert each.relay is not None
         value, row = sensed[each]
-        target = np.mean(each.relay.band) - value + row.times(parts)
+        target = sum(each.relay.band) / 2 - value + row.times(parts)
         priors.append(Priors(row, target, np.array([sigma]), np.array([About.RELAY])))
     return priors

@@ -118,7 +118,9 @@ class _Snapshot:
         )
         posed = parameters.added_to(plain.without(self.is_silent), snapshot.spread, hypothesis)
         self._problem = problem = posed.problem
-        self._fit = LinearFit(problem, Triplets.of(sparse.csr_array((0, 2 * len(problem.start)))))
+        self._fit = LinearFit(
+            problem, Triplets.of(sparse.csr_array((0, 2 * len(problem.start)))), np.empty(0, int)
+        )
         self._multipliers = self._fit.widened({}).solution
         self._tap_rows = dict(zip(unknowns, posed.rows_of(About.SETTING).tolist(), strict=True))
         self._impedance_rows = posed.rows_of(About.IMPEDANCE).tolist()

@@ -141,6 +141,19 @@ class ProblemBuilder:
             sigmas=np.where(is_angle, _NO_ANGLE_SIGMA, problem.sigmas),
         )
 
+    def at_expected_load(self, problem: Problem) -> Complexes | None:
+        """A start for least squares, where the pseudo-readings say more than the ratings do."""
+        network, powers = problem.model.network, problem.with_displaced().values[self.real_count :]
+        if self.assumptions.pseudo_from == "ratings" or network.island or np.isnan(powers).any():
+            return None
+        state, count = problem.start.copy(), len(network.nodes)
+        volts = (network.wiring.across @ state[:count])[self.pseudo.ports]
+        state[count + self.pseudo.ports] = -(
+            powers.view(complex) / np.where(volts, volts, 1)
+        ).conj()
+        state[: network.state_size] = state_near(network, state)
+        return state
+
     def as_reported(self, posed: Posed) -> Posed:
         """For a method that takes the network as it is told."""
         return posed._replace(problem=self.moved(posed.problem, posed.problem.model.network))
@@ -165,8 +178,18 @@ class ProblemBuilder:
 
     def _complaint(self, problem: Problem) -> str:
         """Checks each set of readings once, for taps do not change what can be seen."""
-        key = np.packbits(np.isnan(problem.values)).tobytes(), problem.model.network.open_lines
+        key = np.packbits(problem.is_used).tobytes(), problem.model.network.open_lines
         if key not in self._complaints:
+            # Most sets hold every pseudo-reading and a voltage, and that is known to be enough.
+            is_spare = ~problem.is_pseudo
+            is_spare[np.argmax(problem.is_used & (problem.model.kinds == "v"))] = False
+            fewer = problem.without(is_spare)
+            if (
+                fewer is not problem
+                and problem.is_used[self.real_count :].all()
+                and self.is_observable(fewer)
+            ):
+                return ""
             try:
                 require_observable(problem.without_parameters())
                 self._complaints[key] = ""

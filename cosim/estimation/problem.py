@@ -20,6 +20,7 @@ from cosim.triplets import Triplets
 _UNSEEN_SPREAD = 100
 """The spread of a state that nothing reads: this many times the feeder's whole load or voltage."""
 _LEAST_LOAD_PU, _LEAST_DROP_PU = 1e-3, 1e-4
+_UNREAD_PARTS = "priors", "damping", "_assumptions"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,14 @@ class Problem:
         values[channels] = np.nan
         if np.count_nonzero(np.isnan(values)) + len(self.used) == len(values):
             return self
-        return replace(self, values=values)
+        return self.reading(values, self.sigmas)
+
+    def reading(self, values: Floats, sigmas: Floats) -> "Problem":
+        """With other values and sigmas. What does not depend on them is not worked out again."""
+        other = replace(self, values=values, sigmas=sigmas)
+        known = vars(self)
+        vars(other).update({name: known[name] for name in known.keys() & _UNREAD_PARTS})
+        return other
 
     def without_parameters(self) -> "Problem":
         """They all have priors, so this is as observable."""
@@ -99,10 +107,12 @@ class Problem:
             return self
         return replace(self, values=np.where(np.isnan(self.displaced), self.values, self.displaced))
 
-    def residuals(self, state: Complexes) -> Floats:
-        """Of every row."""
+    def residuals(self, state: Complexes, of_channels: Floats | None = None) -> Floats:
+        """Of every row. `of_channels` are the model's, for a caller who has them already."""
         rows, targets, _ = self._assumptions
-        of_readings = self.model.residuals(self.values, state)[self.used]
+        if of_channels is None:
+            of_channels = self.model.residuals(self.values, state)
+        of_readings = of_channels[self.used]
         of_constraints = [constraints.residuals(state) for constraints in self.constraints]
         return np.concatenate([of_readings, *of_constraints, targets - rows.times(as_parts(state))])
 
@@ -161,8 +171,8 @@ class Problem:
         """R λ with these sigmas, for the first rows of each of some snapshots."""
         if not self.rho:
             return multipliers * sigmas**2
-        scaled, (partner, rho) = multipliers * sigmas, (a[: sigmas.shape[-1]] for a in self.pairs)
-        return sigmas * (scaled + rho * scaled[:, partner])
+        scaled, (partner, rho), count = multipliers * sigmas, self.pairs, sigmas.shape[-1]
+        return sigmas * (scaled + rho[:count] * scaled[:, partner[:count]])
 
     @cached_property
     def _precisions(self) -> Floats:
@@ -212,7 +222,7 @@ class Problem:
         least = max(_LEAST_LOAD_PU, _LEAST_DROP_PU * network.usual_admittance)
         load = max(float(np.abs(self.start[nodes:size]).sum()), least)
         spreads = _UNSEEN_SPREAD * np.array([nodes**0.5, load, _UNSEEN_SPREAD] * 2)
-        return (spreads**-2).repeat([nodes, size - nodes, parameters] * 2)
+        return np.repeat(spreads**-2, [nodes, size - nodes, parameters] * 2)
 
     @cached_property
     def pairs(self) -> tuple[Ints, Floats]:
@@ -236,6 +246,24 @@ class Problem:
         rows = Triplets.stacked([*(each.widened(size) for each in (priors.rows, *level)), law])
         targets = np.concatenate([priors.targets, np.ones(len(level)), np.zeros(law.shape[0])])
         return rows, targets, np.append(priors.sigmas, np.zeros(len(level) + law.shape[0]))
+
+
+class Batch(NamedTuple):
+    """How some snapshots differ from a problem, with a row for each. None is as in the problem."""
+
+    targets: Floats
+    """Of its first rows: the readings in use, and perhaps the priors."""
+    sigmas: Floats | None = None
+    """Of the readings in use."""
+    loadings: Floats | None = None
+    starts: Complexes | None = None
+    kirchhoff: Floats | None = None
+    phasors: Complexes | None = None
+    """The values in these matrices of the model."""
+
+    @property
+    def shares_a_matrix(self) -> bool:
+        return all(each is None for each in self[1:])
 
 
 class Linearized(NamedTuple):

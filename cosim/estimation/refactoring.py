@@ -3,6 +3,8 @@
 This module loads numba: import it late.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
@@ -26,29 +28,30 @@ class BatchFactors:
         rows, starts = np.empty(held @ gone, np.uint32), np.zeros(size + 1, int)
         marks, slots = np.full((3, size), -1), np.empty(len(low), np.uint32)
         _fill(is_paired, begins, order, high, starts, rows, slots, *marks)
-        self.slots, count = slots, starts[-1]
+        self._slots, count = slots, starts[-1]
         """Where each entry is added up: among the values, or else those of D."""
         is_in_d = (high == low) | ((high == low + 1) & is_paired[low])
         slots[is_in_d] = (count + low + size * (high != low))[is_in_d]
-        self.sums = aligned(count + 2 * size, BATCH_SIZE)
-        parts = np.split(self.sums, [count, count + size])
+        self._sums = aligned(count + 2 * size, BATCH_SIZE)
+        parts = np.split(self._sums, [count, count + size])
         self.factors = Factors(chosen.places, starts, rows[:count], is_paired, *parts)
         self._chosen = chosen.determinants()[:, None]
         self._work = aligned(2 * size, BATCH_SIZE), aligned(2 * size, BATCH_SIZE)
         self._lists = np.empty((3, size), int)
 
-    def add(self, slots: Ints, values: Floats) -> None:
-        """`values` have a column for each matrix, or one for all."""
-        _add(self.sums, slots, values)
+    def factorize(self, parts: Iterable[Floats]) -> Bools:
+        """Says of each matrix whether the pivots suit it.
 
-    def factorize(self) -> Bools:
-        """What has been added up. Says of each matrix whether the pivots suit it."""
+        The parts hold the entries' values in turn, with a column for each matrix or one for all.
+        """
+        self._sums[:], end = 0, 0
+        for values in parts:
+            _add(self._sums, self._slots[end : (end := end + len(values))], values)
         self._lists[0] = -1
         _factorize(self.factors, *self._work, *self._lists)
         with np.errstate(all="ignore"):
             shares = self._chosen / self.factors.determinants()
-        is_sound: Bools = (shares > _LEAST_OF_A_PIVOT).all(axis=0)
-        return is_sound
+        return np.asarray((shares > _LEAST_OF_A_PIVOT).all(axis=0))
 
 
 @compiled

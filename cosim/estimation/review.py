@@ -101,7 +101,7 @@ def review(
     The search begins with the `doubted` channels taken as bad.
     """
     problem, devices = posed.problem, Devices(posed, beliefs)
-    fit, taken = LinearFit(problem, devices.outputs), dict[int, _Explanation]()
+    fit, taken = LinearFit(problem, devices.outputs, devices.entries), dict[int, _Explanation]()
     held = [each for each, belief in beliefs.items() if may_overrule and belief.held is not None]
     priors = slice(problem.first_prior, problem.first_prior + len(problem.priors.sigmas))
     spans = fit.widened({}).solution[priors] * problem.priors.sigmas

@@ -23,6 +23,7 @@ from cosim.estimation.vectors import (
     filled,
     load,
     put,
+    signed,
     size_of,
     store,
     zero,
@@ -168,8 +169,8 @@ def _invert(
                     front,
                     path,
                     group,
-                    _listed(group, np.int64(0), place),
-                    np.int64(1),
+                    _listed(group, signed(0), place),
+                    signed(1),
                     diagonal,
                     place,
                     front + 1,
@@ -183,7 +184,7 @@ def _invert(
                     put(
                         group.weights, place, at(group.weights, place) + each_or_all(weights, entry)
                     )
-                    listed = _listed(group, listed, np.int64(places[entry]))
+                    listed = _listed(group, listed, signed(places[entry]))
             _forms(
                 factors,
                 fronts,
@@ -314,14 +315,14 @@ def _forms(
                 put(weights, row * size + place, 0.0)
         before, listed = listed, 0
         for index in range(before):
-            place = np.int64(group.support[index])
+            place = signed(group.support[index])
             group.is_listed[place] = False
             if place >= end:
                 listed = _listed(group, listed, place)
         for entry in range(
             fronts.member_starts[front] + end - first, fronts.member_starts[front + 1]
         ):
-            listed = _listed(group, listed, np.int64(fronts.members[entry]))
+            listed = _listed(group, listed, signed(fronts.members[entry]))
     for index in range(listed):
         group.is_listed[group.support[index]] = False
         for row in range(width):

@@ -6,6 +6,7 @@ its control would do there, and becomes the normal that matches. This is expecta
 """
 
 from collections.abc import Mapping, Sequence
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def vague(adjustable: Adjustable, setting: float) -> Normal:
 def band_sigma(adjustable: Adjustable) -> float:
     """Of a regulator's relay, which is anywhere in its band."""
     assert adjustable.relay is not None
-    return float(np.ptp(adjustable.relay.band) * np.hypot(12**-0.5, _EDGE))
+    return (adjustable.relay.band[1] - adjustable.relay.band[0]) * hypot(12**-0.5, _EDGE)
 
 
 def as_controls_leave_them(
@@ -89,6 +90,8 @@ class Devices:
         self.outputs = Triplets.stacked([of_settings, *(s.row for s in posed.sensed.values())])
         self._output = {each: first + place for place, each in enumerate(unknowns)}
         self._sensed = {each: first + len(unknowns) + n for n, each in enumerate(posed.sensed)}
+        kinds = self.rows, self._relay_rows, self._output, self._sensed
+        self.entries = np.array([entry for kind in kinds for entry in kind.values()], dtype=int)
 
     def evidence_against(self, each: Adjustable, fit: WidenedFit) -> float:
         """Twice the log-odds that a held device is elsewhere."""
@@ -101,8 +104,8 @@ class Devices:
 
     def weighed(self, fit: WidenedFit, widenings: Mapping[int, float]) -> dict[Adjustable, Weighed]:
         rows = [*self.rows.values(), *self._relay_rows.values()]
-        entries = [*rows, *self._output.values(), *self._sensed.values()]
-        place, whole = {entry: n for n, entry in enumerate(entries)}, fit.block(np.array(entries))
+        entries = self.entries.tolist()
+        place, whole = {entry: n for n, entry in enumerate(entries)}, fit.block(self.entries)
         posed = self._posed.problem.row_sigmas[rows] ** 2 + [widenings.get(row, 0) for row in rows]
         variances, shifts, found = posed.copy(), np.zeros(len(rows)), {}
         for each in [*self.rows] * (_SWEEPS if len(self.rows) > 1 else 1):
@@ -113,7 +116,7 @@ class Devices:
                 variances[relay] = (_NO_RELAY * band_sigma(each)) ** 2
             block = whole.revised(np.arange(len(rows)), variances - posed, shifts)
             outputs = [place[entry] for entry in (self._output[each], *self._sensed_entry(each))]
-            alone = Block(block.solution[outputs], block.matrix[np.ix_(outputs, outputs)])
+            alone = Block(block.solution[outputs], block.matrix[outputs][:, outputs])
             found[each] = weighed = self._weighed(each, alone)
             normal = weighed.normal
             if relay is None and weighed.is_in_band:  # it has no row here to share the work with
@@ -143,10 +146,10 @@ class Devices:
         if is_in_band:
             assert each.relay is not None
             gain = alone.matrix[0, 1] / (alone.matrix[1, 1] - band_sigma(each) ** 2)
-            before += gain * (np.mean(each.relay.band) - self._means(each, alone)[1])
+            before += gain * (sum(each.relay.band) / 2 - self._means(each, alone)[1])
             variance += gain * alone.matrix[0, 1]
         precision = max(sigma**-2 - 1 / max(variance, 1e-300), vague(each, mean).sigma ** -2)
-        pull = np.clip((mean - before) / max(variance, 1e-300) / precision**0.5, -2, 2)
+        pull = min(max((mean - before) / max(variance, 1e-300) / precision**0.5, -2), 2)
         return Weighed(chances, Normal(mean + pull / precision**0.5, precision**-0.5), is_in_band)
 
     def _means(self, each: Adjustable, alone: Block) -> Floats:
@@ -172,7 +175,7 @@ class Devices:
         assert each.relay is not None
         slope, band = covariance[0, 1] / variance, each.relay.band
         sensed = means[1] + slope * (settings - means[0])
-        edge = _EDGE * np.ptp(band) + 1e-6
+        edge = _EDGE * (band[1] - band[0]) + 1e-6
         sigma = np.sqrt(max(covariance[1, 1] - slope * covariance[0, 1], 0) + edge**2)
         places = np.abs(settings[:, None] - each.grid).argmin(axis=1)
         low, high = (edges[places] for edges in each.relay.resting_ranges(len(each.grid)))

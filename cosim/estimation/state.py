@@ -122,8 +122,8 @@ class State:
         return pd.DataFrame(covariance + np.diag(added), names, names)
 
     def __repr__(self) -> str:
-        failed = np.count_nonzero(~self._found.statuses["converged"])
-        rejected = np.count_nonzero(self._found.is_rejected)
+        failed = int((~self._found.statuses["converged"]).sum())
+        rejected = int(self._found.is_rejected.sum())
         v_pu, stds = np.abs(self._voltages), self._stds[0][~np.isnan(self._stds[0])]
         parts = [f"{np.nanmin(v_pu):.4f} to {np.nanmax(v_pu):.4f} pu"]
         parts += [f"deviations up to {stds.max():.2g}"] if len(stds) else []

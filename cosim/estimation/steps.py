@@ -12,10 +12,12 @@ from cosim.errors import require
 from cosim.estimation.linear import Factorization, SingularError
 from cosim.estimation.problem import Problem
 from cosim.options.types import LinearStepName
+from cosim.triplets import Triplets
 
 _CONSTRAINT_PASSES = 8
 _MOST_DENSE_STATES = 4000
-_KEPT_WITHIN_PU, _SLOWEST_RATE = 0.08, 0.15
+_KEPT_WITHIN_PU, _SLOWEST_RATE = 0.02, 0.15
+_ROUNDING_PU = 3e-8
 
 
 class LinearStep(ABC):
@@ -33,24 +35,34 @@ class Hachtel(LinearStep):
     with the true slopes, and so end at the same optimum.
     """
 
-    _factorization: Factorization | None = None
+    _factorization: Factorization
     _multipliers: Floats
-    _size = np.inf
+    size = np.inf
+    """Of the latest step, in the voltages."""
 
     def step(self, state: Complexes, residuals: Floats, is_close: bool) -> Floats:
-        problem, nodes = self.problem, len(self.problem.model.network.nodes)
-        derivatives = problem.model.derivatives(state)
-        if self._factorization and self._size < _KEPT_WITHIN_PU:
-            unexplained = residuals - problem.covariance.times(self._multipliers)
-            gradient = problem.gradient(state, derivatives, self._multipliers)
-            correction, step = self._factorization.solve(unexplained, gradient)
-            size = np.abs(step.reshape(2, -1)[:, :nodes]).max()
-            if size < _SLOWEST_RATE * self._size:
-                self._multipliers, self._size = self._multipliers + correction, size
+        derivatives, before = self.problem.model.derivatives(state), self.size
+        if before < _KEPT_WITHIN_PU:
+            step = self.kept_step(state, residuals, derivatives)
+            if self.size < max(_SLOWEST_RATE * before, _ROUNDING_PU):
                 return step
-        self._factorization = problem.factorize(state, derivatives)
+        return self.fresh_step(state, residuals, derivatives)
+
+    def fresh_step(self, state: Complexes, residuals: Floats, derivatives: Triplets) -> Floats:
+        self._factorization = self.problem.factorize(state, derivatives)
         self._multipliers, step = self._factorization.solve(residuals)
-        self._size = np.abs(step.reshape(2, -1)[:, :nodes]).max()
+        return self._measured(step)
+
+    def kept_step(self, state: Complexes, residuals: Floats, derivatives: Triplets) -> Floats:
+        """The problem may have other sigmas by now, if they are near the old ones."""
+        unexplained = residuals - self.problem.covariance.times(self._multipliers)
+        gradient = self.problem.gradient(state, derivatives, self._multipliers)
+        correction, step = self._factorization.solve(unexplained, gradient)
+        self._multipliers = self._multipliers + correction
+        return self._measured(step)
+
+    def _measured(self, step: Floats) -> Floats:
+        self.size = np.abs(step.reshape(2, -1)[:, : len(self.problem.model.network.nodes)]).max()
         return step
 
 

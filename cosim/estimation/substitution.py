@@ -29,18 +29,19 @@ class Factors(NamedTuple):
     """D⁻¹: the entry on its diagonal, and the one beside that."""
 
     def determinants(self) -> Floats:
-        """Of the blocks of D⁻¹."""
+        """Of the blocks of D⁻¹, at the first place of each."""
         found, pairs = self.own.copy(), np.flatnonzero(self.is_paired)
         found[pairs] = self.own[pairs] * self.own[pairs + 1] - self.shared[pairs] ** 2
-        return np.delete(found, pairs + 1, axis=0)
+        found[pairs + 1] = 1
+        return found
 
     def solve(self, right: Floats) -> Floats:
         """For one column or several, in the matrix's own order."""
         if right.ndim == 1:
-            x = np.empty(len(right))
-            x[self.places] = right
-            substitute(self, x)
-            return x[self.places]
+            column, places = np.empty(len(right)), self.places.astype(int)
+            column[places] = right
+            substitute(self, column)
+            return column[places]
         if right.shape[1] < _FEWEST_ABREAST:
             return np.reshape([self.solve(each) for each in right.T], right.T.shape).T
         found, x = np.empty(right.shape), aligned(len(right), BATCH_SIZE)

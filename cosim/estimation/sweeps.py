@@ -1,6 +1,7 @@
-"""The residuals and slopes of a batch of snapshots, abreast. This module loads numba: import it late.
+"""The residuals and slopes of a batch of snapshots, abreast.
 
-The unknowns are those of the linear core, multipliers and state, in the order of its factors.
+The unknowns are those of the linear core, multipliers and state, in the order of its factors. This
+module loads numba: import it late.
 """
 
 from math import atan2, pi
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.compiled import compiled, inner
 from cosim.estimation.vectors import (
     BATCH_SIZE,
@@ -23,6 +24,8 @@ from cosim.estimation.vectors import (
 )
 
 LINEAR, POWER, MAGNITUDE, ANGLE = range(4)
+_BLOCK = 128
+"""So many unknowns of a batch stay in the nearest cache."""
 
 
 class Terms(NamedTuple):
@@ -31,7 +34,7 @@ class Terms(NamedTuple):
     places: Ints
     """Of each one's reading."""
     kinds: Ints
-    is_imaginary: Ints
+    is_imaginary: Bools
     starts: Ints
     parts: Ints
     """For each entry of the rows in turn, the places of its state's real and imaginary part."""
@@ -110,8 +113,11 @@ def _phasor(parts: Ints, factors: Floats, first: int, end: int, x: Floats) -> tu
 
 
 @compiled
-def advance(x: Floats, steps: Floats, voltages: Ints, sizes: Floats) -> None:
-    """Take the steps and clear them. `sizes` gets each snapshot's largest in a voltage's parts."""
+def advance(x: Floats, steps: Floats, targets: Floats, voltages: Ints, sizes: Floats) -> None:
+    """Take the steps, and put the targets in their place.
+
+    `sizes` gets each snapshot's largest step in a part of a voltage.
+    """
     largest = filled(0.0)
     for place in voltages:
         size = size_of(at(steps, place))
@@ -119,13 +125,23 @@ def advance(x: Floats, steps: Floats, voltages: Ints, sizes: Floats) -> None:
     store(sizes, 0, largest)
     for place in range(len(x)):
         put(x, place, at(x, place) + at(steps, place))
-        put(steps, place, 0.0)
+        put(steps, place, at(targets, place))
+
+
+@compiled
+def read_in(given: Floats, places: Ints, x: Floats) -> None:
+    """From a row for each snapshot. Spare ones repeat the last."""
+    for block in range(0, len(places), _BLOCK):
+        for snapshot in range(BATCH_SIZE):
+            row = min(snapshot, len(given) - 1)
+            for index in range(block, min(block + _BLOCK, len(places))):
+                x[places[np.uint64(index)], snapshot] = given[row, np.uint64(index)]
 
 
 @compiled
 def read_out(x: Floats, places: Ints, into: Floats) -> None:
-    """A row for each of the first snapshots, a block at a time so as to stay in the cache."""
-    for block in range(0, len(places), 128):
+    """Into a row for each of the first snapshots."""
+    for block in range(0, len(places), _BLOCK):
         for snapshot in range(len(into)):
-            for index in range(block, min(block + 128, len(places))):
+            for index in range(block, min(block + _BLOCK, len(places))):
                 into[snapshot, np.uint64(index)] = x[places[np.uint64(index)], snapshot]

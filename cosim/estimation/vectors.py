@@ -3,12 +3,13 @@
 A loop over them would go through memory at each operation. Arithmetic on vectors does not, and is
 about four times as fast. They take +, −, × and / with each other and with floats.
 
-Code that reads with `at` and writes with `put` serves one snapshot, or `BATCH_SIZE` of them abreast:
-for these, its arrays have one more axis.
+Code that reads with `at` and writes with `put` serves one snapshot, or `BATCH_SIZE` of them
+abreast. For these, its arrays have one more axis.
 """
 
 import operator
 from collections.abc import Callable
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,11 +36,15 @@ _VECTOR = _VectorType()
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _IN_LLVM))
 
 
-def aligned(*shape: int) -> Floats:
-    """Zeros, with no vector astride two of the processor's cache lines."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + 8)
-    return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(shape)
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+"""An index as the one kind of integer that compiled functions take, so that each compiles once."""
+
+
+def aligned(*shape: int, zeroed: bool = True) -> Floats:
+    """With no vector astride two of the processor's cache lines."""
+    size = prod(shape)
+    spare = (np.zeros if zeroed else np.empty)(size + 8)
+    return spare[-spare.__array_interface__["data"][0] % 64 // 8 :][:size].reshape(shape)
 
 
 def _as_vector(builder: Any, value: Any) -> Any:

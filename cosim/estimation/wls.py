@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.estimation.iteration import has_settled
+from cosim.estimation.iteration import has_settled, what_is_left
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.steps import LINEAR_STEPS
@@ -24,7 +24,7 @@ def wls(
     """The first step meets the constraints, and later ones keep them."""
     nodes = len(problem.model.network.nodes)
     state = problem.start if start is None else start
-    residuals, size = problem.residuals(state), np.inf
+    residuals, size, rate = problem.residuals(state), np.inf, 1.0
     solver = LINEAR_STEPS[problem.linear_step](problem)
     try:
         for iteration in range(1, limit + 1):
@@ -35,7 +35,11 @@ def wls(
             may_overshoot = iteration > 1 and size > _SAFE_STEP_PU
             ceiling = problem.objective(residuals) + 1 if may_overshoot else np.inf
             state, residuals = _descend(problem, state, step, ceiling)
-            if iteration > 1 and has_settled(size, previous / 2, tolerance, ROUNDING_PU):
+            before, rate = rate, size / max(previous, 1e-300) if iteration > 1 else 1.0
+            is_near = what_is_left(size, rate, before) < tolerance
+            if iteration > 1 and (
+                is_near or has_settled(size, previous / 2, tolerance, ROUNDING_PU)
+            ):
                 return Estimate(problem, state, True, iteration, problem.objective(residuals))
     except SingularError:
         pass

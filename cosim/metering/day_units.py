@@ -1,6 +1,6 @@
 """The work unit of `measure` and `validate`: some days, which share one compile of the feeder."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -30,5 +30,7 @@ class DayUnit:
         return self.metering.days(self.segments)
 
 
-def of_each_day(function: Callable[[MeteredDay], Done], unit: DayUnit) -> list[Done]:
-    return list(map(function, unit.days()))
+def of_the_days(
+    function: Callable[[Iterator[MeteredDay]], Iterable[Done]], unit: DayUnit
+) -> list[Done]:
+    return list(function(unit.days()))

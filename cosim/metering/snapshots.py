@@ -43,6 +43,20 @@ class Snapshots:
         readings = Readings(times, times, False, tuple(channels), values, sigmas, rows)
         return cls(readings, devices, settings, [""] * len(times))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Snapshots"]) -> "Snapshots":
+        """Simulated ones, with the same channels and devices."""
+        readings, settings = (
+            [each.readings for each in parts],
+            np.vstack([each.settings for each in parts]),
+        )
+        times = readings[0].times.append([each.times for each in readings[1:]])
+        values, sigmas = (
+            np.vstack([r.values for r in readings]),
+            np.vstack([r.sigmas for r in readings]),
+        )
+        return cls.of(times, readings[0].channels, values, sigmas, parts[0].devices, settings)
+
     def __len__(self) -> int:
         return len(self.readings.times)
 

@@ -40,6 +40,9 @@ class Device:
     open_ends: tuple[int, ...] = field(default=(1,), compare=False)
     """The terminals at which a line is opened."""
 
+    def __hash__(self) -> int:
+        return hash(self.branch)  # a string keeps its hash, and devices are looked up very often
+
     @property
     def reading_kind(self) -> str:
         """The kind of reading that reports it."""

@@ -85,14 +85,14 @@ def _sum(phasor: Phasor, extended: Complexes, first_row: int) -> Tangent:
 
 def _added(terms: Sequence[tuple[complex, Tangent]]) -> Tangent:
     return Tangent(
-        np.sum([factor * each.value for factor, each in terms]),
+        sum(factor * each.value for factor, each in terms),
         np.concatenate([each.entries for _, each in terms]),
         np.concatenate([factor * each.slopes for factor, each in terms]),
     )
 
 
 def _size(phasor: Tangent) -> Tangent:
-    turn = np.exp(-1j * np.angle(phasor.value))
+    turn = abs(phasor.value) / complex(phasor.value) if phasor.value else 1.0
     return Tangent(abs(phasor.value), phasor.entries, turn * phasor.slopes)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints, Sparse
-from cosim.estimation.problem import Problem
+from cosim.estimation.problem import Batch, Problem
 from cosim.estimation.wls import as_state, wls
 
 if TYPE_CHECKING:
@@ -73,14 +73,14 @@ class _FullEstimates:
 
     def __call__(self, errors: Floats) -> Complexes:
         """For each row of errors in the readings and the priors, the estimate if it converges."""
-        from cosim.estimation.batched import BATCH_SIZE, Batch, BatchedWls  # it loads numba
+        from cosim.estimation.batched import BatchedWls  # it loads numba
 
         problem = self._problem
         count, priors = len(problem.used), problem.priors
         targets = np.append(problem.values[problem.used], priors.targets)
         targets = targets + errors[:, : len(targets)]
-        self._batched = solver = self._batched or BatchedWls(problem, Batch(targets))
-        parts = np.split(targets, range(BATCH_SIZE, len(targets), BATCH_SIZE))
+        self._batched = solver = self._batched or BatchedWls(problem)
+        parts = np.split(targets, range(solver.size, len(targets), solver.size))
         solved = [solver.solve(Batch(part), _TOLERANCE_PU) for part in parts]
         states = np.concatenate([each.states for each in solved])
         converged = np.concatenate([each.converged for each in solved])

@@ -1,5 +1,7 @@
 """Synthetic readings, and the truth behind them."""
 
+from functools import partial
+
 import pandas as pd
 
 from cosim.feeder.feeder import Feeder
@@ -79,7 +81,7 @@ def measure(
     run.check_size(5 * rows, f"Metering this feeder for {days:,} days")
     gaps, counts = [], {"readings": 0, "gross_errors": 0}
     with run.gathering(_LARGE_TABLES, "seconds") as gathering:
-        for tables, gaps_of_day in study.each_day(_measure_day, "Metered days"):
+        for tables, gaps_of_day in study.each_day(partial(map, _measure_day), "Metered days"):
             gathering.add(tables)
             gaps.append(gaps_of_day)
             counts = {name: count + len(tables[name]) for name, count in counts.items()}

@@ -10,7 +10,7 @@ import pandas as pd
 from cosim.errors import ConvergenceError, counted, some
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
-from cosim.metering.day_units import DayUnit, Done, days_a_unit, of_each_day
+from cosim.metering.day_units import DayUnit, Done, days_a_unit, of_the_days
 from cosim.metering.days import real_days, sampled_days
 from cosim.metering.faults import Faults
 from cosim.metering.lasting import LastingFaults
@@ -67,12 +67,14 @@ class MeteredStudy:
         kept = replace(assigned, history=self.hold_out.kept) if self.hold_out else assigned
         return kept.expectation(self.feeder._case_name, self.feeder._circuit)
 
-    def each_day(self, function: Callable[[MeteredDay], Done], label: str) -> Iterator[Done]:
-        """What the workers make of each day, in date order."""
+    def each_day(
+        self, function: Callable[[Iterator[MeteredDay]], Iterable[Done]], label: str
+    ) -> Iterator[Done]:
+        """What the workers make of each day, in date order. The function is given several."""
         units, workers = self.units(), self._run.workers
         with (
             progress_bar(label, self.day_count, workers.quiet) as advance,
-            closing(workers.map(partial(of_each_day, function), units, len(units))) as results,
+            closing(workers.map(partial(of_the_days, function), units, len(units))) as results,
         ):
             for days in results:
                 advance(len(days))

@@ -252,7 +252,7 @@ def _simulated(
     expectation = study.expectation() if options.assumed.pseudo_from == "history" else None
     estimator = Estimator._simulated(run, study.meters, "wls", options.assumed, expectation)
     count = partial(accurate_hours, estimator, Accuracy.of(options))
-    done = study.each_day(count, "Checked days")
+    done = study.each_day(partial(map, count), "Checked days")
     passes, failed = (np.concatenate(part)[:hours] for part in zip(*done, strict=True))
     if not len(passes):
         raise ConvergenceError("The check could solve no hour. Give --check-draws=0 to skip it.")

@@ -10,7 +10,7 @@ from cosim.errors import counted, require
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
 from cosim.estimation.scores import Errors, Scores
-from cosim.estimation.scoring import score_day
+from cosim.estimation.scoring import score_days
 from cosim.feeder.feeder import Feeder
 from cosim.metering.meters import Meters
 from cosim.network.tables import node_labels
@@ -112,7 +112,7 @@ def validate(
     judged = ~study.meters._metered.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
     statuses, gaps = [], []
-    for day in study.each_day(partial(score_day, estimators), "Validated days"):
+    for day in study.each_day(partial(score_days, estimators), "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
         statuses += day.statuses
