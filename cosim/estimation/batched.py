@@ -49,7 +49,8 @@ class BatchedWls:
         system.load(batch)
         factors, is_sound = self.shared.factors, np.ones(BATCH_SIZE, dtype=bool)
         is_stale, iterations = not batch.shares_a_matrix, np.zeros(BATCH_SIZE, dtype=int)
-        sizes = rates = np.ones(BATCH_SIZE)
+        sizes: Floats = np.ones(BATCH_SIZE)
+        rates = sizes
         for iteration in range(1, _MOST_ITERATIONS + 1):
             system.find_residuals(with_slopes=is_stale)
             if is_stale:

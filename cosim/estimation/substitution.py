@@ -41,7 +41,7 @@ class Factors(NamedTuple):
             column, places = np.empty(len(right)), self.places.astype(int)
             column[places] = right
             substitute(self, column)
-            return column[places]
+            return column.take(places)
         if right.shape[1] < _FEWEST_ABREAST:
             return np.reshape([self.solve(each) for each in right.T], right.T.shape).T
         found, x = np.empty(right.shape), aligned(len(right), BATCH_SIZE)

@@ -85,7 +85,7 @@ def _sum(phasor: Phasor, extended: Complexes, first_row: int) -> Tangent:
 
 def _added(terms: Sequence[tuple[complex, Tangent]]) -> Tangent:
     return Tangent(
-        sum(factor * each.value for factor, each in terms),
+        np.add.reduce([factor * each.value for factor, each in terms]),
         np.concatenate([each.entries for _, each in terms]),
         np.concatenate([factor * each.slopes for factor, each in terms]),
     )
