@@ -7,7 +7,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks import (
     batch,
     controllers,
-    deviations,
     estimation,
     island,
     memory,
@@ -15,7 +14,9 @@ from benchmarks import (
     scale,
     stepping,
     stratification,
+    streaming,
     trust,
+    validation,
     workers,
 )
 
@@ -24,12 +25,13 @@ BENCHMARKS = {
     "controllers": controllers.run,
     "batch": batch.run,
     "estimation": estimation.run,
+    "validation": validation.run,
+    "streaming": streaming.run,
     "trust": trust.run,
     "workers": workers.run,
     "scale": scale.run,
     "stratification": stratification.run,
     "memory": memory.run,
-    "deviations": deviations.run,
     "placement": placement.run,
     "island": island.run,
 }

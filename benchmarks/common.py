@@ -2,29 +2,8 @@
 
 import os
 from collections.abc import Callable
-from itertools import islice
 from pathlib import Path
 from time import perf_counter
-
-import numpy as np
-
-import cosim
-from cosim.arrays import Complexes
-from cosim.sampling.series import SeriesSampler
-
-
-class Study:
-    """One case of a feeder, driven by the bundled year."""
-
-    def __init__(self, feeder: str | Path, case: str | Path | None = None) -> None:
-        self.feeder = cosim.Feeder(feeder, case=case)
-        sampler, self.circuit = cosim.Sampler(self.feeder), self.feeder._circuit
-        self.history, self.assignment = sampler._assigned.history, sampler._assignment
-
-    def weeks(self, count: int) -> Complexes:
-        """Weeks by hours by series."""
-        weeks = list(islice(SeriesSampler(self.history).samples(0), count))
-        return np.reshape(weeks, (count, 168, -1))
 
 
 def public_feeder(master: str) -> Path | None:

@@ -6,23 +6,17 @@ from time import perf_counter
 
 import cosim
 from benchmarks.common import fastest, public_feeder, verdict
-from benchmarks.deviations import rated_problem
 from benchmarks.memory import peak_gb
-from cosim.estimation.uncertainty import uncertainty
-from cosim.estimation.wls import wls
-from cosim.options.placement import PlacementAssumptions
-from cosim.placement.accuracy import Accuracy
-from cosim.placement.evaluator import Evaluator
-from cosim.runtime.workers import Workers
 
-METERS = 20
+METERS, DRAWS = 20, 7600
 
 
 def run() -> None:
     compare_risk_methods()
     if master := public_feeder("ieee8500/Master-unbal.dss"):
-        problem = rated_problem(master)
-        [single] = fastest(lambda: uncertainty(wls(problem)), rounds=3)
+        feeder = cosim.Feeder(master)
+        readings = cosim.measure(feeder, jobs=1).readings.query("time == time.min()")
+        [single] = fastest(partial(cosim.Estimator(feeder), readings), rounds=3)
         began = perf_counter()
         size = peak_gb(partial(place, master))
         ratio = (perf_counter() - began) / single
@@ -33,18 +27,15 @@ def run() -> None:
 
 
 def compare_risk_methods() -> None:
-    meters, accuracy = cosim.Meters("uk95", balanced=True), Accuracy(angle_floor=0)
-    mapper = Workers(jobs=1).map_with_progress
-    evaluator = Evaluator(meters._metered, PlacementAssumptions(rho=0.8), accuracy, 0, mapper)
-    plan, draws = meters._plan, accuracy.draws_needed(0.05)
-    risks = ("analytic", "linear-mc", "nonlinear-mc")
-    analytic, linear, full = fastest(
-        *(partial(evaluator.evaluate, plan, r, draws) for r in risks), rounds=3
-    )
+    """Whole calls that judge the installed meters, and add none."""
+    options = {"balanced": True, "rho": 0.8, "angle_floor": 0, "pseudo_from": "forecast"}
+    options |= {"max_meters": 0, "check_draws": 0, "jobs": 1}
+    judge = partial(cosim.place_meters, cosim.Feeder("uk95"), **options)
+    drawn = (partial(judge, risk=risk, draws=DRAWS) for risk in ("linear-mc", "nonlinear-mc"))
+    analytic, linear, full = fastest(judge, *drawn, rounds=3)
     print(
-        f"  uk95: analytic risk takes {1000 * analytic:.0f} ms; {draws:,} nonlinear draws "
-        f"{full / analytic:.0f}× that {verdict(full >= 30 * analytic, '30')}, "
-        f"linear ones {linear / analytic:.0f}×"
+        f"  uk95: with the analytic risk a call takes {1000 * analytic:.0f} ms; with {DRAWS:,} "
+        f"nonlinear draws {full / analytic:.1f}× that, with linear ones {linear / analytic:.1f}×"
     )
 
 

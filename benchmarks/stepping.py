@@ -1,17 +1,12 @@
-"""An hourly step with its read-out, against OpenDSS's own yearly solve of the same hours."""
+"""The whole of `replay` against OpenDSS's own yearly solve of the same hours."""
 
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.common import Study, fastest, public_feeder, verdict
+import cosim
+from benchmarks.common import fastest, public_feeder
 from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
-from cosim.engines.opendss.stepping import Stepper
 from cosim.sampling.assignment import Assignment
-from cosim.simulation.indicators import Indicators
-
-WEEKS = 20
 
 
 def run() -> None:
@@ -21,41 +16,21 @@ def run() -> None:
         compare("IEEE 123", master, None)
 
 
-def compare(label: str, feeder: str | Path, case: str | None) -> None:
-    study = Study(feeder, case)
-    bare, assignment = study.circuit, study.assignment
-    weeks = [assignment.power_kva(week) for week in study.weeks(WEEKS)]
-    give_yearly_shapes(bare, assignment, np.concatenate(weeks))
+def compare(label: str, path: str | Path, case: str | None) -> None:
+    feeder, theirs = cosim.Feeder(path, case=case), cosim.Feeder(path, case=case)
+    sampler, bare = cosim.Sampler(theirs), theirs._circuit
+    year = sampler._assigned.history.power
+    hours = year.reshape(-1, year.shape[-1])
+    give_yearly_shapes(bare, sampler._assignment, sampler._assignment.power_kva(hours))
 
-    stepper = Stepper(bare.script, assignment.feeds)
-    switched = stepper.circuit.switched
-    indicators = Indicators(switched, bare.devices, bare.limits_pu)
-
-    def theirs() -> None:
-        bare.engine.Text.Command(f"set hour=0 number={168 * WEEKS}")
+    def solve() -> None:
+        bare.engine.Text.Command(f"set hour=0 number={len(hours)}")
         bare.engine.Solution.Solve()
 
-    def with_read_out() -> None:
-        for week in weeks:
-            stepper.restart()
-            hours = stepper.advance(week)
-            switched.loss_kw(hours.voltages, switched.currents(hours.voltages, hours.settings))
-
-    def with_indicators() -> None:
-        for week in weeks:
-            stepper.restart()
-            indicators.measure(stepper.advance(week), np.ones(7), np.arange(7), None)
-
-    def restarts() -> None:
-        for _ in weeks:
-            stepper.restart()
-
-    alone, ours, whole, restarting = fastest(theirs, with_read_out, with_indicators, restarts)
+    alone, ours = fastest(solve, lambda: cosim.replay(feeder, jobs=1), rounds=3)
     print(
-        f"  {label:17}bare {1e6 * alone / (168 * WEEKS):4.0f} µs an hour; with read-out "
-        f"{ours / alone:.2f}× {verdict(ours <= 1.5 * alone, '1.5')}, "
-        f"of which restarting each week {restarting / alone:.2f}; "
-        f"with every indicator {whole / alone:.2f}×"
+        f"  {label:17}bare {1e6 * alone / len(hours):4.0f} µs an hour; "
+        f"replay {1e6 * ours / len(hours):4.0f}, {ours / alone:.2f}× as long"
     )
 
 

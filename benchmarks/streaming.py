@@ -50,7 +50,3 @@ def peaks(label: str, master: Path, days: int, parquet: bool) -> dict[str, float
 
 def call(study: str, master: Path, **options: object) -> None:
     getattr(cosim, study)(master, **options)
-
-
-if __name__ == "__main__":
-    run()
