@@ -84,6 +84,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("dss-cosim")
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute '{name}'")
+    if name == "Estimator":  # its first call may compile for half a minute
+        import_module("cosim.runtime.progress").show_compilation_anywhere()
     module = _HOMES.get(name, f"studies.{name}")
     return getattr(import_module(f"cosim.{module}"), name)
 

@@ -43,6 +43,8 @@ class _Compiling:
 
     def __init__(self) -> None:
         self._watchers: list[Watcher] = []
+        self.otherwise: Watcher | None = None
+        """The one to tell when no other is watching."""
         self._depth, self._lock = 0, threading.Lock()
 
     def begin(self) -> None:
@@ -63,7 +65,7 @@ class _Compiling:
         with self._lock:
             before, self._depth = self._depth, self._depth + change
             if not (before and self._depth):
-                for watcher in list(self._watchers):
+                for watcher in list(self._watchers or filter(None, [self.otherwise])):
                     watcher(bool(self._depth))
 
 

@@ -15,6 +15,7 @@ from cosim.estimation.substitution import Factors
 from cosim.estimation.vectors import BATCH_SIZE, aligned, at, load, put, signed, store
 
 _MOST_GROWTH, _UNSEEN = 10.0, 1e-9
+_ROUNDING = 3e-14
 _USUAL_FRONT, _USUAL_COLUMN = 128, 40
 
 
@@ -87,7 +88,7 @@ def _factorize(matrix: Assembly, factors: Factors, fronts: Fronts, work: _Work) 
         if is_full or factors.starts[done] + square > len(factors.values):
             return False
         _add_up(matrix, front, depth, children, fronts, work, held)
-        kept = _eliminate(held, ready, work, factors, done)
+        kept = _eliminate(matrix, held, ready, work, factors, done)
         pivot_starts[front + 1] = done + held - kept
         waiting[depth, 0], waiting[depth, 1], waiting[depth, 2] = front, kept, top
         for index in range(held):
@@ -182,7 +183,9 @@ def _add_up(
 
 
 @inner
-def _eliminate(held: int, ready: int, work: _Work, factors: Factors, done: int) -> int:
+def _eliminate(
+    matrix: Assembly, held: int, ready: int, work: _Work, factors: Factors, done: int
+) -> int:
     """As many as can go with bounded growth, single ones first. Returns how many remain."""
     dense, left, width = work.matrix, work.left, padded(held)
     kept, may_pair, idle = held, False, 0
@@ -191,11 +194,19 @@ def _eliminate(held: int, ready: int, work: _Work, factors: Factors, done: int) 
         while index < kept and left[index] < ready:
             k = r = signed(left[index])
             a, b, c, index = at(dense, k * width + k), 0.0, 0.0, index + 1
-            if a == 0 and not may_pair:
+            pull = matrix.diagonal[work.members[k]] * work.scale[k] ** 2
+            if pull == 0 and a == 0 and not may_pair:
                 continue
             largest, partner = _largest(dense, k * width, left, kept, ready, k, k)
+            if pull < 0 and max(largest, abs(a)) < _ROUNDING:
+                # Nothing sees this state. What is left of its row would pass for a faint coupling.
+                for chunk in range(k * width // BATCH_SIZE, (k + 1) * width // BATCH_SIZE):
+                    store(dense, chunk, 0.0)
+                a, largest, partner = pull, 0.0, -1
             # A state, which is negative, would add its variance to rows that have next to none.
-            is_stable = a != 0 and largest <= (_MOST_GROWTH * a if a > 0 else -a)
+            is_stable = (
+                largest * min(largest, 1) <= _MOST_GROWTH * a if a > 0 else 0 < -a >= largest
+            )
             is_pair = False
             if partner >= 0:
                 shared, other = at(dense, k * width + partner), at(dense, partner * (width + 1))
@@ -210,7 +221,8 @@ def _eliminate(held: int, ready: int, work: _Work, factors: Factors, done: int) 
                 if largest == abs(shared):
                     of_k = _largest(dense, k * width, left, kept, ready, k, partner)[0]
                 # It is the entries that must not grow. Beside a switch, a row is small throughout.
-                growth = abs(x) * of_k * of_k + (2 * abs(y) * of_k + abs(z) * of_r) * of_r
+                by_k, by_r = abs(x) * of_k + abs(y) * of_r, abs(y) * of_k + abs(z) * of_r
+                growth = (abs(a) * by_k + 2 * abs(shared) * by_r) * by_k + abs(other) * by_r * by_r
                 is_pair = abs(determinant) > shared * shared / _MOST_GROWTH
                 is_pair &= growth <= _MOST_GROWTH * max(of_k, of_r)
                 is_stable &= may_pair  # a more exact reading of that state may yet come

@@ -32,7 +32,7 @@ class Scan(NamedTuple):
     """What the meters read of some steps, and the truth behind it: a row a step, per unit."""
 
     states: Complexes
-    row_currents: Sequence[Complexes]
+    row_currents: Complexes
     true_values: Floats
     values: Floats
     sigmas: Floats
@@ -145,11 +145,13 @@ class Meters:
     def _scan(self, steps: Sequence[Step]) -> Scan:
         model = self._model
         states = np.empty((len(steps), model.state_size), dtype=complex)
-        true_values, currents = np.empty((len(steps), len(model.channels))), []
+        currents = np.empty((len(steps), len(model.network.branches.row_node)), dtype=complex)
         for row, step in enumerate(steps):
-            states[row] = self._state(step)
-            currents.append(self._metered.row_currents(step._currents))
-            true_values[row] = model.values(states[row], currents[row])
+            states[row], currents[row] = (
+                self._state(step),
+                self._metered.row_currents(step._currents),
+            )
+        true_values = model.values(states, currents)
         sigmas = self._sigmas(true_values)
         errors = self._errors(self._partners, [step._place.key for step in steps])
         return Scan(states, currents, true_values, true_values + sigmas * errors, sigmas)

@@ -35,7 +35,8 @@ _line: list["_CompilingLine"] = []
 def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances the bar. It shows only on a terminal or in a notebook."""
     if not (console := _console(quiet)):
-        yield lambda count: None
+        with compilation_shown(quiet):
+            yield lambda count: None
         return
     with _progress(console, transient=False) as progress, compilation_shown(quiet):
         task = progress.add_task(escape(label), total=total or None)
@@ -50,7 +51,8 @@ def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callabl
 def compilation_shown(quiet: bool) -> Iterator[None]:
     """A line for as long as numba compiles, here or in a worker. Every bar has this already."""
     if _line or not (console := _console(quiet)):
-        yield
+        with compiling.watched_by(lambda is_compiling: None):
+            yield
         return
     _line.append(line := _CompilingLine(console))
     try:
@@ -58,6 +60,12 @@ def compilation_shown(quiet: bool) -> Iterator[None]:
             yield
     finally:
         _line.pop()(False)
+
+
+def show_compilation_anywhere() -> None:
+    """Outside the studies too, where a user calls an object directly."""
+    if compiling.otherwise is None and (console := _console(quiet=False)):
+        compiling.otherwise = _CompilingLine(console)
 
 
 def shows_compilation(study: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

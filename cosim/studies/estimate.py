@@ -26,6 +26,7 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
+from cosim.runtime.progress import shows_compilation
 from cosim.runtime.workers import one_thread
 from cosim.studies.metered import open_grid_or_island
 from cosim.studies.run import Run
@@ -36,6 +37,7 @@ _NODE_SNAPSHOTS_A_UNIT = 1_200_000
 _LARGE_TABLES = ("state", "flows", "residuals", "pseudo_readings", "settings")
 
 
+@shows_compilation
 @documented(Estimate)
 def estimate(
     feeder: Feeder | PathLike,

@@ -24,6 +24,7 @@ from cosim.options.types import (
     TableSource,
 )
 from cosim.results.result import Result
+from cosim.runtime.progress import shows_compilation
 from cosim.runtime.workers import one_thread
 from cosim.studies.run import Run
 
@@ -32,6 +33,7 @@ _AT_LIMIT_PU = 1e-5
 _SAME_LOAD = 1e-3
 
 
+@shows_compilation
 @documented(Island)
 def island(
     feeder: Feeder | PathLike,

@@ -19,12 +19,14 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
+from cosim.runtime.progress import shows_compilation
 from cosim.studies.metered import MeteredStudy
 from cosim.studies.run import Run
 
 _LARGE_TABLES = ("readings", "truth", "gross_errors", "true_settings")
 
 
+@shows_compilation
 @documented(MeasureCommand)
 def measure(
     feeder: Feeder | PathLike,

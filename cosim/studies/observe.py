@@ -20,9 +20,11 @@ from cosim.options.types import (
     TableSource,
 )
 from cosim.results.result import Result
+from cosim.runtime.progress import shows_compilation
 from cosim.studies.run import Run, meter_plan
 
 
+@shows_compilation
 @documented(Observe)
 def observe(
     feeder: Feeder | PathLike,

@@ -68,7 +68,7 @@ def test_every_kind_of_reading_with_idle_loads_and_a_dead_meter(
     places = {
         "pmu": "src",
         "current": "line.one",
-        "flow": "line.one",
+        "flow": "line.two",
         "injection": "b",
         "voltage": "b",
     }

@@ -82,6 +82,19 @@ def test_pairs_of_outputs_that_all_share_a_state():
     assert np.array(found) == pytest.approx(np.array(expected), rel=1e-6, abs=1e-12)
 
 
+def test_two_states_that_nothing_tells_apart_spoil_no_other():
+    """As are a load and a generator behind one meter. The pull on them is far below rounding."""
+    rng = np.random.default_rng(3)
+    rows = rng.normal(size=(90, 60)) * (rng.random((90, 60)) < 0.05) + 4 * np.eye(90, 60)
+    twins, errors = np.hstack([rows, 0.3 * rows[:, :40]]), Triplets.diagonal(np.full(90, 1e-8))
+    residuals, ranks = rng.normal(size=90), np.append(np.full(90, UNRANKED), np.arange(100) % 60)
+    core = Factorization(triplets(twins), errors, np.full(100, 1e-12), ranks)
+    expected = np.linalg.lstsq(rows, residuals)[0]
+    assert twins @ core.solve(residuals)[1] == pytest.approx(rows @ expected, abs=1e-8)
+    left = 1 - np.diag(rows @ np.linalg.pinv(rows))
+    assert 1e-8 * core.spreads().multiplier_variances == pytest.approx(left, abs=1e-7)
+
+
 @pytest.mark.parametrize("entry", [0.0, np.nan, np.inf])
 def test_a_system_with_no_factors_says_so(entry):
     rows, exact = triplets(np.array([[1.0, 2.0], [0.0, entry]])), Triplets.diagonal(np.zeros(2))

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 
 import cosim
 from cosim.estimation.batched import BatchedWls
+from cosim.estimation.problem import Batch
 from cosim.estimation.wls import wls
 from cosim.metering.installed import plan_of
 from cosim.metering.network import MeteredNetwork
@@ -80,12 +82,10 @@ def test_batched_estimates_are_those_of_wls_one_by_one():
     shifts = (
         np.random.default_rng(0).normal(size=(5, len(problem.used))) * problem.sigmas[problem.used]
     )
-    values = np.tile(problem.values, (5, 1))
-    values[:, problem.used] += shifts
-    states, converged, _ = BatchedWls(problem, values).solve(values)
+    states, converged, *_ = BatchedWls(problem).solve(Batch(problem.values[problem.used] + shifts))
     assert converged.all()
     for state, shift in zip(states, shifts, strict=True):
-        alone = problem.without([])
+        alone = replace(problem, values=problem.values.copy())
         alone.values[problem.used] += shift
         assert np.abs(wls(alone).voltages - state[:38]).max() < 1e-6
 

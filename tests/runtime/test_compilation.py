@@ -115,3 +115,15 @@ def test_the_clock_goes_on_after_a_loop_fails_to_compile(monkeypatch):
 def test_watching_loads_no_numba():
     code = "import sys, cosim.cli, cosim.runtime.workers; print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_an_object_called_directly_shows_the_line_but_a_quiet_study_does_not(
+    terminal, capsys, monkeypatch
+):
+    monkeypatch.setattr(compiling, "otherwise", None)
+    assert cosim.Estimator
+    with progress_bar("Days", 3, quiet=True):
+        new_loop()(1)
+    assert capsys.readouterr().err == ""
+    new_loop()(1)
+    assert COMPILING in capsys.readouterr().err
