@@ -66,7 +66,7 @@ class LinearFit:
             pull = -(self._outputs.T @ units[self.row_count :])
             multipliers, steps = self._factorization.solve(units[: self.row_count], pull)
             self._columns |= zip(
-                new, np.vstack([multipliers, self._outputs @ steps]).T, strict=True
+                new, np.hstack([multipliers.T, (self._outputs @ steps).T]).copy(), strict=True
             )
         found = [self._columns[entry] for entry in entries.tolist()]
         return np.reshape(found, (len(entries), len(self._solution))).T
@@ -92,7 +92,9 @@ class WidenedFit:
     @cached_property
     def variances(self) -> Floats:
         columns = self._columns[: self._fit.row_count]
-        variances: Floats = self._fit.variances - np.sum(columns @ self._gain * columns, axis=1)
+        variances: Floats = self._fit.variances - np.einsum(
+            "rk,rk->r", columns @ self._gain, columns
+        )
         return variances
 
     def block(self, entries: Ints) -> Block:

@@ -113,8 +113,10 @@ def review(
     widened, dropped = fit.widened({row: each.widening for row, each in taken.items()}), set[int]()
     while rows and len(taken) < _MOST_EXPLANATIONS:
         offers = [rows.best(widened, [*taken]), *rows.turning(widened)]
-        offers += [_overruling(devices, e, widened) for e in held if devices.rows[e] not in taken]
         best = max((each for each in offers if each.row not in taken), key=lambda each: each.gain)
+        best = _or_overruling(
+            best, devices, [e for e in held if devices.rows[e] not in taken], widened
+        )
         if not best.gain > _LEAST_GAIN:
             break
         taken[best.row] = best
@@ -137,12 +139,23 @@ def review(
     )
 
 
-def _overruling(devices: Devices, each: Adjustable, fit: WidenedFit) -> _Explanation:
-    row, widening = devices.rows[each], vague(each, 0).sigma ** 2
-    block = fit.block(np.array([row]))
-    saving = widening * block.solution[0] ** 2 / (1 + widening * abs(block.matrix[0, 0]))
-    gain = devices.evidence_against(each, fit) if saving > _LEAST_GAIN else 0.0
-    return _Explanation(row, widening, max(saving - gain, 0), gain)
+def _or_overruling(
+    best: _Explanation, devices: Devices, held: list[Adjustable], fit: WidenedFit
+) -> _Explanation:
+    """Or that one of these devices is elsewhere, if that gains more."""
+    if not held:
+        return best
+    block = fit.block(np.array([devices.rows[each] for each in held]))
+    squares, variances = (block.solution**2).tolist(), np.abs(block.matrix.diagonal()).tolist()
+    for each, square, variance in zip(held, squares, variances, strict=True):
+        widening = vague(each, 0).sigma ** 2
+        saving = widening * square / (1 + widening * variance)
+        most = square / max(variance, 1e-300) + devices.most_evidence_without_meters(each)
+        if saving > _LEAST_GAIN and most > max(best.gain, _LEAST_GAIN):
+            gain = devices.evidence_against(each, fit)
+            if gain > best.gain:
+                best = _Explanation(devices.rows[each], widening, max(saving - gain, 0), gain)
+    return best
 
 
 class _Rows:

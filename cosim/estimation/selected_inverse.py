@@ -152,7 +152,8 @@ def _invert(
     for front in range(count - 1, -1, -1):
         _within(factors, fronts, front, parents[front], path, diagonal)
         first, end, is_buried = fronts.pivot_starts[front], fronts.pivot_starts[front + 1], False
-        for place in range(first, end):
+        for entry in range(fronts.member_starts[front], fronts.member_starts[front + 1]):
+            place = signed(fronts.members[entry])
             is_buried |= (
                 exceeds(path.given[place] * at(diagonal, place), _UNSEEN) and path.given[place] < 0
             )

@@ -6,7 +6,7 @@ its control would do there, and becomes the normal that matches. This is expecta
 """
 
 from collections.abc import Mapping, Sequence
-from math import hypot
+from math import hypot, log
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +92,11 @@ class Devices:
         self._sensed = {each: first + len(unknowns) + n for n, each in enumerate(posed.sensed)}
         kinds = self.rows, self._relay_rows, self._output, self._sensed
         self.entries = np.array([entry for kind in kinds for entry in kind.values()], dtype=int)
+
+    def most_evidence_without_meters(self, each: Adjustable) -> float:
+        """What the prior and the control can add to `evidence_against` at the most."""
+        held = float(self._beliefs[each].prior.chances[-1])
+        return 2 * log(2 * max(1 - held, 1e-300) / held / min(_OFF_ITS_RULE.values()))
 
     def evidence_against(self, each: Adjustable, fit: WidenedFit) -> float:
         """Twice the log-odds that a held device is elsewhere."""

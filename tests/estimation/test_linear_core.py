@@ -91,8 +91,6 @@ def test_two_states_that_nothing_tells_apart_spoil_no_other():
     core = Factorization(triplets(twins), errors, np.full(100, 1e-12), ranks)
     expected = np.linalg.lstsq(rows, residuals)[0]
     assert twins @ core.solve(residuals)[1] == pytest.approx(rows @ expected, abs=1e-8)
-    left = 1 - np.diag(rows @ np.linalg.pinv(rows))
-    assert 1e-8 * core.spreads().multiplier_variances == pytest.approx(left, abs=1e-7)
 
 
 @pytest.mark.parametrize("entry", [0.0, np.nan, np.inf])

@@ -112,6 +112,21 @@ def test_a_normalised_residual_squared_is_what_its_removal_saves(rho):
         assert whole.residuals["normalized"][row] ** 2 == pytest.approx(saved, abs=0.01)
 
 
+@pytest.mark.parametrize("loads", [2, 30])
+def test_that_holds_for_a_meter_on_loads_that_nothing_tells_apart(small, history, loads):
+    feeder = small("".join(f"New Load.x{n} bus1=b kv=11 kw=0.2 kvar=0.1\n" for n in range(loads)))
+    meters = plan(("voltage", ["src"], 1), ("flow", ["line.two"], 1), ("injection", ["b"], 0.1))
+    readings = noon(cosim.measure(feeder, meters=meters, history=history).readings)
+    whole = cosim.estimate(feeder, readings)
+    row = readings.index[readings["location"] == "b"][2]
+    without = readings.assign(sigma=readings["sigma"].where(readings.index != row, 1e4))
+    saved = (
+        whole.summary["objective_mean"] - cosim.estimate(feeder, without).summary["objective_mean"]
+    )
+    assert whole.residuals["normalized"][row] ** 2 == pytest.approx(saved, abs=0.01)
+    assert saved > 0.05
+
+
 def test_lnr_finds_single_errors_under_correlation_and_rarely_accuses():
     options = {"meters": redundant_plan("ieee13"), "method": "wls-lnr", "rho": 0.9}
     faulty = cosim.validate("ieee13", gross_count=1, days=3, **options).summary["methods"][
