@@ -67,7 +67,8 @@ class BatchedWls:
             is_moving = (iterations == 0) & (sizes < _ASTRAY_PU)
             if not is_moving.any():
                 break
-            is_stale = not is_stale and bool((rates[is_moving] > _SLOWEST_RATE).any())
+            is_slow = iteration > 2 and bool((rates[is_moving] > _SLOWEST_RATE).any())
+            is_stale = is_slow and not is_stale
         # One that had settled has been taken along since, and must not have strayed.
         converged = (iterations > 0) & is_sound & (sizes < 100 * max(tolerance, ROUNDING_PU))
         states, multipliers = system.solution(count)

@@ -156,12 +156,11 @@ class Estimator:
         (24, 38)
         """
         estimator, snapshots, is_one = self._snapshots(readings, sigmas, times)
-        state = State(snapshots.readings.times, estimator._estimates(snapshots, deviations), is_one)
-        if not is_one and len(failed := state.snapshots[~state.snapshots["converged"]]):
-            count, reason = (
-                counted(len(failed), "snapshot"),
-                with_arguments(failed["problem"].iloc[0]),
-            )
+        found = estimator._estimates(snapshots, deviations)
+        state, failed = State(snapshots.readings.times, found, is_one), ~found.statuses["converged"]
+        if failed.any():
+            count = counted(int(failed.sum()), "snapshot")
+            reason = with_arguments(found.statuses["problem"][failed][0])
             warnings.warn(f"There is no estimate for {count}. {reason}", stacklevel=2)
         return state
 

@@ -11,7 +11,16 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.compiled import compiled
 from cosim.estimation.factors import Fronts
 from cosim.estimation.substitution import Factors
-from cosim.estimation.vectors import BATCH_SIZE, aligned, at, each_or_all, put
+from cosim.estimation.vectors import (
+    BATCH_SIZE,
+    aligned,
+    at,
+    each_or_all,
+    filled,
+    put,
+    size_of,
+    store,
+)
 
 _LEAST_OF_A_PIVOT = 1e-7
 """One that has shrunk further, against the pivot that was chosen, may be unstable."""
@@ -35,7 +44,7 @@ class BatchFactors:
         self._sums = aligned(count + 2 * size, BATCH_SIZE)
         parts = np.split(self._sums, [count, count + size])
         self.factors = Factors(chosen.places, starts, rows[:count], is_paired, *parts)
-        self._chosen = chosen.determinants()[:, None]
+        self._chosen = chosen.determinants() / _LEAST_OF_A_PIVOT
         self._work = aligned(2 * size, BATCH_SIZE), aligned(2 * size, BATCH_SIZE)
         self._lists = np.empty((3, size), int)
 
@@ -48,10 +57,9 @@ class BatchFactors:
         for values in parts:
             _add(self._sums, self._slots[end : (end := end + len(values))], values)
         self._lists[0] = -1
-        _factorize(self.factors, *self._work, *self._lists)
-        with np.errstate(all="ignore"):
-            shares = self._chosen / self.factors.determinants()
-        return np.asarray((shares > _LEAST_OF_A_PIVOT).all(axis=0))
+        doubts, (heads, links, reached) = np.empty(BATCH_SIZE), self._lists
+        _factorize(self.factors, self._chosen, *self._work, heads, links, reached, doubts)
+        return np.asarray(doubts == 0)
 
 
 @compiled
@@ -109,16 +117,26 @@ def _fill(
 
 @compiled
 def _factorize(
-    factors: Factors, sums: Floats, blocks: Floats, heads: Ints, links: Ints, reached: Ints
+    factors: Factors,
+    chosen: Floats,
+    sums: Floats,
+    blocks: Floats,
+    heads: Ints,
+    links: Ints,
+    reached: Ints,
+    doubts: Floats,
 ) -> None:
-    """In place, a pivot at a time, from the earlier ones that reach it. `blocks` takes D itself."""
+    """In place, a pivot at a time, from the earlier ones that reach it. `blocks` takes D itself.
+
+    `doubts` is zero for a matrix whose every pivot, times its entry of `chosen`, is 1 or more.
+    """
     starts, rows, values, is_paired = (
         factors.starts,
         factors.rows,
         factors.values,
         factors.is_paired,
     )
-    size, place = len(is_paired), 0
+    size, place, doubt = len(is_paired), 0, filled(0.0)
     while place < size:
         after = place + 1 + is_paired[place]
         for column in range(place, after):
@@ -157,7 +175,8 @@ def _factorize(
             b, c = at(sums, place + 1), at(sums, size + place + 1)
             put(blocks, size + place, b)
             put(blocks, place + 1, c)
-            inverse = 1.0 / (a * c - b * b)
+            determinant = a * c - b * b
+            inverse = 1.0 / determinant
             a, b, c = c * inverse, 0.0 - b * inverse, a * inverse
             put(factors.shared, place, b)
             put(factors.own, place + 1, c)
@@ -166,10 +185,13 @@ def _factorize(
                 put(values, entry, a * x + b * y)
                 put(values, entry + end - first, b * x + c * y)
         else:
-            a = 1.0 / a
+            determinant, a = a, 1.0 / a
             for entry in range(first, end):
                 put(values, entry, a * at(sums, rows[entry]))
         put(factors.own, place, a)
+        spare = determinant * chosen[place] - 1.0
+        doubt += size_of(spare) - spare
         if first < end:
             reached[place], links[place], heads[rows[first]] = first, heads[rows[first]], place
         place = after
+    store(doubts, 0, doubt)

@@ -45,8 +45,9 @@ class _Path(NamedTuple):
     """By place: its number in the front that was last laid out, or else -1."""
     laid_out: Ints
     rows: Ints
+    is_short: Bools
     given: Floats
-    """By place: the matrix's own diagonal."""
+    """By place: whether its row is needed only on the factors' pattern; the matrix's diagonal."""
 
 
 class _Group(NamedTuple):
@@ -89,6 +90,9 @@ class SelectedInverse:
             np.full(size, -1),
             np.zeros(1, int),
             rows,
+            _read_only_by_their_fronts(factors, fronts, self._outputs[1])
+            if batch
+            else np.zeros(size, bool),
             given,
         )
         self._group = _Group(
@@ -112,6 +116,24 @@ class SelectedInverse:
         given = factors, self._fronts, *self._tree, self._front_of, self._path, self._group
         _invert(*given, *self._outputs, weights, width, order, diagonal, forms)
         return diagonal[factors.places], forms.reshape(count, width, width, *self._batch)
+
+
+def _read_only_by_their_fronts(factors: Factors, fronts: Fronts, outputs: Ints) -> Bools:
+    """The factors must have the whole pattern that elimination leaves."""
+    is_read = np.bincount(fronts.members[: fronts.member_starts[-1]]) > 1
+    is_read[outputs] = True
+    _spread_upwards(is_read, factors.starts, factors.rows, factors.is_paired)
+    return ~is_read
+
+
+@compiled
+def _spread_upwards(marks: Bools, starts: Ints, rows: Ints, is_paired: Bools) -> None:
+    """A whole row is made from the whole rows that its column names."""
+    for place in range(len(marks)):
+        if marks[place]:
+            marks[place + is_paired[place]] = True
+            for entry in range(starts[place], starts[place + 1]):
+                marks[rows[entry]] = True
 
 
 @compiled
@@ -240,7 +262,11 @@ def _within(
         count = factors.starts[first + k + 1] - start
         for index in range(count):
             rows[np.uint64(index)] = path.local[factors.rows[np.uint64(start + index)]]
-        for chunk in range((k + 1) // in_a_chunk, chunks):
+        # Of a row that only its own front reads, a batch finds just what that needs.
+        is_short, lowest = path.is_short[first + k], (k + 1) // in_a_chunk
+        rows[count] = k + 1
+        for wanted in range(count + is_paired[first + k] if is_short else chunks - lowest):
+            chunk = signed(rows[wanted]) if is_short else lowest + wanted
             total, other, column = filled(0.0), filled(0.0), begin // in_a_chunk + chunk
             for index in range(0, count - 1, 2):
                 i, j = rows[np.uint64(index)], rows[np.uint64(index + 1)]
@@ -257,7 +283,8 @@ def _within(
         put(diagonal, first + k, own)
         if is_paired[first + k]:
             put(inverse, row + k + 1, at(inverse, row + k + 1) + at(factors.shared, first + k))
-        for j in range(k + 1, held):
+        for wanted in range(count + is_paired[first + k] if is_short else held - k - 1):
+            j = signed(rows[wanted]) if is_short else k + 1 + wanted
             put(inverse, begin + j * width + k, at(inverse, row + j))
 
 

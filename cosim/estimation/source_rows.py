@@ -43,7 +43,7 @@ def source_unbalance(network: Network, states: Complexes) -> Floats:
     """
     source, first = network.source, len(network.nodes)
     ends = states[..., source.ports] * (source.ports != GROUND)
-    drops = states[..., first : first + len(source.ports)] @ source.impedance.T
+    drops = (states[..., None, first : first + len(source.ports)] * source.impedance).sum(axis=-1)
     phases = (ends[..., 0] - ends[..., 1] + drops) / source.emf
     apart = phases * (len(source.emf) / phases.sum(axis=-1, keepdims=True)) - 1
     most: Floats = np.maximum(np.abs(apart.real), np.abs(apart.imag)).max(axis=-1)
