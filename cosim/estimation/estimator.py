@@ -322,6 +322,15 @@ class Estimator:
             latest = self._latest_inference = Inference(builder, snapshots.devices)
         return latest
 
+    def _can_batch(self, snapshots: Snapshots) -> bool:
+        """Whether any of them may be solved together."""
+        assumptions, reported = self._assumptions, set(snapshots.devices)
+        unknown = (
+            a.is_automatic and reported.isdisjoint(a.devices) for a in self._metered.adjustables
+        )
+        is_plain = assumptions.pseudo_band is None and not assumptions.impedance_error
+        return self._method.is_batched and is_plain and not any(unknown)
+
     def _estimates(
         self,
         snapshots: Snapshots,
@@ -336,7 +345,7 @@ class Estimator:
             builder.flow_rows if with_details else None,
         )
         found = Estimates(builder.model, len(snapshots), deviations, flows)
-        if self._method.is_batched and self._assumptions.pseudo_band is None:
+        if self._can_batch(snapshots):
             is_done = solve_alike(inference, series, found)
         for row, answer in self._one_by_one(series, is_done):
             found.add(row, answer)

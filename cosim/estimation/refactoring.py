@@ -45,8 +45,7 @@ class BatchFactors:
         parts = np.split(self._sums, [count, count + size])
         self.factors = Factors(chosen.places, starts, rows[:count], is_paired, *parts)
         self._chosen = chosen.determinants() / _LEAST_OF_A_PIVOT
-        self._work = aligned(2 * size, BATCH_SIZE), aligned(2 * size, BATCH_SIZE)
-        self._lists = np.empty((3, size), int)
+        self._column = aligned(2 * np.diff(starts).max(), BATCH_SIZE)
 
     def factorize(self, parts: Iterable[Floats]) -> Bools:
         """Says of each matrix whether the pivots suit it.
@@ -56,9 +55,8 @@ class BatchFactors:
         self._sums[:], end = 0, 0
         for values in parts:
             _add(self._sums, self._slots[end : (end := end + len(values))], values)
-        self._lists[0] = -1
-        doubts, (heads, links, reached) = np.empty(BATCH_SIZE), self._lists
-        _factorize(self.factors, self._chosen, *self._work, heads, links, reached, doubts)
+        doubts = np.empty(BATCH_SIZE)
+        _factorize(self.factors, self._chosen, self._column, doubts)
         return np.asarray(doubts == 0)
 
 
@@ -116,82 +114,48 @@ def _fill(
 
 
 @compiled
-def _factorize(
-    factors: Factors,
-    chosen: Floats,
-    sums: Floats,
-    blocks: Floats,
-    heads: Ints,
-    links: Ints,
-    reached: Ints,
-    doubts: Floats,
-) -> None:
-    """In place, a pivot at a time, from the earlier ones that reach it. `blocks` takes D itself.
+def _factorize(factors: Factors, chosen: Floats, column: Floats, doubts: Floats) -> None:
+    """In place. `column` is room for two columns as they stood before they were divided.
 
     `doubts` is zero for a matrix whose every pivot, times its entry of `chosen`, is 1 or more.
     """
-    starts, rows, values, is_paired = (
-        factors.starts,
-        factors.rows,
-        factors.values,
-        factors.is_paired,
-    )
-    size, place, doubt = len(is_paired), 0, filled(0.0)
-    while place < size:
-        after = place + 1 + is_paired[place]
-        for column in range(place, after):
-            offset = (column - place) * size
-            for entry in range(starts[column], starts[column + 1]):
-                put(sums, offset + rows[entry], at(values, entry))
-            put(sums, offset + column, at(factors.own, column))
-            if column + 1 < after:
-                put(sums, column + 1, at(factors.shared, column))
-            earlier = heads[column]
-            while earlier >= 0:
-                following, first, end = links[earlier], reached[earlier], starts[earlier + 1]
-                x, apart = at(values, first), end - starts[earlier]
-                if is_paired[earlier]:
-                    y, shared = at(values, first + apart), at(blocks, size + earlier)
-                    x, y = (
-                        at(blocks, earlier) * x + shared * y,
-                        shared * x + at(blocks, earlier + 1) * y,
-                    )
-                    for entry in range(first, end):
-                        row = offset + rows[np.uint64(entry)]
-                        total = at(sums, row) - at(values, entry) * x
-                        put(sums, row, total - at(values, entry + apart) * y)
-                else:
-                    x = at(blocks, earlier) * x
-                    for entry in range(first, end):
-                        row = offset + rows[np.uint64(entry)]
-                        put(sums, row, at(sums, row) - at(values, entry) * x)
-                if first + 1 < end:
-                    reached[earlier], links[earlier] = first + 1, heads[rows[first + 1]]
-                    heads[rows[first + 1]] = earlier
-                earlier = following
-        first, end, a = starts[place], starts[place + 1], at(sums, place)
-        put(blocks, place, a)
-        if is_paired[place]:
-            b, c = at(sums, place + 1), at(sums, size + place + 1)
-            put(blocks, size + place, b)
-            put(blocks, place + 1, c)
+    starts, rows, values, own = factors.starts, factors.rows, factors.values, factors.own
+    place, doubt = 0, filled(0.0)
+    while place < len(own):
+        first, is_pair = starts[place], factors.is_paired[place]
+        count, determinant = starts[place + 1] - first, at(own, place)
+        if is_pair:
+            a, b, c = determinant, at(factors.shared, place), at(own, place + 1)
             determinant = a * c - b * b
-            inverse = 1.0 / determinant
-            a, b, c = c * inverse, 0.0 - b * inverse, a * inverse
+            a, b, c = c / determinant, 0.0 - b / determinant, a / determinant
             put(factors.shared, place, b)
-            put(factors.own, place + 1, c)
-            for entry in range(first, end):
-                x, y = at(sums, rows[entry]), at(sums, size + rows[entry])
-                put(values, entry, a * x + b * y)
-                put(values, entry + end - first, b * x + c * y)
+            put(own, place + 1, c)
         else:
-            determinant, a = a, 1.0 / a
-            for entry in range(first, end):
-                put(values, entry, a * at(sums, rows[entry]))
-        put(factors.own, place, a)
+            a, b, c = 1.0 / determinant, filled(0.0), filled(0.0)
+        put(own, place, a)
         spare = determinant * chosen[place] - 1.0
         doubt += size_of(spare) - spare
-        if first < end:
-            reached[place], links[place], heads[rows[first]] = first, heads[rows[first]], place
-        place = after
+        second = count * is_pair
+        for index in range(count):
+            x, y = at(values, first + index), at(values, first + second + index)
+            put(column, 2 * index, x)
+            put(column, 2 * index + 1, y if is_pair else filled(0.0))
+            put(values, first + second + index, b * x + c * y)
+            put(values, first + index, a * x + b * y)
+        for index in range(first, first + count):
+            later, entry, end = rows[index], index + 1, first + count
+            x, y = at(column, 2 * (index - first)), at(column, 2 * (index - first) + 1)
+            put(own, later, at(own, later) - at(values, index) * x - at(values, index + second) * y)
+            if entry < end and factors.is_paired[later] and rows[entry] == later + 1:
+                total = at(factors.shared, later) - at(values, entry) * x
+                put(factors.shared, later, total - at(values, entry + second) * y)
+                entry += 1
+            slot = starts[later]  # that column has all of these rows, and perhaps others
+            for each in range(entry, end):
+                while rows[np.uint64(slot)] != rows[np.uint64(each)]:
+                    slot += 1
+                total = at(values, slot) - at(values, each) * x
+                put(values, slot, total - at(values, each + second) * y if is_pair else total)
+                slot += 1
+        place += 1 + is_pair
     store(doubts, 0, doubt)

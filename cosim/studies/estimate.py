@@ -32,8 +32,8 @@ from cosim.studies.metered import open_grid_or_island
 from cosim.studies.run import Run
 from cosim.tables.writing import timespec_of
 
-_MOST_SNAPSHOTS_A_UNIT = 1024
-_NODE_SNAPSHOTS_A_UNIT = 1_200_000
+_MOST_SNAPSHOTS_A_UNIT, _MOST_IN_BATCHES = 96, 1024
+_NODE_SNAPSHOTS_A_UNIT, _WHOLE_BATCH = 450_000, 16
 _LARGE_TABLES = ("state", "flows", "residuals", "pseudo_readings", "settings")
 
 
@@ -106,9 +106,9 @@ def estimate(
     rows = len(snapshots) * len(metered.network.branches.row_node)
     run.check_size(10 * rows, f"{snapshots.name}, with so many snapshots of this feeder,")
 
-    size = int(
-        np.clip(_NODE_SNAPSHOTS_A_UNIT // len(metered.network.nodes), 1, _MOST_SNAPSHOTS_A_UNIT)
-    )
+    batches = max(_NODE_SNAPSHOTS_A_UNIT // len(metered.network.nodes) // _WHOLE_BATCH, 1)
+    most = _MOST_IN_BATCHES if estimator._can_batch(snapshots) else _MOST_SNAPSHOTS_A_UNIT
+    size = min(batches * _WHOLE_BATCH, most)
     firsts, solve = range(0, len(snapshots), size), partial(estimate_snapshots, estimator)
     units = (snapshots.during(slice(first, first + size)) for first in firsts)
     remarks = Remarks(snapshots.readings.times, run.suffix)
