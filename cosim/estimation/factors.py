@@ -76,7 +76,7 @@ def factorize(matrix: Assembly) -> tuple[Factors, Fronts] | None:
 def _factorize(matrix: Assembly, factors: Factors, fronts: Fronts, work: _Work) -> bool:
     """Says whether there was room."""
     pivot_starts, member_starts, members = fronts
-    waiting, depth, top = work.waiting, 0, 0
+    waiting, depth, top = work.waiting, signed(0), 0
     for front in range(len(matrix.parents)):
         children = depth
         while depth and matrix.parents[waiting[depth - 1, 0]] == front:

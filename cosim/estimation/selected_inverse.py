@@ -200,7 +200,7 @@ def _invert(
                 )
         number = following[front]
         while number >= 0:
-            listed = 0
+            listed = signed(0)
             for row in range(width):
                 for entry in range(starts[number * width + row], starts[number * width + row + 1]):
                     place = row * size + places[entry]
@@ -341,7 +341,7 @@ def _forms(
         for row in range(width):
             for place in range(first, end):
                 put(weights, row * size + place, 0.0)
-        before, listed = listed, 0
+        before, listed = listed, signed(0)
         for index in range(before):
             place = signed(group.support[index])
             group.is_listed[place] = False
