@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from cosim.arrays import Complexes
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.uncertainty import normalized_residuals
 from cosim.estimation.wls import wls
@@ -22,13 +21,15 @@ def threshold(count: int, false_alarms: float = FALSE_ALARMS) -> float:
     return float(-ndtri(false_alarms / (2 * max(count, 1))))
 
 
-def wls_lnr(problem: Problem, start: Complexes | None = None) -> Estimate:
+def wls_lnr(problem: Problem, guide: Estimate | None = None) -> Estimate:
     """Remove the reading with the largest normalised residual, and repeat until none stands out.
 
     A critical reading has no residual, and so is never removed. Among thousands of readings χ²
     misses a single error, so a fit that passes it is still searched, but must show more.
     """
-    estimate = wls(problem, start)
+    estimate = guide
+    if estimate is None or estimate.problem is not problem:
+        estimate = wls(problem, guide.state if guide else None)
     iterations = estimate.iterations
     while estimate.converged:
         normalized, freedom = normalized_residuals(estimate)
@@ -41,4 +42,5 @@ def wls_lnr(problem: Problem, start: Complexes | None = None) -> Estimate:
         worst = int(np.argmax(sizes * (1 + _TIE * problem.is_pseudo)))
         estimate = wls(estimate.problem.without(worst), estimate.state)
         iterations += estimate.iterations
-    return replace(estimate, iterations=iterations)
+    # An estimate that stands keeps its factorisation.
+    return estimate if estimate.problem is problem else replace(estimate, iterations=iterations)

@@ -57,9 +57,9 @@ def mcc(problem: Problem, kernel_pu: float | None = None) -> Estimate:
     return Estimate(problem, problem.start, False, _MAX_ITERATIONS, np.nan)
 
 
-def mcc_from(problem: Problem, state: Complexes) -> Estimate:
-    """The nearest peak, for a state that is known to be clear of the bad readings."""
-    climber = _Climber(problem, state)
+def mcc_from(problem: Problem, guide: Estimate) -> Estimate:
+    """The nearest peak, for an estimate that is known to be clear of the bad readings."""
+    climber = _Climber(problem, guide.state)
     with suppress(SingularError):
         if climber.settle():
             return _conclude(climber, climber.iterations)

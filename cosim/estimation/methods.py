@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
-from cosim.arrays import Complexes
 from cosim.errors import StudyError, UnobservableError, require, with_flags
 from cosim.estimation.answer import Answer
 from cosim.estimation.bad_data import wls_lnr
@@ -58,8 +57,8 @@ class Algorithm(NamedTuple):
     """Whether it can hold loads within bands, and generators to their droop laws."""
     is_batched: bool = False
     """Whether it is plain least squares, which many snapshots can share."""
-    refine: Callable[[Problem, Complexes], Estimate] | None = None
-    """A quicker way, from a state that fits all but a few bad readings."""
+    refine: Callable[[Problem, Estimate], Estimate] | None = None
+    """A quicker way, from an estimate that fits all but a few bad readings."""
     at_low_x_over_r: str = ""
     """What happens there to a decoupled method, which needs a balanced network too."""
     caveat: str = ""
@@ -203,7 +202,7 @@ class BuiltInMethod:
         )
         is_cleared = is_cleared and not is_misfit(guide.objective, guide.problem.redundancy, 1e-3)
         if self.algorithm.refine and is_cleared:
-            estimate = self.algorithm.refine(problem, guide.state)
+            estimate = self.algorithm.refine(problem, guide)
         else:
             estimate = self.algorithm.solve(problem, self.tuning)
         rejected = estimate.rejected(problem)
