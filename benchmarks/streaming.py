@@ -12,12 +12,12 @@ MOST_GROWTH = 1.5
 
 
 def run() -> None:
-    for label, name, days in (
-        ("IEEE 123", "ieee123/IEEE123Master.dss", 365),
-        ("IEEE 8500", "ieee8500/Master.dss", 30),
+    for label, name, days, forms in (
+        ("IEEE 123", "ieee123/IEEE123Master.dss", 365, (True, False)),
+        ("IEEE 8500", "ieee8500/Master.dss", 30, (True,)),
     ):
         if master := public_feeder(name):
-            for parquet in (True, False):
+            for parquet in forms:
                 compare(label, master, days, parquet)
 
 

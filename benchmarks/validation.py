@@ -9,6 +9,7 @@ import pandas as pd
 
 import cosim
 from benchmarks.common import fastest, public_feeder, verdict
+from cosim.bundled import YEAR
 
 YEAR_HOURS = 8760
 METERS_123 = pd.DataFrame(
@@ -24,12 +25,12 @@ def run() -> None:
     if master := public_feeder("ieee123/IEEE123Master.dss"):
         ieee123(master)
     if master := public_feeder("ieee8500/Master.dss"):
-        against_replay("IEEE 8500", cosim.Feeder(master), {"wls": (5, {"days": 56})}, 56)
+        against_replay("IEEE 8500", cosim.Feeder(master), {"wls": (5, {"days": 24})}, 14)
 
 
 def ieee123(master: Path) -> None:
-    feeder, clean = cosim.Feeder(master), {"meters": METERS_123, "days": 28}
-    faulty = clean | {"days": 14, "gross_rate": 0.05, "fault": "no-settings"}
+    feeder, clean = cosim.Feeder(master), {"meters": METERS_123, "days": 40}
+    faulty = clean | {"days": 8, "gross_rate": 0.05, "fault": "no-settings"}
     runs = {"wls": (10, clean | {"days": 364})}
     for method in ("mcc", "wls-lnr"):
         runs[method] = 40, clean | {"method": method}
@@ -53,8 +54,11 @@ def against_replay(
     label: str, feeder: cosim.Feeder, runs: dict[str, tuple[int, dict[str, Any]]], days: int = 365
 ) -> Callable[[], object]:
     """Each run has its target and options. Returns the replay, which is of so many days."""
+    first = cosim.validate(feeder, pseudo_from="history", days=1, jobs=1)  # it compiles
     replay = partial(cosim.replay, feeder, jobs=1)
-    cosim.validate(feeder, pseudo_from="history", days=1, jobs=1)  # compiled before it is timed
+    if days < 365:
+        history = pd.read_csv(YEAR, nrows=24 * days)
+        replay = partial(replay, history=history, assign=first.assignment)
     for name, (target, options) in runs.items():
         validate = partial(cosim.validate, feeder, pseudo_from="history", jobs=1, **options)
         ours, theirs = fastest(validate, replay, rounds=1)
