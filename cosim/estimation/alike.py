@@ -15,6 +15,7 @@ from cosim.arrays import Bools, Complexes, Floats, Ints, alike
 from cosim.estimation.answer import tested
 from cosim.estimation.batch_posing import BatchPoser, PosedBatch
 from cosim.estimation.estimates import Details, Estimates
+from cosim.estimation.fitting import ANOTHER_REFERENCE_RAD, turn_of
 from cosim.estimation.inference import Inference
 from cosim.estimation.linear import NO_OUTPUTS, Outputs, SingularError
 from cosim.estimation.posing import NO_WEIGHT_SIGMA, Series
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
     from cosim.estimation.batched import Solutions
 
 FEWEST_BATCHED = 8
-_MOST_NODES = 30_000
-"""A batch has sixteen factorisations, which would take gigabytes for a larger feeder."""
+_MOST_NODES, _WIDEST_FRONT = 30_000, 400
+"""A batch has sixteen factorisations, which beyond these would take gigabytes."""
 _ROUGH_MARGIN = 0.95
 
 
@@ -37,9 +38,15 @@ def solve_alike(inference: Inference, series: Series, found: Estimates) -> Bools
     if len(is_done) >= FEWEST_BATCHED and found.voltages.shape[1] <= _MOST_NODES:
         silent = inference.silence(series.values, series.sigmas)
         for rows in _groups(inference, series, silent):
-            if start := inference.plain_start(series.posed(int(rows[0]))):
+            first = series.posed(int(rows[0]))
+            turns = np.abs(turn_of(first.problem, series.values[rows])) / ANOTHER_REFERENCE_RAD
+            if len(kept := rows[turns < _ROUGH_MARGIN]) < FEWEST_BATCHED:
+                continue
+            if start := inference.plain_start(
+                first if kept[0] == rows[0] else series.posed(int(kept[0]))
+            ):
                 with suppress(SingularError):
-                    poser = BatchPoser(inference, series, start, rows, found.flow_rows)
+                    poser = BatchPoser(inference, series, start, kept, found.flow_rows)
                     is_done[_Group(inference, poser, found).solve(silent)] = True
     return is_done
 
@@ -67,6 +74,8 @@ class _Group:
 
     def solve(self, silent: Bools) -> Ints:
         """Returns the rows that are done."""
+        if np.diff(self._solver.shared.fronts.member_starts).max() > _WIDEST_FRONT:
+            return self._poser.rows[:0]
         with_spreads = self._found.stds is not None
         solved = [
             self._solve(rows, silent[rows], with_spreads)

@@ -12,6 +12,7 @@ from cosim.compiled import compiled
 
 _ACCURACY = 1e-4
 """States are known to about this many per unit. In that unit, λ and Δx are alike in size."""
+_WIDEST_ROW = 120
 
 
 class Assembly(NamedTuple):
@@ -123,13 +124,18 @@ def _equilibrated(
 def _stages(rows: Ints, columns: Ints, ranks: Ints, row_count: int) -> tuple[Ints, Ints]:
     """For each unknown: the rank at which its own entries join, and that by which it has gone.
 
-    A row with no rank goes with its earliest state. A state with none is a parameter, which joins
-    with its latest row and brings its prior along. It stays until all its rows have met.
+    A row with no rank goes with its earliest state; or its latest, if it has so many that they
+    would crowd every front between. A state with no rank is a parameter, which joins with its
+    latest row and brings its prior along. It stays until all its rows have met.
     """
     joins, leaves = ranks.copy(), ranks.copy()
+    widths = np.zeros(row_count, np.int64)
+    for row in rows:
+        widths[row] += 1
     for entry in range(len(rows)):
         row, rank = rows[entry], ranks[columns[entry]]
-        if ranks[row] < 0 <= rank and not 0 <= joins[row] <= rank:
+        is_better = rank > joins[row] if widths[row] > _WIDEST_ROW else not 0 <= joins[row] <= rank
+        if ranks[row] < 0 <= rank and is_better:
             joins[row] = leaves[row] = rank
     for entry in range(len(rows)):
         if ranks[columns[entry]] < 0:

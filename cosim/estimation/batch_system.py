@@ -94,6 +94,12 @@ class BatchSystem:
         for ends, values in zip((loadings, linear, errors), self.values, strict=False):
             sweeps.subtract_products(*ends, values, x, right)
 
+    def unexplained(self) -> Floats:
+        """Each snapshot's sum of squares, in sigmas, of the residuals in the right-hand side."""
+        sums = np.empty(BATCH_SIZE)
+        sweeps.add_squares(*self._ends[3], self.values.errors, self.right, sums)
+        return sums
+
     def advance(self) -> Floats:
         """By the step in the right-hand side. Returns each one's size in the voltages."""
         sizes = np.empty(BATCH_SIZE)

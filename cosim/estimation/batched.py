@@ -12,7 +12,6 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.estimation.batch_system import BatchSystem, abreast
-from cosim.estimation.iteration import what_is_left
 from cosim.estimation.linear import Outputs, SpreadFinder, Spreads
 from cosim.estimation.problem import Batch, Problem
 from cosim.estimation.substitution import substitute
@@ -22,6 +21,8 @@ from cosim.estimation.wls import ROUNDING_PU, TOLERANCE_PU
 _MOST_ITERATIONS = 30
 _SLOWEST_RATE = 0.3
 _ASTRAY_PU = 10.0
+_MOST_UNEXPLAINED = 1e-2
+"""Before the last step, in sigmas squared. An exact meter can feel what no voltage shows."""
 
 
 class Solutions(NamedTuple):
@@ -55,14 +56,17 @@ class BatchedWls:
             system.find_residuals(with_slopes=is_stale)
             if is_stale:
                 factors, is_sound = system.own.factors, system.factorize()
+            unexplained = system.unexplained()
             substitute(factors, system.right)
             before, sizes = sizes, system.advance()
             if iteration == 1:
                 is_stale = False
                 continue
             rates_before, rates = rates, sizes / before
-            is_settled = what_is_left(sizes, rates, rates_before) < tolerance
+            # What is left of the error is about the next step. Two rates guard against luck.
+            is_settled = sizes * np.fmin(2 * np.fmax(rates, rates_before), 1) < tolerance
             is_settled |= (rates >= 0.5) & (sizes < ROUNDING_PU)
+            is_settled &= unexplained < _MOST_UNEXPLAINED
             iterations[is_settled & (iterations == 0)] = iteration
             is_moving = (iterations == 0) & (sizes < _ASTRAY_PU)
             if not is_moving.any():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Bools, Complexes
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.estimation.beliefs import Belief
 from cosim.estimation.correntropy import mcc
 from cosim.estimation.linear import SingularError
@@ -26,7 +26,7 @@ _SCATTERS, _SCATTER_TAIL = (2.0, 4.0, 8.0), 2.0
 _ROUGHLY_PU = 2e-3
 _LINEAR_WITHIN_STEPS = 2.5
 _ASTRAY_PU = 0.35
-_ANOTHER_REFERENCE_RAD = 0.2
+ANOTHER_REFERENCE_RAD = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,9 @@ class Fitter:
         turn, problem = 1 + 0j, self._snapshot.problem
         if problem.has_phasors:
             network = self._builder.metered.network_with(settings)
-            turn = _turn(self._builder.moved(problem, network).without(left_out))
+            moved = self._builder.moved(problem, network).without(left_out)
+            if abs(angle := turn_of(moved, moved.values)) > ANOTHER_REFERENCE_RAD:
+                turn = complex(np.exp(1j * angle))
         hypothesis = self._asking(settings, turn != 1, of_all=False)
         return self._posed(hypothesis, None if turn == 1 else turn * self._builder.solved, left_out)
 
@@ -195,22 +197,20 @@ class Fitter:
         )
 
 
-def _turn(problem: Problem) -> complex:
-    """What brings the start to the voltage angles read, if they are on quite another reference."""
-    is_angle = (problem.model.kinds == "v_angle") & ~np.isnan(problem.values)
-    if not is_angle.any():
-        return 1
-    offsets = problem.model.residuals(problem.values, problem.start)[
-        is_angle & ~problem.model.is_dead
-    ]
-    mean = np.exp(1j * offsets).sum()
-    apart = np.angle(np.exp(1j * offsets) * np.conj(mean))
-    angle = np.angle(mean) + np.median(apart) if len(apart) else 0
-    return (
-        complex(np.exp(1j * angle))
-        if abs(np.angle(np.exp(1j * angle))) > _ANOTHER_REFERENCE_RAD
-        else 1
-    )
+def turn_of(problem: Problem, values: Floats) -> Floats:
+    """How far the voltage angles read are from the start's, for one snapshot or for one a row.
+
+    `values` are those of the first channels, with the same gaps as the problem's.
+    """
+    model = problem.model
+    angles = np.flatnonzero((model.kinds == "v_angle") & problem.is_used)
+    if not len(angles := angles[~model.is_dead[angles]] if len(angles) else angles):
+        return np.zeros(values.shape[:-1])
+    offsets = np.exp(1j * (values[..., angles] - model.values(problem.start)[angles]))
+    mean = offsets.sum(axis=-1, keepdims=True)
+    apart = np.median(np.angle(offsets * mean.conj()), axis=-1)
+    turn: Floats = np.angle(mean[..., 0] * np.exp(1j * apart))
+    return turn
 
 
 def _reached(posed: Parametrized, guide: Estimate) -> tuple[dict[Device, float], Complexes]:

@@ -10,12 +10,6 @@ def has_settled(step: float, before: float, tolerance: float, rounding: float) -
     return step < tolerance or before <= step < rounding
 
 
-def what_is_left(step: Floats | float, rate: Floats | float, before: Floats | float) -> Floats:
-    """Of the error: about the next step. The rates of two steps guard against a lucky one."""
-    left: Floats = step * np.fmin(2 * np.fmax(rate, before), 1)
-    return left
-
-
 def anderson_mix(results: Floats, changes: Floats) -> Floats:
     """The mix of recent sweeps whose changes come nearest to cancelling (Anderson 1965).
 

@@ -113,6 +113,17 @@ def _phasor(parts: Ints, factors: Floats, first: int, end: int, x: Floats) -> tu
 
 
 @compiled
+def add_squares(first: Ints, second: Ints, variances: Floats, right: Floats, sums: Floats) -> None:
+    """Of the rows that have a variance, each over that. Correlations are left out."""
+    total = filled(0.0)
+    for entry in range(len(first)):
+        if first[entry] == second[entry]:
+            value = at(right, first[entry])
+            total += value * value / each_or_all(variances, entry)
+    store(sums, 0, total)
+
+
+@compiled
 def advance(x: Floats, steps: Floats, targets: Floats, voltages: Ints, sizes: Floats) -> None:
     """Take the steps, and put the targets in their place.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.estimation.iteration import has_settled, what_is_left
+from cosim.estimation.iteration import has_settled
 from cosim.estimation.linear import SingularError
 from cosim.estimation.problem import Estimate, Problem
 from cosim.estimation.steps import LINEAR_STEPS
@@ -13,6 +13,7 @@ TOLERANCE_PU = 1e-8
 
 _SAFE_STEP_PU = 1e-4
 ROUNDING_PU = 1e-6
+_FAR_SIGMAS, _NEAR_SIGMAS = 3e4, 100
 
 
 def wls(
@@ -24,7 +25,11 @@ def wls(
     """The first step meets the constraints, and later ones keep them."""
     nodes = len(problem.model.network.nodes)
     state = problem.start if start is None else start
-    residuals, size, rate = problem.residuals(state), np.inf, 1.0
+    residuals, size = problem.residuals(state), np.inf
+    misses = np.abs(residuals[: len(problem.used)])
+    if (misses > _FAR_SIGMAS * problem.sigmas[problem.used]).any():
+        state = _approached(problem, state, misses)
+        residuals = problem.residuals(state)
     solver = LINEAR_STEPS[problem.linear_step](problem)
     try:
         for iteration in range(1, limit + 1):
@@ -35,11 +40,7 @@ def wls(
             may_overshoot = iteration > 1 and size > _SAFE_STEP_PU
             ceiling = problem.objective(residuals) + 1 if may_overshoot else np.inf
             state, residuals = _descend(problem, state, step, ceiling)
-            before, rate = rate, size / max(previous, 1e-300) if iteration > 1 else 1.0
-            is_near = what_is_left(size, rate, before) < tolerance
-            if iteration > 1 and (
-                is_near or has_settled(size, previous / 2, tolerance, ROUNDING_PU)
-            ):
+            if iteration > 1 and has_settled(size, previous / 2, tolerance, ROUNDING_PU):
                 return Estimate(problem, state, True, iteration, problem.objective(residuals))
     except SingularError:
         pass
@@ -50,6 +51,18 @@ def as_state(parts: Floats) -> Complexes:
     """A real vector of the linear core as a complex state."""
     half = len(parts) // 2
     return parts[:half] + 1j * parts[half:]
+
+
+def _approached(problem: Problem, start: Complexes, misses: Floats) -> Complexes:
+    """A better start, from wider sigmas.
+
+    Far from the answer, almost exact readings contradict each other once they are linearised.
+    Their multipliers are then so large that rounding swamps what is only faintly seen.
+    """
+    sigmas, used = problem.sigmas.copy(), problem.used
+    sigmas[used] = np.maximum(sigmas[used], misses / _NEAR_SIGMAS)
+    near = wls(problem.reading(problem.values, sigmas), start, tolerance=_SAFE_STEP_PU)
+    return near.state if near.converged else start
 
 
 def _descend(

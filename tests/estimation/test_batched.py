@@ -92,6 +92,18 @@ def test_every_kind_of_reading_with_idle_loads_and_a_dead_meter(
     )
 
 
+def test_phasors_that_change_their_reference_within_a_batch(monkeypatch, solved_in_batches):
+    plan = pd.DataFrame({"type": ["voltage", "pmu"], "location": ["650", "671"], "error_pct": 1})
+    readings = cosim.measure("ieee13", meters=plan, jobs=1).readings
+    readings = readings[~readings["kind"].isin(["i_re", "i_im"])].copy()
+    is_late = readings["time"] >= readings["time"].unique()[16]
+    readings.loc[is_late & (readings["kind"] == "v_angle"), "value"] += 14
+    options = {"pseudo_from": "history", "jobs": 1}
+    together = cosim.estimate("ieee13", readings, **options)
+    assert sum(solved_in_batches[:16]) >= 10 and not any(solved_in_batches[16:])
+    assert_alike(together, alone(monkeypatch, cosim.estimate, "ieee13", readings, **options))
+
+
 @pytest.mark.parametrize(
     ("module", "name", "value"),
     [(batched, "_MOST_ITERATIONS", 2), (refactoring, "_LEAST_OF_A_PIVOT", 2)],
