@@ -39,6 +39,7 @@ from cosim.options.types import (
     MethodName,
     PathLike,
     PseudoSource,
+    Stamps,
     TableSource,
     TableSources,
 )
@@ -93,6 +94,8 @@ class Estimator:
         start: str | None = None,
         step: str | None = None,
         timezone: str | None = None,
+        stamps: Stamps | None = None,
+        unit: str | None = None,
         assign: TableSource | None = None,
     ) -> None:
         options, inputs = EstimatorOptions.pick(locals()), Inputs()

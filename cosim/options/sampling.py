@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from cosim.options.declaration import Options, option, whole
-from cosim.options.types import Correlation, Period, TableSource, TableSources
+from cosim.options.types import Correlation, Period, Stamps, TableSource, TableSources
 
 data_option = partial(option, panel="Load and generation")
 sampling_option = partial(option, panel="Sampling")
@@ -14,8 +14,8 @@ sampling_option = partial(option, panel="Sampling")
 class HistoryFiles(Options):
     history: TableSources | None = data_option(
         None,
-        "One or more tables with a time column and one column of kW a series; NAME_kvar pairs "
-        "with NAME_kw. Else the feeder's yearly shapes, or the bundled year.",
+        "One or more files of load or generation over time: a column for each series, or a "
+        "utility's meter export. Else the feeder's yearly shapes, or the bundled year.",
         "FILE",
     )
     reactive: TableSources | None = data_option(
@@ -29,6 +29,12 @@ class HistoryFiles(Options):
     )
     timezone: str | None = data_option(
         None, "The zone of the feeder and of times that state none: Europe/Rome, UTC-5.", "ZONE"
+    )
+    stamps: Stamps | None = data_option(
+        None, "Whether each time of a history marks the start or the end of its interval."
+    )
+    unit: str | None = data_option(
+        None, "The unit of a history's columns that state none: kW, kWh, W, MW, A.", "UNIT"
     )
 
 

@@ -19,6 +19,7 @@ Function: TypeAlias = Callable[..., Any]
 Controllers: TypeAlias = Function | Sequence[Function]
 OwnIndicators: TypeAlias = Mapping[str, Function]
 
+Stamps: TypeAlias = Literal["start", "end"]
 Period: TypeAlias = Literal["week", "year"]
 Correlation: TypeAlias = Literal["space-time", "space", "none", "space-time-normal"]
 EngineName: TypeAlias = Literal["opendss", "batch"]

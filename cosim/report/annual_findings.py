@@ -57,6 +57,8 @@ _REPEATED_OPTIONS = (
     "start",
     "step",
     "timezone",
+    "stamps",
+    "unit",
     "assign",
     "vmin",
     "vmax",

@@ -1,6 +1,6 @@
 """Decide what drives each element of each case: a history, its own shape, or its rating."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from math import ceil
@@ -54,8 +54,10 @@ class CaseAssignments:
         return importance
 
 
-def read_history(inputs: Inputs, options: HistoryFiles) -> History | None:
-    """The user's history, if they gave one."""
+def read_history(
+    inputs: Inputs, options: HistoryFiles, wanted: Collection[str] = ()
+) -> History | None:
+    """The user's history, if they gave one. `wanted` holds the names that may call for a series."""
     active, reactive = (
         [
             inputs.read(source, role if len(sources) == 1 else f"{role} {number}")

@@ -24,6 +24,8 @@ _TIME_NAMES = ("time", "date", "datetime", "timestamp")
 
 def split_clock(table: Table, start: str | None, step: str | None) -> tuple[Times, list[str]]:
     """The table's times, and the names of its other columns."""
+    whole = {name: table.columns[name][codes] for name, codes in table.codes.items()}
+    table = replace(table, columns=table.columns | whole, codes={})
     stamped = [
         name
         for name, cells in table.columns.items()

@@ -33,6 +33,10 @@ class History:
     """Where it came from a table."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Other names for a series: its heading as written, and its file's if it is alone there."""
+    units: dict[str, str] = field(default_factory=dict)
+    """For the series that hold "kVA" or "A", and not kW."""
+    questions: dict[str, str] = field(default_factory=dict)
+    """For the series that must not be taken as kW: a message that asks what they hold."""
 
     @cached_property
     def index(self) -> dict[str, int]:

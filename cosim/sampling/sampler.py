@@ -12,7 +12,7 @@ from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.options.docstrings import documented
 from cosim.options.sampling import SamplerOptions, Seeded
-from cosim.options.types import Correlation, PathLike, Period, TableSource, TableSources
+from cosim.options.types import Correlation, PathLike, Period, Stamps, TableSource, TableSources
 from cosim.sampling.assigning import assign_cases
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.expectation import Expectation
@@ -45,6 +45,8 @@ class Sampler:
         start: str | None = None,
         step: str | None = None,
         timezone: str | None = None,
+        stamps: Stamps | None = None,
+        unit: str | None = None,
         assign: TableSource | None = None,
         period: Period = SamplerOptions.period,
         correlation: Correlation = SamplerOptions.correlation,

@@ -17,6 +17,7 @@ from cosim.options.types import (
     OwnIndicators,
     PathLike,
     Period,
+    Stamps,
     TableSource,
     TableSources,
 )
@@ -46,6 +47,8 @@ def assess(
     start: str | None = None,
     step: str | None = None,
     timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
     assign: TableSource | None = None,
     controllers: Controllers | None = None,
     indicators: OwnIndicators | None = None,

@@ -22,6 +22,7 @@ from cosim.options.types import (
     MethodName,
     PathLike,
     PseudoSource,
+    Stamps,
     TableSource,
     TableSources,
 )
@@ -63,6 +64,8 @@ def estimate(
     start: str | None = None,
     step: str | None = None,
     timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
     assign: TableSource | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,

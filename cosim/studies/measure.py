@@ -15,6 +15,7 @@ from cosim.options.types import (
     GrossKind,
     Names,
     PathLike,
+    Stamps,
     TableSource,
     TableSources,
 )
@@ -38,6 +39,8 @@ def measure(
     start: str | None = None,
     step: str | None = None,
     timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
     assign: TableSource | None = None,
     controllers: Controllers | None = None,
     days: int = Measure.days,

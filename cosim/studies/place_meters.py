@@ -27,6 +27,7 @@ from cosim.options.types import (
     PathLike,
     Risk,
     SimulatedPseudoSource,
+    Stamps,
     TableSource,
     TableSources,
 )
@@ -88,6 +89,8 @@ def place_meters(
     start: str | None = None,
     step: str | None = None,
     timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
     assign: TableSource | None = None,
     points: int | None = None,
     seed: int = PlaceMeters.seed,

@@ -12,6 +12,7 @@ from cosim.options.types import (
     Correlation,
     PathLike,
     Period,
+    Stamps,
     TableSources,
 )
 from cosim.results.result import Result
@@ -31,6 +32,8 @@ def sample(
     start: str | None = None,
     step: str | None = None,
     timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
     weeks: int | None = None,
     years: int | None = None,
     correlation: Correlation = Sample.correlation,

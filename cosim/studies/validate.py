@@ -27,6 +27,7 @@ from cosim.options.types import (
     Names,
     PathLike,
     SimulatedPseudoSource,
+    Stamps,
     TableSource,
     TableSources,
 )
@@ -49,6 +50,8 @@ def validate(
     start: str | None = None,
     step: str | None = None,
     timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
     assign: TableSource | None = None,
     controllers: Controllers | None = None,
     days: int = Validate.days,

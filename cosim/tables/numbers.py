@@ -13,6 +13,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
 }
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?")
+_NEAR_NUMBER = re.compile(r"[^\w\[#]*(\d|inf(inity)?$)|\w[\d.,]+$", re.IGNORECASE)
 _SPACING = str.maketrans({"−": "-", " ": "", "\u00a0": "", "\u202f": "", "'": "", "’": ""})
 
 
@@ -55,6 +56,15 @@ def parse_number(cell: str, mark: str | None) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         raise ValueError("is not a number") from None
+
+
+def looks_like_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.translate(_SPACING).removesuffix(".")))
+
+
+def is_status(cell: str) -> bool:
+    """`Bad`, `I/O Timeout` or `[-11059] No Good Data`, but not a mistyped number such as `1O.5`."""
+    return cell.lower() not in MISSING and not _NEAR_NUMBER.match(cell)
 
 
 def _may_group(cells: Array, mark: str) -> bool:

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
@@ -27,7 +26,7 @@ from cosim.tables.grid import (
     split_header,
     text_grid,
 )
-from cosim.tables.numbers import decimal_mark, parse_number
+from cosim.tables.numbers import decimal_mark, is_status, looks_like_number, parse_number
 from cosim.tables.text import decode, is_ordinary, read_bytes
 from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
 from cosim.tables.workbooks import has_percent_cells, sheet_grids
@@ -56,7 +55,7 @@ class Table:
     """The comments, titles and footer."""
     has_percent_cells: bool = False
     codes: dict[str, Ints] = field(default_factory=dict)
-    """For each row, which of the column's cells it has. Only a table of known fields has any."""
+    """For each row, which of the column's cells it has."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -115,6 +114,17 @@ class Table:
             raise self.error(found.first_row(cell), reason)
         return found.by_row(values)
 
+    def numbers_among_words(self, column: str) -> tuple[Floats, list[str]]:
+        """As `shared_numbers`, but a status such as `Bad` is a gap. Returns those words too."""
+        cells = self.columns[column]
+        if cells.dtype != TEXT or (self.decimal == "." and _are_floats(cells)):
+            return self.shared_numbers(column), []
+        cells, codes = self._coded(column)
+        assert codes is not None
+        is_word = np.array(list(map(is_status, cells.tolist())), dtype=bool)
+        plain = replace(self, columns={column: np.where(is_word, "", cells)}, codes={column: codes})
+        return plain.shared_numbers(column), cells[is_word].tolist()
+
     def times(self, column: str) -> Times:
         codes, times = self.coded_times(column)
         return times.take(codes)
@@ -130,12 +140,11 @@ class Table:
             raise self.error(found.first_row(error.row), reason) from None
 
     def holds_numbers(self, column: str) -> bool:
-        """False for a column of remarks, or an empty one: no cell begins like a number."""
+        """False for a column of remarks or of serials, and for an empty one."""
         cells = self.columns[column]
         if cells.dtype != TEXT:
             return not np.isnan(cells).all()
-        filled = cells[cells != ""]
-        return any(re.match(r"[-+−(]?[.,]?\d|nan$", cell) for cell in filled)
+        return any(map(looks_like_number, cells[cells != ""]))
 
     def _coded(self, column: str) -> Column:
         cells = self.columns[column]
@@ -178,10 +187,7 @@ def read_table(
         )
     if not len(table):
         raise InputError(f"{table.name} has no rows of data.")
-    if required:
-        return _with_fields(table, required, optional)
-    whole = {name: table.columns[name][codes] for name, codes in table.codes.items()}
-    return replace(table, columns=table.columns | whole, codes={})
+    return _with_fields(table, required, optional) if required else table
 
 
 def _from_file(path: Path, required: Collection[str]) -> Table:
@@ -276,6 +282,14 @@ def _from_columns(
         headings=dict(zip(names, headings, strict=True)),
         codes={column: codes for column, (_, codes) in named.items() if codes is not None},
     )
+
+
+def _are_floats(cells: Array) -> bool:
+    try:
+        cells.astype(float)
+    except ValueError:
+        return False
+    return True
 
 
 def _distinct(names: list[str], file: str) -> list[str]:
