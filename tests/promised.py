@@ -74,9 +74,9 @@ def is_public(name, owner):
 
 
 def added_to(before, now):
-    """What was pinned keeps its place in the file."""
+    """What was pinned keeps its place in the file. A required argument may gain a default."""
     if not isinstance(now, dict):
-        return now
+        return before if before == now.replace(" None", " required") else now
     return {key: added_to(before.get(key, {}), now[key]) for key in before | now}
 
 
@@ -107,7 +107,7 @@ def keys_of(value, path=()):
 if __name__ == "__main__":
     pinned = FOLDER / "interface.json"
     before = json.loads(pinned.read_text())
-    if broken := keys_of(before).items() - keys_of(interface()).items():
+    if broken := keys_of(before).items() - keys_of(added_to(before, interface())).items():
         raise SystemExit(f"These promises are broken: {sorted(broken)}")
     pinned.write_text(json.dumps(added_to(before, interface()), indent=1) + "\n")
     for study in STUDIES:

@@ -4,13 +4,14 @@ import pandas as pd
 import pytest
 
 import cosim
-from promised import FOLDER, STUDIES, interface, keys_of, run_study
+from promised import FOLDER, STUDIES, added_to, interface, keys_of, run_study
 
 KEPT = sorted(FOLDER.glob("format*/*"))
 
 
 def test_the_public_names_and_flags_are_the_pinned_ones():
-    assert interface() == json.loads((FOLDER / "interface.json").read_text())
+    pinned = json.loads((FOLDER / "interface.json").read_text())
+    assert added_to(pinned, interface()) == pinned
     assert dir(cosim) == sorted(cosim.__all__)
 
 

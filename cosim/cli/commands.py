@@ -8,7 +8,7 @@ import typer
 
 import cosim
 from cosim.cli.calling import call
-from cosim.options.declaration import Option, Options, declared
+from cosim.options.declaration import REQUIRED, Option, Options, declared
 from cosim.options.studies import STUDIES
 
 app = typer.Typer(
@@ -69,7 +69,8 @@ def _parameter(option: Option) -> Parameter:
     default, metavar = option.default, option.unit or "|".join(option.choices) or None
     if option.on_the_command_line == "argument":
         argument = Annotated[str, typer.Argument(metavar=metavar, help=option.help)]
-        return Parameter(option.name, Parameter.KEYWORD_ONLY, annotation=argument)
+        default = Parameter.empty if default is REQUIRED else default
+        return Parameter(option.name, Parameter.KEYWORD_ONLY, default=default, annotation=argument)
     if option.is_repeatable or option.on_the_command_line == "repeated":
         kind, default = list[str], default and [default]
     has_no_opposite = default is False and option.on_the_command_line != "pair"

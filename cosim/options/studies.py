@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from cosim.errors import require
 from cosim.options.declaration import REQUIRED, Rule, option, whole
@@ -43,8 +44,22 @@ def _days(default: int) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inspect(Output, OneCase):
-    """What is in a feeder, its base power flow, and anything suspicious."""
+class Inspect(Output, HistoryOptions, OneCase):
+    """What is in a feeder or a history, and anything suspicious."""
+
+    feeder: Any = option(
+        None,
+        "An OpenDSS master file, or a name from `cosim example`. With --history it is optional.",
+        "FEEDER",
+        on_the_command_line="argument",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.feeder is None:
+            require(self.history is not None, "Give a feeder, or --history, or both.")
+            require(self.case is None and self.assign is None, "--case and --assign need a feeder.")
+        require(self.assign is None or self.history is not None, "--assign goes with --history.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 from functools import partial
 
 from cosim.errors import counted
+from cosim.report import history_page
 from cosim.report.annual_page import correlation_section
 from cosim.report.network_figures import along_the_feeder, network_map
 from cosim.report.sampling_figures import sampled_weeks
@@ -11,6 +12,16 @@ from cosim.report.words import Summary, Tables, node_names, number
 
 
 def inspect(summary: Summary, tables: Tables) -> Page:
+    pages = [history_page.page(summary, tables)] if "history" in summary else []
+    pages += [_feeder(summary, tables)] if "nodes" in summary else []
+    return Page(
+        [finding for page in pages for finding in page.findings],
+        [section for page in pages for section in page.sections],
+        repeats_printed_table="history" not in summary,
+    )
+
+
+def _feeder(summary: Summary, tables: Tables) -> Page:
     buses, layout, voltages = tables["buses"].set_index("bus"), tables["layout"], tables["voltages"]
     phases = voltages[~node_names(voltages).isin(summary["neutrals"])]
     findings = [

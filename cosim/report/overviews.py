@@ -12,6 +12,8 @@ from cosim.report.words import (
     INDICATORS,
     Summary,
     Tables,
+    history_listing,
+    history_span,
     indicator_table,
     large_file,
     listing,
@@ -99,6 +101,20 @@ def _pairs(rows: dict[str, str]) -> pd.DataFrame:
 
 
 def _inspect(summary: Summary, tables: Tables) -> Overview:
+    if "history" not in summary:
+        return _feeder(summary)
+    series, title = tables["series"], f"A history of {history_span(summary['history'])}"
+    more = [f"series.csv lists all {len(series):,} series."] * (len(series) > 12)
+    if "nodes" in summary:
+        title += f", for {feeder_name(summary)}"
+        more.append(
+            f"At its rated load the feeder draws {number(summary['source_kw'])} kW, and its "
+            f"voltages run from {summary['v_min_pu']:.4f} to {summary['v_max_pu']:.4f} pu."
+        )
+    return Overview(title, history_listing(summary, series.head(12), is_whole=False), more)
+
+
+def _feeder(summary: Summary) -> Overview:
     kinds = ("line", "transformer", "load", "capacitor", "regcontrol", "generator", "pvsystem")
     names = (
         "Lines",

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from cosim.errors import counted
 from cosim.simulation.bounds import bounds
 
 Summary: TypeAlias = Mapping[str, Any]
@@ -135,6 +136,30 @@ def listing(
     shown = {column: heading for column, heading in headings.items() if column in table}
     rows = [[text(row, column) for column in shown] for row in table.to_dict("records")]
     return pd.DataFrame(rows, columns=list(shown.values()))
+
+
+def history_span(history: Mapping[str, Any]) -> str:
+    return (
+        f"{counted(history['series'], 'series')} on {counted(history['days'], 'day')}, from "
+        f"{history['first_day']} to {history['last_day']}"
+    )
+
+
+def history_listing(summary: Summary, series: pd.DataFrame, is_whole: bool) -> pd.DataFrame:
+    """The table `series` of `inspect`. A terminal has no room for the whole."""
+    texts = series.assign(
+        step=[f"{step:.3g} min" if step > 0 else "irregular" for step in series["step_minutes"]],
+        span=series["first"].dt.strftime("%Y-%m-%d to ") + series["last"].dt.strftime("%Y-%m-%d"),
+        energy=series["energy_kwh"].map(number),
+        peak=(series["peak"].map(number) + " " + series["peak_unit"]).str.strip(),
+        filled=series["filled_pct"].map(lambda share: number(share, 2)),
+    )
+    headings = {"series": "Series", "unit": "Unit", "step": "Step", "span": "Span"}
+    headings |= {"energy": "Energy, kWh", "peak": "Peak"} | (
+        {"peak_time": "At"} if is_whole else {}
+    )
+    headings |= {"filled": "Filled, %"} | ({"drives": "Drives"} if "nodes" in summary else {})
+    return listing(texts, headings)
 
 
 def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = None) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import wraps
+from pathlib import PurePath
 from typing import ParamSpec, TypeVar
 
 from rich.console import Console
@@ -25,6 +26,7 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 COMPILING = "Compiling, on first use only"
+_MEGABYTE, _SHOWN_MEGABYTES = 10**6, 20
 
 _bars: list[Progress] = []
 """Those on show. A terminal can redraw only one, so the line joins it."""
@@ -45,6 +47,23 @@ def progress_bar(label: str, total: int | None, quiet: bool) -> Iterator[Callabl
             yield lambda count: progress.advance(task, count)
         finally:
             _bars.remove(progress)
+
+
+@contextmanager
+def reading_bar(name: str, size: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """In megabytes, for a file that is large enough to keep the user waiting."""
+    label, total = f"Reading {PurePath(name).name}, MB", size // _MEGABYTE
+    with progress_bar(label, total, quiet or total < _SHOWN_MEGABYTES) as advance:
+        read = shown = 0
+
+        def count(more: int) -> None:
+            nonlocal read, shown
+            read += more
+            advance((now := min(read // _MEGABYTE, total)) - shown)
+            shown = now
+
+        yield count
+        advance(total - shown)
 
 
 @contextmanager

@@ -2,31 +2,28 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 from math import ceil
 
 import numpy as np
 import pandas as pd
 
-from cosim import bundled
 from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
 from cosim.errors import counted, require, some
 from cosim.feeder.locating import Location
 from cosim.network.equipment import Element
 from cosim.network.shapes import Shape
-from cosim.options.declaration import as_list
 from cosim.options.sampling import HistoryFiles, HistoryOptions
 from cosim.options.types import TableSource
 from cosim.sampling import assignment as links
 from cosim.sampling.assignment import Assignment, ElementNames, Link
 from cosim.sampling.departures import departures
 from cosim.sampling.expectation import Expectation
+from cosim.sampling.exports.reading import bundled_year, read_survey
 from cosim.sampling.history import HOURS, History
-from cosim.sampling.joining import build_history
 from cosim.sampling.plausibility import check_plausibility, idle_ratings
 from cosim.tables.inputs import Inputs
-from cosim.tables.table import Table, read_table
+from cosim.tables.table import Table
 
 _UNDATED_YEAR = pd.date_range("2018-01-01", "2018-12-31")  # it starts on a Monday
 
@@ -57,39 +54,8 @@ class CaseAssignments:
 def read_history(
     inputs: Inputs, options: HistoryFiles, wanted: Collection[str] = ()
 ) -> History | None:
-    """The user's history, if they gave one. `wanted` holds the names that may call for a series."""
-    active, reactive = (
-        [
-            inputs.read(source, role if len(sources) == 1 else f"{role} {number}")
-            for number, source in enumerate(sources, start=1)
-        ]
-        for role, sources in (
-            ("history", as_list(options.history)),
-            ("reactive", as_list(options.reactive)),
-        )
-    )
-    if not active:
-        require(not reactive, "--reactive holds the kvar of a history. Give that with --history.")
-        require(
-            not (options.start or options.step or options.timezone),
-            "--start, --step and --timezone go with --history.",
-        )
-        return None
-    history, notes = build_history(active, reactive, options.start, options.step, options.timezone)
-    inputs.note(*notes)
-    return history
-
-
-def bundled_year(inputs: Inputs) -> History:
-    history, inputs.checksums["bundled year"] = _read_bundled_year()
-    inputs.note("With no --history, the bundled year is used: German load, PV and wind of 2016.")
-    return history
-
-
-@cache
-def _read_bundled_year() -> tuple[History, str]:
-    table = read_table(bundled.YEAR, "history")
-    return build_history([table])[0], table.checksum
+    survey = read_survey(inputs, options, wanted)
+    return survey.history if survey else None
 
 
 def assign_cases(

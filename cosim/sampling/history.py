@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 
 HOURS = 24
+_UNEVEN_SHARE = 0.1
+"""Of the dates of the year, so many may be missing from some of its years."""
 _SECOND = pd.to_timedelta([1], unit="s").to_numpy()[0]
 """In the unit that pandas would choose."""
 
@@ -49,11 +51,22 @@ class History:
         return pd.date_range(start, start + pd.DateOffset(years=1), inclusive="left")
 
     def whole_years(self) -> "History":
-        """The latest whole years. A year and a half would count one season twice."""
+        """The latest whole years. A year and a half would count one season twice.
+
+        So would two years of which one has only its winter. Then each date's latest days are kept.
+        """
         end = self.days[-1] + pd.Timedelta(days=1)
         years = int((end - self.days[0]).days / 365 + 0.02)
         first = int(self.days.searchsorted(end - pd.DateOffset(years=years))) if years else 0
-        return replace(self, days=self.days[first:], power=self.power[first:]) if first else self
+        dates = pd.Series(self.days.strftime("%m-%d"))
+        counts = dates[first:].value_counts().reindex(dates.unique(), fill_value=0)
+        if (counts != counts.max()).mean() <= _UNEVEN_SHARE:
+            return (
+                replace(self, days=self.days[first:], power=self.power[first:]) if first else self
+            )
+        usual = dates.value_counts().quantile(_UNEVEN_SHARE, "lower")
+        is_kept = (dates.groupby(dates).cumcount(ascending=False) < usual).to_numpy()
+        return replace(self, days=self.days[is_kept], power=self.power[is_kept])
 
     def joined(self, other: "History") -> "History":
         """The series of both, which must hold the same days."""
@@ -71,6 +84,11 @@ class History:
             heading: hourly[:, series].imag if is_reactive else hourly[:, series].real
             for heading, series, is_reactive in self.columns
         }
+
+
+def describe_days(days: pd.DatetimeIndex, series: int) -> dict[str, Any]:
+    first, last = days[[0, -1]].strftime("%Y-%m-%d")
+    return {"first_day": first, "last_day": last, "days": len(days), "series": series}
 
 
 def days_into_year(days: pd.DatetimeIndex) -> Ints:

@@ -81,8 +81,8 @@ class SeriesSampler:
             )
         if spare_days:
             self.notes.append(
-                f"Days are drawn from whole years, so that no season counts twice: the first "
-                f"{counted(spare_days, 'day')} of the history are not used."
+                f"Days are drawn from whole years, so that no season counts twice: "
+                f"{counted(spare_days, 'earlier day')} of the history are not used."
             )
         if len(history.days) < 330:
             self.notes.append(

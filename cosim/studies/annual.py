@@ -23,7 +23,7 @@ from cosim.results.result import REPORT, Result, load
 from cosim.runtime.checkpoints import Checkpoints, require_unchanged
 from cosim.runtime.progress import progress_bar
 from cosim.sampling.departures import time_steps
-from cosim.sampling.history import History, days_into_year
+from cosim.sampling.history import History, days_into_year, describe_days
 from cosim.sampling.sampler import Sampler
 from cosim.sampling.typical import typical_days
 from cosim.simulation.accumulator import Accumulator
@@ -221,13 +221,7 @@ class AnnualStudy:
 
 
 def describe_history(history: History) -> dict[str, Any]:
-    return {
-        "first_day": f"{history.days[0]:%Y-%m-%d}",
-        "last_day": f"{history.days[-1]:%Y-%m-%d}",
-        "days": len(history.days),
-        "days_a_year": len(history.year),
-        "series": len(history.names),
-    }
+    return describe_days(history.days, len(history.names)) | {"days_a_year": len(history.year)}
 
 
 def _limits(

@@ -1,8 +1,9 @@
-"""What is in a feeder, its base power flow, and anything suspicious."""
+"""What is in a feeder or a history, and anything suspicious."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,21 +21,35 @@ from cosim.options.docstrings import documented
 from cosim.options.studies import Inspect
 from cosim.options.types import (
     PathLike,
+    Stamps,
+    TableSource,
+    TableSources,
 )
 from cosim.results.result import Result
+from cosim.sampling.exports.facts import calendar_table, series_table
+from cosim.sampling.exports.reading import read_survey
+from cosim.sampling.history import describe_days
 from cosim.studies.run import Run
 
 
 @documented(Inspect)
 def inspect(
-    feeder: Feeder | PathLike,
+    feeder: Feeder | PathLike | None = None,
     *,
     case: PathLike | None = None,
+    history: TableSources | None = None,
+    reactive: TableSources | None = None,
+    start: str | None = None,
+    step: str | None = None,
+    timezone: str | None = None,
+    stamps: Stamps | None = None,
+    unit: str | None = None,
+    assign: TableSource | None = None,
     out: PathLike | None = None,
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Solve the feeder once, at its rated load and with its controls acting.
+    """Solve the feeder once, at its rated load and with its controls acting, and read a history.
 
     Returns
     -------
@@ -43,6 +58,9 @@ def inspect(
         The tables are `voltages`, `buses`, `branches`, `devices`, `elements` and `layout`. The
         notes name anything suspicious.
 
+        With a history, the table `series` has what was understood of each series, and `calendar`
+        the hours of the largest ones. Without a feeder there are no other tables.
+
     Examples
     --------
     >>> cosim.inspect("ieee13").summary["nodes"]
@@ -50,7 +68,18 @@ def inspect(
     """
     options = Inspect(**locals())
     run = Run(options)
-    opened = open_feeder(run, feeder, case)
+    opened = None if feeder is None else open_feeder(run, feeder, case)
+    figures, tables = _of_feeder(run, opened) if opened else ({}, {})
+    survey = read_survey(run, options)
+    if survey:
+        run.note(*(each.question for each in survey.order if each.doubt == "unit"))
+        series = series_table(survey, {})
+        tables |= {"series": series, "calendar": calendar_table(survey, series)}
+        figures["history"] = describe_days(survey.days, len(series))
+    return run.finish(figures, tables)
+
+
+def _of_feeder(run: Run, opened: Feeder) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     circuit = opened._circuit
     network = circuit.network
     ratings, service, voltages = Ratings(network), service_voltages(network), circuit.voltages[None]
@@ -99,7 +128,7 @@ def inspect(
         "elements": opened.elements.reset_index(),
         "layout": lay_out(network, circuit.coordinates),
     }
-    return run.finish(figures, tables)
+    return figures, tables
 
 
 def _coordinate_files(folder: Path) -> list[str]:

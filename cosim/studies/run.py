@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, contextmanager
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from cosim.options.types import DataFrame, TableSource
 from cosim.results.folder import ResultFolder
 from cosim.results.gathering import Gathering
 from cosim.results.result import FORMAT, Result, plain
+from cosim.runtime.progress import reading_bar
 from cosim.runtime.workers import Workers
 from cosim.simulation.functions import name_of
 from cosim.tables.inputs import Inputs
@@ -51,6 +52,7 @@ class Run(Inputs):
         self._options, self._described = options, _described(options)
         parallel = Parallel.of(options)
         self.workers = Workers(parallel.jobs, parallel.scheduler, options.quiet)
+        self.watch = partial(reading_bar, quiet=options.quiet)
         self.folder = None if options.out is None else ResultFolder(Path(options.out))
         if self.folder:
             self.folder.claim(self.command)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosim import limits
+from cosim.errors import require
 from cosim.options.docstrings import documented
 from cosim.options.studies import Sample
 from cosim.options.types import (
@@ -16,7 +17,7 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
-from cosim.sampling.assigning import bundled_year, read_history
+from cosim.sampling.exports.reading import bundled_year, read_survey
 from cosim.sampling.fidelity import rank_correlations
 from cosim.sampling.history import time_stamps
 from cosim.sampling.series import SeriesSampler
@@ -60,7 +61,12 @@ def sample(
     """
     options = Sample(**locals())
     run = Run(options)
-    known = read_history(run, options) or bundled_year(run)
+    survey = read_survey(run, options)
+    for part in survey.order if survey else ():
+        require(part.doubt != "unit", part.question)
+        if part.doubt == "apparent":
+            run.note(f"{part.question} Here it is drawn in {part.quantity}.")
+    known = survey.history if survey else bundled_year(run)
     period: Period = "year" if years else "week"
     count = years or weeks or 10
     sampler = SeriesSampler(known, correlation, period, stratified)

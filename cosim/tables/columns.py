@@ -26,6 +26,16 @@ class Column(NamedTuple):
     def by_row(self, of_cells: Array) -> Array:
         return of_cells if self.codes is None else of_cells[self.codes]
 
+    @property
+    def rows(self) -> int:
+        return len(self.cells if self.codes is None else self.codes)
+
+    def take(self, rows: Ints) -> "Column":
+        if self.codes is None:
+            return Column(self.cells[rows])
+        codes = numbered(taken := self.codes[rows])
+        return Column(self.cells[taken[first_rows(codes)]], codes)
+
     def first_row(self, cell: int) -> int:
         return cell if self.codes is None else int(np.argmax(self.codes == cell))
 
@@ -53,7 +63,10 @@ def columns_of(frame: pd.DataFrame, checksum: FrameChecksum | None = None) -> li
     columns = []
     for cells in _arrays(frame):
         is_plain = isinstance(cells, np.ndarray)
-        if cells.dtype.kind in "fiub" if is_plain else pd.api.types.is_numeric_dtype(cells.dtype):
+        is_numeric = (
+            cells.dtype.kind in "fiub" if is_plain else pd.api.types.is_numeric_dtype(cells.dtype)
+        )
+        if is_numeric and not _are_serials(cells):
             floats = (
                 np.asarray(cells, float) if is_plain else cells.to_numpy(float, na_value=np.nan)
             )
@@ -66,6 +79,11 @@ def columns_of(frame: pd.DataFrame, checksum: FrameChecksum | None = None) -> li
             if checksum:
                 checksum.add(column.by_row(hashes))
     return columns
+
+
+def _are_serials(cells: Any) -> bool:
+    """A meter's number of 18 digits would lose its last ones as a float."""
+    return cells.dtype.kind in "iu" and bool((cells[:100] > 2**53).any())
 
 
 def text_column(cells: Array) -> Column:
@@ -127,6 +145,15 @@ def numbered(keys: Ints) -> Ints:
     # With no hint, pandas makes room for every row to differ.
     codes, distinct = pd.factorize(keys, size_hint=min(len(keys), 1 << 12))
     return narrowed(codes, len(distinct))
+
+
+def combined(columns: Sequence[Ints]) -> Ints:
+    """A code for each distinct combination of these codes, in the order of their first rows."""
+    codes = columns[0]
+    for other in columns[1:]:
+        if count := int(other.max()):
+            codes = numbered(codes.astype(np.int64) * (count + 1) + other)
+    return codes
 
 
 def narrowed(codes: Ints, count: int) -> Ints:

@@ -18,7 +18,7 @@ from cosim.tables.times import looks_like_time
 TEXT = np.dtypes.StringDType()
 PADDING = " \t\n\u00a0\u202f\u200b"
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, for it may be a decimal mark
-_HEAD_ROWS = 200
+_HEAD_ROWS, _METADATA_ROWS = 200, 8
 _FOOTER = re.compile(
     r"(grand )?(totals?|sum|mean|average|max(?:imum)?|min(?:imum)?)\b|[^\d\s].*[\s:]", re.IGNORECASE
 )
@@ -50,6 +50,7 @@ class Parts:
     footer: Grid
     margins: str
     """The comments, titles and footer, which may say who wrote the file."""
+    heading_line: int
 
 
 def text_grid(text: str, name: str) -> Grid:
@@ -97,9 +98,18 @@ def split_header(grid: Grid, required: Collection[str]) -> Parts:
     while end and _is_footer(body.cells[end - 1]):
         end -= 1
     footer = body.rows(slice(end, None))
-    around = (" ".join(row) for row in (*grid.cells[:top], *footer.cells[:_HEAD_ROWS]))
+    around = (
+        "\t".join(filter(None, row)) for row in (*grid.cells[:top], *footer.cells[:_HEAD_ROWS])
+    )
     margins = "\n".join([*grid.comments, *around])
-    return Parts(grid.cells[top].tolist(), units, body.rows(slice(end)), footer, margins)
+    return Parts(
+        grid.cells[top].tolist(),
+        units,
+        body.rows(slice(end)),
+        footer,
+        margins,
+        int(grid.lines[top]),
+    )
 
 
 def find_delimiter(text: str) -> str:
@@ -168,7 +178,24 @@ def _find_header(cells: Array, required: Collection[str]) -> int:
     top = int(np.argmax(wide))
     while top + 2 < len(head) and wide[top + 1] and _is_names(head[top + 1]):
         top += 1
-    return top
+    return _under_metadata(head, wide, top)
+
+
+def _under_metadata(head: Array, is_wide: Array, top: int) -> int:
+    """A block of metadata may look like a table itself. The true one has more rows with a time."""
+    is_dated = [any(map(looks_like_time, row[:12].tolist())) for row in head]
+
+    def dated_rows_under(header: int) -> int:
+        first = header + 1 + (header + 1 < len(head) and _is_units(head[header + 1]))
+        return [*is_dated[first:], False].index(False)
+
+    later = [
+        row
+        for row in range(top + 1, len(head))
+        if is_wide[row] and not is_dated[row] and _is_names(head[row][head[row] != ""][:2])
+    ]
+    is_steady = dated_rows_under(top) > _METADATA_ROWS
+    return top if is_steady else max([top, *later], key=dated_rows_under)
 
 
 def _is_names(row: Array) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from cosim.options.types import TableSource
-from cosim.tables.table import Table, read_table
+from cosim.tables.table import Convert, Table, Watch, read_table, unwatched
 
 
 class Inputs:
@@ -11,6 +11,7 @@ class Inputs:
 
     def __init__(self) -> None:
         self.checksums: dict[str, str] = {}
+        self.watch: Watch = unwatched
         self._notes: list[Iterable[str]] = []
 
     @property
@@ -26,8 +27,9 @@ class Inputs:
         role: str,
         required: Collection[str] = (),
         optional: Collection[str] = (),
+        convert: Convert = lambda content, name: None,
     ) -> Table:
-        table = read_table(source, role, required, optional)
+        table = read_table(source, role, required, optional, convert, self.watch)
         self.checksums[role] = table.checksum
         self._notes.append(table.notes)  # a list that grows as the table is interpreted
         return table

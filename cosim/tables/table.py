@@ -3,20 +3,28 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import SupportsIndex
+from typing import SupportsIndex, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from cosim import limits
 from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError, nearest, some
 from cosim.options.types import TableSource
-from cosim.tables.bulk import parquet_frame, plain_csv
-from cosim.tables.columns import Column, FrameChecksum, columns_of, narrowed, text_column
+from cosim.tables.bulk import Advance, Numeric, parquet_frame, plain_csv
+from cosim.tables.columns import (
+    Column,
+    FrameChecksum,
+    columns_of,
+    narrowed,
+    text_column,
+)
 from cosim.tables.grid import (
     TEXT,
     Grid,
@@ -27,10 +35,14 @@ from cosim.tables.grid import (
     text_grid,
 )
 from cosim.tables.numbers import decimal_mark, is_status, looks_like_number, parse_number
-from cosim.tables.text import decode, is_ordinary, read_bytes
+from cosim.tables.text import decode, is_ordinary, read_bytes, unpacked
 from cosim.tables.times import TimeError, Times, looks_like_time, parse_times
 from cosim.tables.workbooks import has_percent_cells, sheet_grids
 from cosim.tables.writing import unguard
+
+BULK_BYTES = 1_000_000
+FEWEST_TIMES_ACROSS = 24
+"""A table with so many times among its headings has a row for each series."""
 
 _PARQUET = b"PAR1"
 
@@ -84,6 +96,23 @@ class Table:
         if len(known) < len(cells):
             codes = narrowed(np.array(merged), len(known))[codes]
         return codes, list(known)
+
+    def first_cells(self, column: str, count: int = 5) -> list[str]:
+        """`text` of the first rows alone."""
+        cells, codes = self.columns[column], self.codes.get(column)
+        first = cells[:count] if codes is None else cells[codes[:count]]
+        return [cell_text(cell).lower() if cell == cell else "" for cell in first.tolist()]
+
+    def take(self, rows: Ints) -> "Table":
+        """These rows alone. The two tables share their notes."""
+        taken = {
+            name: Column(cells, self.codes.get(name)).take(rows)
+            for name, cells in self.columns.items()
+        }
+        columns = {name: each.cells for name, each in taken.items()}
+        codes = {name: each.codes for name, each in taken.items() if each.codes is not None}
+        lines = self.lines.start + rows if isinstance(self.lines, range) else self.lines[rows]
+        return replace(self, columns=columns, codes=codes, lines=lines)
 
     def content(self, column: str) -> object:
         """Equal for two short tables whose columns are written alike."""
@@ -166,11 +195,23 @@ class Table:
         return values
 
 
+Convert: TypeAlias = Callable[[str | Grid, str], Table | None]
+"""From a file's text or its cells, and its name: the table, if it is in a format of its own."""
+Watch: TypeAlias = Callable[[str, int], AbstractContextManager[Advance]]
+"""From a file's name and its size in bytes: what is told how far the reading has come."""
+
+
+def unwatched(name: str, size: int) -> AbstractContextManager[Advance]:
+    return nullcontext(lambda count: None)
+
+
 def read_table(
     source: TableSource,
     role: str,
     required: Collection[str] = (),
     optional: Collection[str] = (),
+    convert: Convert = lambda content, name: None,
+    watch: Watch = unwatched,
 ) -> Table:
     """Read a table. `role` names it in messages when it is a DataFrame.
 
@@ -180,7 +221,9 @@ def read_table(
         frame = source if isinstance(source, pd.DataFrame) else source.to_frame()
         table = _from_frame(frame, f"the {role} DataFrame")
     elif isinstance(source, str | os.PathLike):
-        table = _from_file(Path(source), required)
+        table = _in_bulk(Path(source), required, watch) or _from_file(
+            Path(source), required, convert
+        )
     else:
         raise InputError(
             f"The {role} must be a path or a DataFrame, not a {type(source).__name__}."
@@ -190,15 +233,17 @@ def read_table(
     return _with_fields(table, required, optional) if required else table
 
 
-def _from_file(path: Path, required: Collection[str]) -> Table:
-    if is_ordinary(path) and (table := _in_bulk(path, required)) is not None:
-        return table
+def _from_file(path: Path, required: Collection[str], convert: Convert) -> Table:
     data, name = read_bytes(path), str(path)
     checksum = hashlib.sha256(data).hexdigest()
+    data = unpacked(data, name)
     if data.startswith(_PARQUET):
         return _from_frame(parquet_frame(data, name), name, checksum)
     if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _from_grid(text_grid(decode(data), name), name, checksum, required)
+        text = decode(data)
+        if (table := convert(text, name)) is None:
+            table = convert(grid := text_grid(text, name), name) or _from_grid(grid, name, required)
+        return replace(table, checksum=checksum)
     sheets = sheet_grids(data, name)
     tables = {
         title: grid
@@ -210,33 +255,56 @@ def _from_file(path: Path, required: Collection[str]) -> Table:
     if len(tables) != 1:
         raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
     [grid] = tables.values()
-    table = _from_grid(grid, name, checksum, required)
-    return replace(table, has_percent_cells=has_percent_cells(data))
+    table = convert(grid, name) or _from_grid(grid, name, required)
+    return replace(table, checksum=checksum, has_percent_cells=has_percent_cells(data))
 
 
-def _in_bulk(path: Path, required: Collection[str]) -> Table | None:
+def _in_bulk(path: Path, required: Collection[str], watch: Watch) -> Table | None:
     """Without holding the file's bytes, where its form allows that."""
-    name = str(path)
+    if not is_ordinary(path):
+        return None
+    name, size = str(path), path.stat().st_size
     with path.open("rb") as file:
         is_parquet = file.read(len(_PARQUET)) == _PARQUET
-        file.seek(0)
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    if is_parquet:
-        return _from_frame(parquet_frame(path, name), name, checksum)
-    found = plain_csv(path, required)
-    if found is None or any(map(looks_like_time, found)):
+    if not (is_parquet or size > BULK_BYTES or any(isinstance(f, Numeric) for f in required)):
         return None
-    return _from_columns(name, checksum, list(found), list(found.values()), 2, "line")
+    with watch(name, size) as advance, ThreadPoolExecutor(1) as beside:
+        checksum = beside.submit(_checksum, path)
+        if is_parquet:
+            return _from_frame(parquet_frame(path, name, advance), name, checksum.result())
+        found = plain_csv(path, required, advance)
+    if found is None:
+        return None
+    limits.TABLE_CELLS.check(len(found.columns) * (len(found.lines) + 1), name)
+    table = table_of(name, found.columns, found.lines, "line")
+    return replace(
+        table,
+        checksum=checksum.result(),
+        decimal=found.decimal,
+        notes=[_footer_note(name, "line", found.footer_line)] if found.footer_line else [],
+        units=dict(zip(table.columns, found.units, strict=False)),
+        margins=found.margins,
+    )
 
 
-def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) -> Table:
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _footer_note(name: str, word: str, line: int) -> str:
+    return f"{name}: read as a footer from {word} {line} on."
+
+
+def _from_grid(grid: Grid, name: str, required: Collection[str]) -> Table:
     if not len(grid.cells):
         raise InputError(f"{name} is empty.")
     parts = split_header(grid, required)
     written, body, footer = parts.headings, parts.body, parts.footer
     names = [column_name(heading) for heading in written]
     word = "line" if grid.delimiter else "row"
-    if stamps := [heading for heading in written if looks_like_time(heading)]:
+    stamps = [heading for heading in written if looks_like_time(heading)]
+    if 0 < len(stamps) < FEWEST_TIMES_ACROSS or (stamps and required):
         raise InputError(f"{name} has the time {stamps[0]} where its headings should be. Add them.")
     columns = {}
     for index, column in enumerate(_distinct(names, name)):
@@ -248,13 +316,11 @@ def _from_grid(grid: Grid, name: str, checksum: str, required: Collection[str]) 
                 f"{name}, {word} {body.lines[filled[0]]}: '{body.cells[filled[0], index]}' is "
                 f"under no column name. Name the column, or quote values that hold a comma."
             )
-    notes = [f"{name}: read as a footer from {word} {line} on." for line in footer.lines[:1]]
+    notes = [_footer_note(name, word, line) for line in footer.lines[:1]]
     mark = decimal_mark(body.cells, grid.delimiter)
     headings = dict(zip(names, written, strict=True))
     units = dict(zip(names, parts.units, strict=False))
-    return Table(
-        name, checksum, columns, body.lines, word, mark, notes, headings, units, parts.margins
-    )
+    return Table(name, "", columns, body.lines, word, mark, notes, headings, units, parts.margins)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
@@ -264,22 +330,21 @@ def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
     names = _distinct(list(map(column_name, headings)), name)
     hashed = None if checksum else FrameChecksum(names, len(frame))
     columns = columns_of(frame, hashed)
-    return _from_columns(name, checksum or str(hashed), headings, columns, 1, "row")
+    by_heading = dict(zip(headings, columns, strict=True))
+    table = table_of(name, by_heading, range(1, len(frame) + 1 if columns else 1), "row")
+    return replace(table, checksum=checksum or str(hashed))
 
 
-def _from_columns(
-    name: str, checksum: str, headings: list[str], columns: list[Column], first: int, word: str
-) -> Table:
-    names = list(map(column_name, headings))
-    named = dict(zip(names, columns, strict=True))
-    rows = max((len(cells if codes is None else codes) for cells, codes in columns), default=0)
+def table_of(name: str, columns: Mapping[str, Column], lines: Ints | range, word: str) -> Table:
+    """From columns by their headings. It has no checksum yet."""
+    named = {column_name(heading): each for heading, each in columns.items()}
     return Table(
         name,
-        checksum,
+        "",
         {column: each.cells for column, each in named.items()},
-        range(first, first + rows),
+        lines,
         word,
-        headings=dict(zip(names, headings, strict=True)),
+        headings={column_name(heading): heading for heading in columns},
         codes={column: codes for column, (_, codes) in named.items() if codes is not None},
     )
 

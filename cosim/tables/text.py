@@ -1,15 +1,19 @@
 """Bytes on disk to text, whichever program saved them."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import unicodedata
+import zipfile
+import zlib
 from pathlib import Path
 
 from charset_normalizer import from_bytes
 
 from cosim import limits
-from cosim.errors import InputError, nearest
+from cosim.errors import InputError, nearest, some
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,6 +39,27 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: no such file.{nearest(path.name, siblings)}") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def unpacked(data: bytes, name: str) -> bytes:
+    """What a gzip file holds, or a zip file of one table. Anything else stays as it is."""
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            with gzip.open(io.BytesIO(data)) as file:
+                data = file.read(limits.FILE_BYTES.most + 1)
+        elif data.startswith(b"PK\x03\x04") and name.lower().endswith(".zip"):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                members = [
+                    each for each in archive.namelist() if not re.search(r"/$|^__MACOSX/", each)
+                ]
+                if len(members) != 1:
+                    raise InputError(f"{name} must hold one file; it has [{some(members)}].")
+                with archive.open(members[0]) as member:
+                    data = member.read(limits.FILE_BYTES.most + 1)
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(f"{name} cannot be unpacked ({error}).") from None
+    limits.FILE_BYTES.check(len(data), name)
+    return data
 
 
 def is_ordinary(path: Path) -> bool:

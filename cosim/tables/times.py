@@ -13,6 +13,13 @@ from cosim.arrays import Array
 TIME_UNIT = pd.DatetimeIndex([datetime(2000, 1, 1)]).unit
 """The one that this pandas gives to times that it reads."""
 
+ZONE_HOURS = {
+    **{"utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2},
+    **{"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6},
+    **{"pst": -8, "pdt": -7, "awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11},
+    **{"nzst": 12, "nzdt": 13},
+}
+
 _STAMP = re.compile(
     r"(?P<a>\d{1,4})[-/. ](?P<b>\d\d?|[a-z]{3,9})[-/. ](?P<c>\d{1,4})\.?"
     r"(?:(?:t|,?\s+)(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d))?"
@@ -20,7 +27,10 @@ _STAMP = re.compile(
     r"\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?"
 )
 _ISO = re.compile(r"(1[89]|2[01])\d\d-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?", re.ASCII)
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[t: ]?(\d\d):?(\d\d):?(\d\d)?(z?)")
+_COMPACT = re.compile(r"((?:19|2[01])\d\d)(0\d|1[0-2])([0-3]\d)[t: ]?(\d\d):?(\d\d):?(\d\d)?(z?)")
+_SAS = re.compile(r"^(\d\d)([a-z]{3})(\d\d(?:\d\d)?)(?::|\b)")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_ZONE_NAME = re.compile(r" \(?([a-z]{3,4})\)?$")
 _MONTH_FIRST = re.compile(r"([a-z]{3,9})\.? (\d\d?),? (\d{4})")
 _SERIAL_DATE = re.compile(r"[3-6]\d{4}([.,]\d+)?")
 _SERIAL_EPOCH = datetime(1899, 12, 30)
@@ -60,8 +70,11 @@ def are_serial_dates(cells: Array | list[str]) -> bool:
     return is_count and not all(cell.isdigit() for cell in cells)
 
 
-def parse_times(cells: Array) -> Times:
-    """Read a column of stamps, settling day-first or month-first from the whole column."""
+def parse_times(cells: Array, are_successive: bool = False) -> Times:
+    """Read a column of stamps, settling day-first or month-first from the whole column.
+
+    Dates that `are_successive` are taken to be days in a row, and not one day a month.
+    """
     texts = cells.tolist()
     if all(map(_ISO.fullmatch, texts)):
         with suppress(ValueError):  # 24:00 is read below, and 30 February is named there
@@ -73,7 +86,7 @@ def parse_times(cells: Array) -> Times:
         if match is None:
             raise TimeError(row, "is not a date and time such as 2024-01-31 13:00")
         matches.append(match)
-    clock = _settle_order(matches, first_row)
+    clock = _settle_order(matches, first_row, are_successive)
     offsets = [parse_offset(match["zone"]) for match in matches]
     if all(offset is None for offset in offsets):
         return Times(clock[position])
@@ -89,10 +102,24 @@ def _match(cell: str, is_serial: bool = False) -> re.Match[str] | None:
         text = f"{_SERIAL_EPOCH + days:%Y-%m-%d %H:%M:%S}"
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}{}".format(*compact.groups("00"))
-    return _STAMP.fullmatch(_MONTH_FIRST.sub(r"\2 \1 \3", text))
+    if match := _STAMP.fullmatch(text):
+        return match
+    text = _SAS.sub(r"\1 \2 \3 ", _WEEKDAY.sub("", _ZONE_NAME.sub(_as_offset, text)))
+    return _STAMP.fullmatch(_MONTH_FIRST.sub(r"\2 \1 \3", text).strip())
 
 
-def _settle_order(matches: list[re.Match[str]], rows: Array) -> pd.DatetimeIndex:
+def _as_offset(named: re.Match[str]) -> str:
+    """`DST` marks only the hour that comes twice, and `+0000 UTC` has its offset already."""
+    if named[1] == "dst" or re.search(r":\d\d ?[+-]\d\d:?\d\d$", named.string[: named.start()]):
+        return ""
+    if (hours := ZONE_HOURS.get(named[1])) is None:
+        return named[0]
+    return f"{int(hours):+03}:{30 if hours % 1 else 0:02}"
+
+
+def _settle_order(
+    matches: list[re.Match[str]], rows: Array, are_successive: bool
+) -> pd.DatetimeIndex:
     readings: list[pd.DatetimeIndex] = []
     refusals: list[int] = []
     for day_first in (True, False):
@@ -108,7 +135,8 @@ def _settle_order(matches: list[re.Match[str]], rows: Array) -> pd.DatetimeIndex
         return readings[0]
     # Several readings a day on the 1st, 2nd and 3rd are days in a row, not one day a month.
     spans = [reading.max() - reading.min() for reading in readings]
-    if 10 * min(spans) < max(spans) and len(matches) > readings[0].normalize().nunique():
+    are_successive = are_successive or len(matches) > readings[0].normalize().nunique()
+    if 10 * min(spans) < max(spans) and are_successive:
         return readings[int(spans[1] < spans[0])]
     row = rows[readings[0] != readings[1]].min()
     raise TimeError(row, "could be day first or month first; write dates as 2024-01-31")

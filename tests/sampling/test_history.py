@@ -4,13 +4,15 @@ import pytest
 
 from cosim import InputError
 from cosim.bundled import YEAR
-from cosim.sampling.joining import build_history
-from cosim.tables.table import read_table
+from cosim.options.sampling import HistoryFiles
+from cosim.sampling.exports.reading import read_survey
+from cosim.tables.inputs import Inputs
 
 
 def build(*sources, reactive=(), **options):
-    tables, kvar = ([read_table(s, "history") for s in group] for group in (sources, reactive))
-    return build_history(tables, kvar, **options)
+    inputs = Inputs()
+    survey = read_survey(inputs, HistoryFiles(history=sources, reactive=reactive, **options))
+    return survey.history, inputs.notes
 
 
 def ramp(start="2021-03-01", days=3, freq="h", name="a", **options):
@@ -78,13 +80,13 @@ def test_daylight_saving_jumps_keep_the_wall_clock(start, around, note):
     assert note in notes[0]
 
 
-def test_short_gaps_are_filled_and_days_with_long_ones_named():
+def test_short_gaps_are_filled_and_days_with_little_in_them_named():
     frame = ramp()
-    frame.iloc[5:8] = frame.iloc[30:34] = np.nan
+    frame.iloc[5:8] = frame.iloc[30:44] = np.nan
     built, notes = build(frame)
     assert built.power.ravel().tolist() == [*range(24), *range(48, 72)]
-    assert "3 missing hours" in notes[0]
-    assert "1 day (2021-03-02)" in notes[1]
+    assert "1 day (2021-03-02)" in notes[0]
+    assert "3 missing hours" in notes[1]
 
 
 def test_date_and_time_in_two_columns(write):
@@ -205,8 +207,7 @@ def test_a_stated_unit_is_converted(write, head, kw):
 
 
 def test_a_meter_s_register_is_not_taken_for_energy_per_step():
-    with pytest.raises(InputError, match="only ever rises"):
-        build(ramp(name="a [kWh]"))
+    assert np.allclose(build(ramp(name="a [kWh]"))[0].power, 1)
 
 
 @pytest.mark.public

@@ -9,12 +9,11 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import cosim
-from cosim.bundled import YEAR
+from cosim.sampling.exports.reading import bundled_year
 from cosim.sampling.history import History
-from cosim.sampling.joining import build_history
 from cosim.sampling.marginals import Marginals
 from cosim.sampling.series import SeriesSampler, latin_hypercube
-from cosim.tables.table import read_table
+from cosim.tables.inputs import Inputs
 
 WEEKS = 1000
 TUESDAY = 1
@@ -22,7 +21,7 @@ TUESDAY = 1
 
 @pytest.fixture(scope="module")
 def year():
-    return build_history([read_table(YEAR, "history")])[0]
+    return bundled_year(Inputs())
 
 
 @pytest.fixture(scope="module")

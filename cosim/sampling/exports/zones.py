@@ -9,35 +9,53 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
+from cosim.arrays import Ints
 from cosim.errors import InputError, nearest, some
-from cosim.sampling.units import is_from_pvgis
+from cosim.sampling.exports.periods import may_jump_forward
+from cosim.tables.columns import combined, first_rows
 from cosim.tables.table import Table
-from cosim.tables.times import Times, parse_offset
+from cosim.tables.times import ZONE_HOURS, Times, parse_offset
 
 _OFFSET = r"[+-]\d\d?(?::?\d\d)?"
 _UTC = rf"(?:utc|gmt)(?:{_OFFSET})?(?![a-z])"
 _ZONE_IN_MARGIN = re.compile(rf"\btime\w*(?: (?:are |is )?in| ?zone ?[:=]?) ?({_UTC})")
-_LOCAL_TIME = "local_time"
+LOCAL_TIME = "local_time"
 _HOUR = pd.Timedelta(hours=1)
-_JUMPING_MONTHS = (3, 4, 9, 10)
 
 
-def read_times(table: Table, column: str) -> Times:
-    """A column's times, with the zone that its cells, its heading or the file's margins state."""
-    times = table.times(column)
+def is_download(table: Table) -> bool:
+    """Whether it is from PVGIS or Renewables.ninja, whose times are starts."""
+    return is_from_pvgis(table) or LOCAL_TIME in table.columns or "ninja" in table.margins
+
+
+def is_from_pvgis(table: Table) -> bool:
+    return {"h_sun", "t2m"} <= table.columns.keys() or "PVGIS (c)" in table.margins
+
+
+def with_stated_zone(
+    table: Table, columns: Sequence[str], codes: Ints, times: Times
+) -> tuple[Ints, Times]:
+    """With the zone that a column of zones, these columns' headings or the margins state."""
     if times.utc_offset is not None:
-        return times
-    if column == _LOCAL_TIME:
-        return _with_offsets_of_local_time(table, times)
+        return codes, times
+    if LOCAL_TIME in columns:
+        return np.arange(len(table)), _with_offsets_of_local_time(table, times.take(codes))
+    for name in (name for name in table.columns if re.fullmatch(r"time[ _]?zone|tz", name)):
+        of_rows, zones = table.labels(name)
+        if all(zone in ZONE_HOURS for zone in zones):
+            pairs = combined([codes, of_rows])
+            rows, offsets = first_rows(pairs), [ZONE_HOURS[zone] * _HOUR for zone in zones]
+            return pairs, Times(times.clock[codes[rows]], pd.TimedeltaIndex(offsets)[of_rows[rows]])
+    headings = " ".join(f"{column} {table.units.get(column, '')}" for column in columns)
     heading, margins = (
-        re.sub(r" *([+-]) *(?=\d)", r"\1", text.lower().replace("−", "-"))
-        for text in (f"{column} {table.units.get(column, '')}", table.margins)
+        re.sub(r" *([+-]) *(?=\d)", r"\1", text.lower().replace("−", "-").replace("\t", " "))
+        for text in (headings, table.margins)
     )
     stated = re.findall(_UTC, heading) or _ZONE_IN_MARGIN.findall(margins)
     if stated or is_from_pvgis(table):
         offset = parse_offset(stated[0] if stated else "utc")
-        return Times(times.clock, pd.TimedeltaIndex([offset]).repeat(len(table)))
-    return times
+        return codes, Times(times.clock, pd.TimedeltaIndex([offset]).repeat(len(times.clock)))
+    return codes, times
 
 
 def on_one_clock(
@@ -71,7 +89,7 @@ def on_one_clock(
 
 
 def _is_utc(table: Table, times: Times) -> bool:
-    if times.utc_offset is None or _LOCAL_TIME in table.columns:
+    if times.utc_offset is None or LOCAL_TIME in table.columns:
         return False
     return bool((times.utc_offset == timedelta(0)).all())
 
@@ -104,8 +122,7 @@ def _question_daylight_saving(
     hours = [clock.floor("h").unique().sort_values() for clock in clocks]
     for jumper, own in zip(tables, hours, strict=True):
         skipped = own[:-1][np.diff(own) == 2 * _HOUR] + _HOUR
-        is_jump = (skipped.day_of_week == 6) & (skipped.hour < 4)
-        skipped = skipped[is_jump & skipped.month.isin(_JUMPING_MONTHS)]
+        skipped = skipped[may_jump_forward(skipped) & (skipped.hour < 4)]
         for table, each, other in zip(tables, times, hours, strict=True):
             if each.utc_offset is None and len(both := skipped.intersection(other)):
                 table.notes.append(

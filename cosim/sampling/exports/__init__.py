@@ -1,0 +1,1 @@
+"""Users' histories, read in stages: the layout, the clock, the units, and then the cleaning."""

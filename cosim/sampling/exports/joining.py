@@ -1,0 +1,157 @@
+"""Join the series of several files: give them distinct names, and pair kW with kvar."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Array
+from cosim.errors import InputError, nearest, some
+from cosim.sampling.exports.headings import partner_key
+from cosim.sampling.exports.series import Part, coalesced
+from cosim.sampling.history import HOURS
+
+_DOWNLOADED = ("electricity", "p")
+"""The power among the weather of Renewables.ninja and of PVGIS."""
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    parts: list[Part]
+    """In the order of their columns. A kvar has the name of its kW."""
+    aliases: dict[str, str]
+
+
+def join(
+    active: Sequence[list[Part]],
+    reactive: Sequence[list[Part]],
+    wanted: Collection[str],
+    notes: list[str],
+) -> Joined:
+    """Each list has one file's parts."""
+    labels = _file_labels([parts[0].file for parts in active])
+    asked_for = {name.partition(".")[0] for name in wanted} if len(active) > 1 else set()
+    if not asked_for.intersection(labels) and (whole := _in_succession(active, notes)):
+        active, labels = [whole], labels[:1]
+    parts, aliases = _named(active, labels, notes)
+    for of_file in filter(None, [_in_succession(reactive, notes)]) if len(reactive) > 1 else ():
+        reactive = [of_file]
+    parts += [
+        replace(each, quantity="kvar", heading="") for of_file in reactive for each in of_file
+    ]
+    return Joined(_paired(parts, notes), aliases)
+
+
+def on_days(part: Part, days: pd.DatetimeIndex) -> Part:
+    """Cut or lengthened to these days."""
+    first = HOURS * (days[0] - part.days[0]).days
+
+    def moved(values: Array, filler: float) -> Array:
+        before, after = max(-first, 0), max(first + HOURS * len(days) - len(values), 0)
+        if before or after:
+            values = np.pad(values, (before, after), constant_values=filler)
+        return values[first + before :][: HOURS * len(days)]
+
+    trace = part.trace
+    is_even = None if trace.is_even is None else moved(trace.is_even, False)
+    return replace(
+        part, days=days, trace=replace(trace, values=moved(trace.values, np.nan), is_even=is_even)
+    )
+
+
+def _in_succession(files: Sequence[list[Part]], notes: list[str]) -> list[Part] | None:
+    """Files of the same series for one month after another, as one."""
+    if len(files) < 2:
+        return None
+    files = sorted(files, key=lambda parts: parts[0].days[0])
+    by_series: dict[tuple[str, str, bool], list[Part]] = defaultdict(list)
+    for part in (part for parts in files for part in parts):
+        by_series[part.name, part.meter, part.is_reactive].append(part)
+    spans = [parts[0].days for parts in files]
+    # Each file's days have a spare one at either end.
+    overlaps = (len(a.intersection(b)) > 2 + min(len(a), len(b)) // 10 for a, b in pairwise(spans))
+    if any(overlaps) or len(by_series) > 1.5 * max(map(len, files)):
+        return None
+    days = pd.date_range(spans[0][0], max(span[-1] for span in spans)).as_unit("s")
+    names = [parts[0].file for parts in files]
+    notes.append(f"These files follow each other in time, and are read as one: {some(names)}.")
+    return [
+        replace(
+            max(parts, key=lambda each: bool(each.question)),
+            file=some(names, 2),
+            days=days,
+            trace=coalesced([on_days(each, days).trace for each in parts]),
+        )
+        for parts in by_series.values()
+    ]
+
+
+def _named(
+    files: Sequence[list[Part]], labels: Sequence[str], notes: list[str]
+) -> tuple[list[Part], dict[str, str]]:
+    """Put its file's label before a name that files share."""
+    uses = Counter((each.name, each.is_reactive) for parts in files for each in parts)
+    named: list[Part] = []
+    aliases: dict[str, str] = {}
+    for parts, label in zip(files, labels, strict=True):
+        is_alone = len({each.name for each in parts if not each.is_spare}) == 1
+        shared = {each.name for each in parts if uses[each.name, each.is_reactive] > 1}
+        for each in parts:
+            own = [each.name, *each.aliases]
+            others = [f"{label}.{name}" for name in own]
+            others += [each.meter] * (each.meter in own) if each.name in shared else own
+            others += [label] * (not each.is_spare and (is_alone or each.name in _DOWNLOADED))
+            if each.name in shared:
+                each = replace(each, name=f"{label}.{each.name}", heading="")
+            aliases |= dict.fromkeys(others, each.name)
+            named.append(each)
+        if shared:
+            listed = some([f"{label}.{name}" for name in sorted(shared)])
+            notes.append(f"{parts[0].file} shares column names with another file: use {listed}.")
+    return named, aliases
+
+
+def _file_labels(files: Sequence[str]) -> list[str]:
+    """Each file's stem; its folder's name where the stems are alike."""
+    paths = [PurePath(file.lower().removesuffix(".gz")) for file in files]
+    stems = Counter(path.stem for path in paths)
+    return [path.stem if stems[path.stem] == 1 else path.parent.name or path.stem for path in paths]
+
+
+def _paired(parts: list[Part], notes: list[str]) -> list[Part]:
+    for (name, _), count in Counter((each.name, each.is_reactive) for each in parts).items():
+        if count > 1:
+            files = dict.fromkeys(each.file for each in parts if each.name == name)
+            raise InputError(f"{some(files)}: '{name}' is twice.")
+    active = {each.name: each for each in parts if not each.is_reactive}
+    single = active.keys() - {each.name for each in parts if each.is_reactive}
+    paired, lone = [], []
+    for each in parts:
+        if not each.is_reactive or each.name in active:
+            paired.append(each)
+            continue
+        partners = [
+            name
+            for name in single
+            if partner_key(name) == partner_key(each.name)
+            and active[name].quantity == "kW"
+            and active[name].is_spare == each.is_spare
+        ]
+        if len(partners) == 1:
+            single.remove(partners[0])
+            paired.append(replace(each, name=partners[0]))
+        elif (
+            not active
+            or each.heading.lower().endswith("_kvar")
+            or each.file not in {a.file for a in active.values()}
+        ):
+            hint = nearest(each.name, active)
+            raise InputError(f"{each.file}: '{each.name}' has kvar but no kW column.{hint}")
+        elif not each.is_spare:
+            lone.append(each.name)
+    notes += [f"Not used, as no kW goes with them: the kvar of {some(lone)}."] * bool(lone)
+    return paired

@@ -1,0 +1,259 @@
+"""Find a table's layout, and give its channels alike whichever that is."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.errors import InputError, counted, some
+from cosim.sampling.exports import periods
+from cosim.sampling.exports.clock import Clock, find_clock, stamp_columns
+from cosim.sampling.exports.labels import Labels, find_labels, kinds_in, spelt_out
+from cosim.tables.columns import combined, first_rows
+from cosim.tables.grid import TEXT
+from cosim.tables.stamps import read_stamps
+from cosim.tables.table import FEWEST_TIMES_ACROSS, Table
+from cosim.tables.times import TimeError, looks_like_time
+
+WIDE, LONG = "a column for each series", "a row for each meter and time"
+DAILY, ACROSS = "a row for each day", "a row for each series"
+
+_TOTAL = re.compile(r"\b(sub|grand )?(totals?|totale|sum|summe|gesamt|totaal)\b")
+_BAD = re.compile(r"(bad|invalid|missing|null|fail|error|no data|n$|ungültig|geen gegevens).*")
+_MOST_CLOSING_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One quantity that one meter has measured."""
+
+    heading: str
+    cells: Floats
+    """Of all the table's rows, with a column for each interval if a row has several."""
+    rows: Ints | slice
+    meter: str = ""
+    keys: tuple[str, ...] = ()
+    """Further labels that tell it from the meter's other channels."""
+    kinds: tuple[str, ...] = ()
+    """Labels that say what it measures."""
+    unit: str = ""
+    """From a column of units, or a row of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    table: Table
+    layout: str
+    clock: Clock
+    """Its codes are in the shape of a channel's cells."""
+    channels: list[Channel]
+
+    def readings(self, channel: Channel) -> tuple[Ints, Floats]:
+        """Which of the clock's times each value has, and the values."""
+        return self.clock.codes[channel.rows].ravel(), channel.cells[channel.rows].ravel()
+
+    def row(self, channel: Channel, reading: int) -> int:
+        rows = np.arange(len(self.table))[channel.rows]
+        return int(rows[reading // channel.cells[0].size])
+
+
+def lay_out(table: Table, start: str | None, step: str | None) -> Export:
+    across = [name for name in table.columns if looks_like_time(name)]
+    if len(across) >= FEWEST_TIMES_ACROSS:
+        return _with_times_across(table, across)
+    table = _with_dated_rows(table)
+    clock = find_clock(table, start, step)
+    columns = [name for name in table.columns if name not in clock.columns]
+    if clock.is_daily and (intervals := periods.day_columns(columns)):
+        return _with_a_row_a_day(table, clock, intervals)
+    numeric = {name for name in columns if table.holds_numbers(name)}
+    labels = find_labels(table, clock, columns, numeric)
+    spoken_for = {labels.meter, *labels.keys, *labels.kinds, *labels.units}
+    spoken_for |= {*labels.qualities, *labels.serials}
+    if remarks := [name for name in columns if name not in numeric | spoken_for]:
+        table.notes.append(f"{table.name}: these columns hold no numbers: {some(remarks)}.")
+    valued = [name for name in columns if name in numeric - spoken_for]
+    if not valued:
+        raise InputError(f"{table.name} has times but no series.")
+    cells = dict(zip(valued, _numbers(table, valued), strict=True))
+    for column in labels.qualities:
+        is_bad = _marked_bad(table, column)
+        for name in _beside(table, column, labels.qualities, valued) if is_bad.any() else ():
+            cells[name] = np.where(is_bad, np.nan, cells[name])
+    unit_column = {
+        name: column
+        for column in labels.units
+        for name in _beside(table, column, labels.units, valued)
+    }
+    channels = [
+        replace(
+            group,
+            heading=table.headings[name],
+            cells=cells[name],
+            unit=units.get(unit_column.get(name, "")) or table.units.get(name, ""),
+        )
+        for group, units in _groups(table, labels)
+        for name in valued
+    ]
+    is_long = bool(labels.meter or labels.keys or labels.kinds)
+    return Export(table, LONG if is_long else WIDE, clock, channels)
+
+
+def _with_dated_rows(table: Table) -> Table:
+    """Without rows of totals. A date that is written once a day is repeated on that day's rows."""
+    for column in stamp_columns(table)[:1]:
+        if table.columns[column].dtype != TEXT and not np.isnan(table.columns[column]).any():
+            continue
+        codes, cells = table.labels(column)
+        is_undated = np.array([not cell or bool(_TOTAL.search(cell)) for cell in cells])
+        if not is_undated.any():
+            continue
+        is_total = is_undated[codes] & _says_total(table)
+        last = np.flatnonzero(~is_undated[codes])[-1]
+        if not _has_hours(table, last + 1) and len(table) - last <= _MOST_CLOSING_ROWS:
+            is_total[last + 1 :] = True
+        if is_total.any():
+            rows = np.flatnonzero(is_total)
+            count = counted(len(rows), "row")
+            table.notes.append(f"{table.place(rows[0])}: {count} of totals left out.")
+            table = table.take(np.flatnonzero(~is_total))
+            codes, cells = table.labels(column)
+        if "" in cells and not any(":" in cell for cell in cells):
+            written = np.where(codes != cells.index(""), np.arange(len(codes)), 0)
+            repeated = np.array(cells, dtype=TEXT)[codes[np.maximum.accumulate(written)]]
+            uncoded = {name: each for name, each in table.codes.items() if name != column}
+            table = replace(table, columns=table.columns | {column: repeated}, codes=uncoded)
+    return table
+
+
+def _says_total(table: Table) -> Bools:
+    is_total = np.zeros(len(table), dtype=bool)
+    for name in list(table.columns)[:4]:
+        if table.columns[name].dtype == TEXT:
+            codes, cells = table.labels(name)
+            is_total |= np.array([bool(_TOTAL.search(cell)) for cell in cells])[codes]
+    return is_total
+
+
+def _has_hours(table: Table, row: int) -> bool:
+    if row == len(table):
+        return False
+    alone = table.take(np.array([row]))
+    return any(periods.is_time_of_day(alone.first_cells(name)[0]) for name in table.columns)
+
+
+def _with_a_row_a_day(table: Table, dates: Clock, intervals: periods.DayColumns) -> Export:
+    cells = np.column_stack(_numbers(table, intervals.names))
+    days, width = dates.times.clock, len(intervals.names)
+    in_that_day = np.full(len(days), intervals.a_day)
+    if intervals.is_numbered:
+        filled = (~np.isnan(cells) * np.arange(1, width + 1, dtype=np.int16)).max(axis=1)
+        in_that_day = pd.Series(filled).groupby(dates.codes).max().to_numpy()
+    each_day = np.arange(len(days)).repeat(width)
+    numbers = np.tile(np.arange(width, dtype=float), len(days))
+    minutes = periods.start_minutes(days[each_day], numbers, in_that_day[each_day], intervals.a_day)
+    times = dates.times.take(each_day)
+    times = replace(times, clock=times.clock + pd.to_timedelta(minutes, unit="min"))
+    codes: Ints = np.add.outer(width * dates.codes.astype(np.int32), np.arange(width, dtype="i4"))
+    others = [name for name in table.columns if name not in dates.columns.union(intervals.names)]
+    channels = _channels_of_rows(table, dates, others, intervals.heading, cells)
+    return Export(table, DAILY, Clock(codes, times, marks="start"), channels)
+
+
+def _with_times_across(table: Table, across: list[str]) -> Export:
+    try:
+        times, _ = read_stamps(across)
+    except TimeError as error:
+        raise InputError(f"{table.name}: the heading '{across[error.row]}' {error}.") from None
+    cells = np.column_stack(_numbers(table, across))
+    others = [name for name in table.columns if name not in set(across)]
+    names = table.text(others[0]) if others else [""] * len(table)
+    units = table.text(next((name for name in others if name in ("unit", "units", "uom")), "unit"))
+    channels = [
+        Channel("", cells, slice(row, row + 1), meter=name, unit=unit)
+        for row, (name, unit) in enumerate(zip(names, units, strict=True))
+    ]
+    codes = np.broadcast_to(np.arange(len(across)), cells.shape)
+    return Export(table, ACROSS, Clock(codes, times), channels)
+
+
+def _channels_of_rows(
+    table: Table, dates: Clock, others: Sequence[str], heading: str, cells: Floats
+) -> list[Channel]:
+    numeric = {name for name in others if table.holds_numbers(name)}
+    labels = find_labels(table, dates, others, numeric | {"the intervals"})
+    return [
+        replace(group, heading=heading, cells=cells, unit=next(iter(units.values()), ""))
+        for group, units in _groups(table, labels)
+    ]
+
+
+def _numbers(table: Table, columns: Sequence[str]) -> list[Floats]:
+    found = [table.numbers_among_words(name) for name in columns]
+    if words := dict.fromkeys(word for _, words in found for word in words):
+        table.notes.append(f"{table.name}: these words are taken for gaps: {some(words)}.")
+    return [values for values, _ in found]
+
+
+def _marked_bad(table: Table, column: str) -> Bools:
+    codes, cells = table.labels(column)
+    is_opc = "192" in cells  # where 192 is good, less than 64 is bad
+    bad = [
+        cell
+        for cell in cells
+        if _BAD.fullmatch(cell) or (is_opc and cell.isdigit() and int(cell) < 64)
+    ]
+    if len(cells) == 1 or "y" in cells:  # then N is normal, or no, and not null
+        bad = [cell for cell in bad if cell != "n"]
+    is_bad: Bools = np.isin(cells, bad)[codes]
+    if bad:
+        count = counted(int(is_bad.sum()), "row")
+        table.notes.append(f"{table.name}: {count} with the {column} {some(bad)} taken for gaps.")
+    return is_bad
+
+
+def _beside(table: Table, column: str, its_like: list[str], valued: list[str]) -> list[str]:
+    """The only column of units or of quality is for all values, and else for the one before it."""
+    order = list(table.columns)
+    before = [name for name in valued if order.index(name) < order.index(column)]
+    return valued if len(its_like) == 1 else before[-1:]
+
+
+def _groups(table: Table, labels: Labels) -> Iterator[tuple[Channel, dict[str, str]]]:
+    """The rows of each channel, with its labels and what each column of units says of it."""
+    meters = table.labels(labels.meter) if labels.meter else None
+    keys = {name: table.labels(name) for name in labels.keys}
+    kinds = [kinds_in(table, name) for name in labels.kinds if name not in keys]
+    units = {name: table.labels(name) for name in labels.units}
+    coded = [*filter(None, [meters]), *keys.values(), *kinds, *units.values()]
+    if not coded:
+        yield Channel("", np.empty(0), slice(None)), {}
+        return
+    groups = combined([codes for codes, _ in coded])
+    for first, rows in zip(first_rows(groups), _rows_of(groups), strict=True):
+        spelt = {
+            name: spelt_out(table.headings[name], cells[codes[first]])
+            for name, (codes, cells) in keys.items()
+        }
+        channel = Channel(
+            "",
+            np.empty(0),
+            rows,
+            meters[1][meters[0][first]] if meters else "",
+            tuple(label for name, label in spelt.items() if name not in labels.kinds),
+            (
+                *(label for name, label in spelt.items() if name in labels.kinds),
+                *(cells[codes[first]] for codes, cells in kinds),
+            ),
+        )
+        yield channel, {name: cells[codes[first]] for name, (codes, cells) in units.items()}
+
+
+def _rows_of(groups: Ints) -> list[Ints | slice]:
+    if (groups[1:] >= groups[:-1]).all():
+        starts = first_rows(groups).tolist()
+        return list(map(slice, starts, [*starts[1:], None]))
+    return list(np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1]))

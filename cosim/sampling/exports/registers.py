@@ -1,0 +1,102 @@
+"""A meter's register counts energy up. Its differences are the energy of each interval."""
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.sampling.exports.intervals import DAY, HOUR, Intervals, TooCoarseError
+
+LONGEST_DROPOUT = 14 * DAY
+
+_FEWEST_RISES, _SAMPLED = 12, 1000
+_FASTEST = 10
+"""Times the usual top rate. A faster jump is a new meter, or a bad reading."""
+
+
+def is_register(times: Ints, values: Floats, is_energy: bool, is_named_so: bool) -> bool:
+    """From known values in time order. With no unit of energy, a straight line is a ramp."""
+    if _swings(values[:_SAMPLED]) and not is_named_so:
+        return False
+    if np.median(values) > 0:
+        times, values = times[values != 0], values[values != 0]
+    steps = np.diff(values)
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    if rises < _FEWEST_RISES or rises + falls < len(steps) / 20:
+        return False
+    if falls > (0.2 if is_named_so else 0.03) * rises:
+        # A net register falls whenever the site exports, but moves little beside its reading.
+        size = np.quantile(np.abs(steps), 0.95)
+        drift = abs(steps.clip(-2 * size, 2 * size).sum())
+        is_slow = 0 < 100 * size < np.median(np.abs(values))
+        return bool(
+            is_energy
+            and is_slow
+            and (is_named_so or drift > 0.1 * np.abs(steps).clip(max=2 * size).sum() > 0)
+        )
+    by_row, by_time = steps[steps > 0], (steps / np.diff(times).clip(1))[steps > 0]
+    kinks = min((~np.isclose(each, np.median(each), 1e-4, 0)).sum() for each in (by_row, by_time))
+    is_straight = kinks <= 2 + rises // 500
+    is_unbroken = rises > max(50 * falls, len(steps) / 2)
+    return bool(is_named_so or not is_straight or (is_energy and is_unbroken))
+
+
+def _swings(values: Floats) -> bool:
+    """A quick test that nearly every load passes."""
+    steps = values[1:] - values[:-1]
+    falls = np.count_nonzero(steps < -0.01 * np.abs(values[1:]))
+    return bool(falls > max(0.2 * np.count_nonzero(steps > 0), 0.1 * len(steps)))
+
+
+def differences(times: Ints, readings: Floats) -> tuple[Intervals, int]:
+    """The energy between sound readings, and how many others there were, or breaks in the count."""
+    gaps = np.diff(times)
+    if (usual := int(np.median(gaps))) > 1.1 * HOUR:
+        raise TooCoarseError(usual)
+    rates = np.diff(readings) / gaps
+    fastest = _FASTEST * np.quantile(np.abs(rates[rates != 0]), 0.9) if rates.any() else 0.0
+    slowest = -fastest if np.count_nonzero(rates < 0) > 0.2 * np.count_nonzero(rates > 0) else 0
+    is_sound = _without_excursions(times, readings, slowest, fastest)
+    times, readings = times[is_sound], readings[is_sound]
+    gaps, energy = np.diff(times), np.diff(readings)
+    for fall in np.flatnonzero(energy < slowest * gaps):
+        energy[fall] = _after_a_fall(readings[fall], readings[fall + 1], fastest * gaps[fall])
+    # A rare load may well be that fast, but it does not add a month's energy at once.
+    energy[energy > fastest * np.maximum(gaps, DAY)] = np.nan
+    is_kept = ~np.isnan(energy) & (gaps <= LONGEST_DROPOUT)
+    found = Intervals(times[:-1][is_kept], gaps[is_kept], energy[is_kept], usual, False)
+    return found, int((~is_sound).sum() + np.isnan(energy).sum())
+
+
+def _without_excursions(times: Ints, readings: Floats, slowest: float, fastest: float) -> Bools:
+    """A dropout to 0, or a spike, is over when the count goes on from where it was."""
+
+    def follows(earlier: int | slice, later: int | slice) -> Bools:
+        rate = (readings[later] - readings[earlier]) / (times[later] - times[earlier])
+        is_so: Bools = (rate >= slowest) & (rate <= fastest)
+        return is_so
+
+    is_sound = np.ones(len(times), dtype=bool)
+    breaks = np.flatnonzero(~follows(slice(-1), slice(1, None))).tolist()
+    for number, before in enumerate(breaks):
+        if not is_sound[before]:
+            continue
+        # It comes back by another break. A count that starts again from 0 climbs back smoothly.
+        returns = (each + 1 for each in breaks[number + 1 : number + 4])
+        for after in (*returns, before + 2):
+            is_near = after < len(times) and times[after] - times[before] <= LONGEST_DROPOUT
+            between = readings[before + 1 : after]
+            is_brief = len(between) <= 3 or not np.ptp(between)
+            if is_near and is_brief and follows(before, after) and not follows(before, before + 1):
+                is_outside = (between < readings[before]) | (between > readings[after])
+                if is_outside.all() or slowest:
+                    is_sound[before + 1 : after] = False
+                    break
+    return is_sound
+
+
+def _after_a_fall(before: float, after: float, most: float) -> float:
+    """The energy, if the register rolled over or was set to 0. Else NaN."""
+    decimal = 10 ** np.ceil(np.log10(max(before, 1e-9)) + 1e-12)
+    for modulus in (decimal, 2**16, 2**24, 2**32):
+        if before < modulus and modulus - before + after <= most < modulus / 2:
+            return float(modulus - before + after)
+    return np.nan

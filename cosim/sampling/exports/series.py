@@ -1,0 +1,234 @@
+"""One file's channels as hourly series: cleaned, netted, and questioned if they may not be kW."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, notes_on, some
+from cosim.sampling.exports.cleaning import Cleaner, Trace
+from cosim.sampling.exports.describing import Described, describe
+from cosim.sampling.exports.headings import EXPORT, IMPORT
+from cosim.sampling.exports.intervals import TooCoarseError
+from cosim.sampling.exports.layouts import WIDE, Export
+from cosim.sampling.exports.units import KW, Quantity, Unit
+from cosim.tables.grid import column_name
+
+Doubt: TypeAlias = Literal["", "unit", "apparent", "no power"]
+"""It may be a power in an unknown unit; it is in kVA or amps; or it is something else."""
+
+_UNSTATED = "none stated"
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The active or the reactive part of a series."""
+
+    name: str
+    file: str
+    days: pd.DatetimeIndex
+    trace: Trace
+    quantity: Quantity
+    unit: str
+    """As the file has it, in words."""
+    heading: str = ""
+    """As it was written, if the values are as they were written too."""
+    meter: str = ""
+    question: str = ""
+    doubt: Doubt = ""
+    aliases: tuple[str, ...] = ()
+    is_spare: bool = False
+
+    @property
+    def is_reactive(self) -> bool:
+        return self.quantity == "kvar"
+
+
+def parts_of(
+    export: Export, cleaner: Cleaner, option: Unit | None, elements: Collection[str]
+) -> list[Part]:
+    """It adds to the table's notes."""
+    table, findings = export.table, cleaner.findings
+    by_series: dict[tuple[str, bool], list[Described]] = defaultdict(list)
+    for each in describe(export, option, elements):
+        by_series[each.name, each.is_reactive].append(each)
+    converted: dict[str, None] = {}
+    parts, refusal = [], f"{table.name} has times but no series."
+    for (name, _), channels in by_series.items():
+        traces = {}
+        for each in channels:
+            try:
+                trace = cleaner.trace(each.channel, name, each.unit, each.is_register)
+            except TooCoarseError as error:
+                refusal = f"{table.name} has {error}."
+                findings["left out, with less than a reading an hour"].append(name)
+                continue
+            if trace:
+                traces[each] = trace
+        if not traces:
+            findings["left out, with no hourly values"] += [name] * ("every" not in refusal)
+            continue
+        traces = _of_one_kind(export, traces, findings)
+        parts.append(part := _part(export, cleaner.days, traces))
+        if len({each.direction for each in traces}) > 1:
+            findings["the export is taken from the import"].append(name)
+        if any(each.unit and each.unit.is_converted for each in traces):
+            converted[f"{next(iter(traces)).channel.heading or name} ({part.unit})"] = None
+    if not parts:
+        raise InputError(refusal)
+    table.notes.extend(_notes(table.name, parts, converted))
+    distinct = {f"{table.name}: {said}": dict.fromkeys(names) for said, names in findings.items()}
+    table.notes.extend(notes_on(distinct))
+    return parts
+
+
+def _notes(file: str, parts: list[Part], converted: Collection[str]) -> list[str]:
+    notes = []
+    finer = [each for each in parts if each.trace.step_s < 3600 and not each.trace.is_irregular]
+    for step_s in sorted({each.trace.step_s for each in finer})[:1]:
+        note = f"{file}: {step_s / 60:.3g}-minute values are averaged to hours."
+        if any(each.unit == _UNSTATED and not each.question for each in finer):
+            note += " Those with no unit are taken as kW. If they are energy, give --unit=kWh."
+        notes.append(note)
+    return notes + [f"{file}: converted to kW or kvar: {some(converted, 3)}."] * bool(converted)
+
+
+def _of_one_kind(
+    export: Export, traces: dict[Described, Trace], findings: dict[str, list[str]]
+) -> dict[Described, Trace]:
+    """Of several measures of one flow, the energy of each interval is the best."""
+
+    def rank(each: Described) -> int:
+        return 2 if not (each.unit and each.unit.is_energy) else int(traces[each].is_register)
+
+    kept: dict[Described, Trace] = {}
+    for direction in {each.direction for each in traces}:
+        rivals = [each for each in traces if each.direction == direction]
+        best = [each for each in rivals if rank(each) == min(map(rank, rivals))]
+        if len(rivals) > 1 and _follow_each_other([traces[each] for each in rivals]):
+            best = rivals
+        elif len(best) > 1 and not direction:
+            first, second = (
+                " ".join(filter(None, (*c.keys, *c.kinds, c.heading, c.unit)))
+                for c in (best[0].channel, best[1].channel)
+            )
+            raise InputError(
+                f"{export.table.name}: '{first}' and '{second}' are one series, '{best[0].name}'. "
+                f"Rename or remove one."
+            )
+        findings["not used, as the energy of each interval is there too"] += [
+            each.channel.heading or each.name for each in rivals if each not in best
+        ]
+        kept |= {each: traces[each] for each in best}
+    return {each: traces[each] for each in traces if each in kept}
+
+
+def _follow_each_other(traces: list[Trace]) -> bool:
+    counts = np.sum([~np.isnan(each.values) for each in traces], axis=0)
+    return bool((counts > 1).sum() < 0.05 * min((~np.isnan(each.values)).sum() for each in traces))
+
+
+def coalesced(traces: list[Trace]) -> Trace:
+    """Each hour from the first that has it."""
+    values = reduce(lambda a, b: np.where(np.isnan(a), b, a), (each.values for each in traces))
+    return _like(traces, values)
+
+
+def _like(traces: list[Trace], values: np.ndarray) -> Trace:
+    evens = [each.is_even for each in traces if each.is_even is not None]
+    lacking = max(each.hours_lacking for each in traces)
+    is_even = np.any(evens, axis=0) & ~np.isnan(values) if evens else None
+    return replace(traces[0], values=values, is_even=is_even, hours_lacking=lacking)
+
+
+def _netted(traces: dict[Described, Trace]) -> Trace:
+    flows = []
+    for direction in (0, IMPORT, EXPORT):
+        own = [trace for each, trace in traces.items() if each.direction == direction]
+        for trace in [coalesced(own)] if len(own) > 1 and _follow_each_other(own) else own:
+            is_export = direction == EXPORT and np.nansum(trace.values) > 0
+            flows.append(replace(trace, values=-trace.values) if is_export else trace)
+    if len(flows) == 1:
+        return flows[0]
+    total, is_read = np.zeros((2, len(flows[0].values)))
+    for trace in flows:
+        # A channel is 0 before it was fitted, and in its gaps if it never lists a 0.
+        is_known = ~np.isnan(trace.values)
+        is_fitted = np.maximum.accumulate(is_known) & np.maximum.accumulate(is_known[::-1])[::-1]
+        is_sparse = not trace.has_zeros and is_known.sum() < 0.9 * is_fitted.sum()
+        total += np.where(is_known | (is_fitted & (not is_sparse)), trace.values, 0)
+        is_read += is_known
+    return _like(flows, np.where(is_read > 0, total, np.nan))
+
+
+def _part(export: Export, days: pd.DatetimeIndex, traces: dict[Described, Trace]) -> Part:
+    first = next(iter(traces))
+    trace = traces[first] if len(traces) == 1 and first.direction != EXPORT else _netted(traces)
+    unit, channel = first.unit or KW, first.channel
+    is_as_written = len(traces) == 1 and not unit.is_converted and not first.direction
+    is_as_written &= export.layout == WIDE or column_name(channel.heading) in first.aliases
+    words = unit.symbol + unit.is_energy * (
+        ", as a register" if trace.is_register else " in each step"
+    )
+    question, doubt = _question(export, first, trace)
+    return Part(
+        first.name,
+        export.table.name,
+        days,
+        trace,
+        unit.quantity,
+        words if first.unit else _UNSTATED,
+        channel.heading if is_as_written else "",
+        channel.meter,
+        question,
+        doubt,
+        tuple(dict.fromkeys(alias for each in traces for alias in each.aliases)),
+        first.is_spare,
+    )
+
+
+def _question(export: Export, described: Described, trace: Trace) -> tuple[str, Doubt]:
+    """Why the values cannot be taken as kW."""
+    unit, channel = described.unit, described.channel
+    is_headed = channel.heading and column_name(channel.heading) in described.aliases
+    subject = f"{export.table.name}: '{channel.heading if is_headed else described.name}'"
+    if unit and unit.is_power:
+        return "", ""
+    if unit and unit.quantity != "other":
+        held = "amps" if unit.quantity == "A" else "kVA"
+        return (
+            f"{subject} is in {held}, not kW. Is it the load at the head of a feeder? Then give it "
+            f"to the source or to a line with --assign. For one load, give its scale to kW there."
+        ), "apparent"
+    if unit:
+        return (
+            f"{subject} is in {unit.symbol}, not kW. To use it, give it a scale with --assign.",
+            "no power",
+        )
+    if trace.is_register:
+        return (
+            f"{subject} keeps rising, as a meter's register does, but states no unit. Give "
+            f"--unit=kWh if it is one, or --unit=kW if it is power."
+        ), "unit"
+    if described.suggests == "other":
+        return (
+            f"{subject} states no unit, and its name is not that of a power. If it is one, "
+            f"give --unit=kW.",
+            "no power",
+        )
+    if described.suggests == "scale":
+        return (
+            f"{subject} states no unit, and the file names several. Give its own with --unit.",
+            "unit",
+        )
+    if described.suggests and trace.step_s != 3600:
+        layout = "" if export.layout == WIDE else f" The file has {export.layout}."
+        return (
+            f"{subject} states no unit.{layout} Is each value the energy of its "
+            f"{trace.step_s / 60:.3g} minutes, or a power? Give --unit=kWh or --unit=kW."
+        ), "unit"
+    return "", ""

@@ -1,0 +1,330 @@
+"""Units, ends of intervals, registers, irregular rows and gaps, through the public calls."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import cosim
+from cosim import InputError
+from cosim.bundled import YEAR
+
+KWH = 714
+"""Two weeks of 2 kW, with 5 kW from 18:00 to 19:00."""
+
+
+def house(minutes=60, days=14, start="2023-05-01"):
+    times = pd.date_range(start, periods=days * 1440 // minutes, freq=f"{minutes}min")
+    return pd.Series(np.where(times.hour == 18, 5.0, 2.0), times.rename("time"))
+
+
+def inspected(source, **options):
+    result = cosim.inspect(history=source, **options)
+    return result.series.set_index("series"), " ".join(result.notes)
+
+
+def assert_is_the_house(source, **options):
+    series, notes = inspected(source, **options)
+    [row] = series.to_dict("records")
+    assert (row["energy_kwh"], row["peak"]) == pytest.approx((KWH, 5))
+    assert row["peak_time"].hour == 18
+    return row, notes
+
+
+def hourly(source, **options):
+    return cosim.inspect(history=source, **options).calendar.set_index("time")["value"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "name", "per_kw"),
+    [
+        ("Active energy Wh (A)", "active energy (a)", 250),
+        ("shop_Wh", "shop", 250),
+        ("ShopUsageKwh", "shopusage", 0.25),
+        ("kWhShop", "shop", 0.25),
+        ("Load [MW] - north", "load north", 0.001),
+        ("FDR7.MW", "fdr7", 0.001),
+        ("FDR7MW", "fdr7", 0.001),
+        ("AEP_mw", "aep", 0.001),
+        ("Facility [J](TimeStep)", "facility (timestep)", 900_000),
+        ("Shop (Kilowatt-hours)", "shop", 0.25),
+        ("shop megawatts", "shop", 0.001),
+        ("shop [kWh/h]", "shop", 1),
+        ("pv_2MW", "pv_2mw", 1),
+        ("BMW plant", "bmw plant", 1),
+        ("feeder_w", "feeder_w", 1),
+        ("Parkway (north)", "parkway (north)", 1),
+        ("whiteside", "whiteside", 1),
+        ("lamps", "lamps", 1),
+    ],
+)
+def test_a_unit_anywhere_in_a_heading_and_nowhere_in_a_name(heading, name, per_kw):
+    frame = (house(15) * per_kw).to_frame(heading)
+    assert_is_the_house(frame)
+    assert inspected(frame)[0].index.tolist() == [name]
+
+
+@pytest.mark.parametrize(
+    ("head", "per_kw"),
+    [
+        ("Unit: Wh\n\n", 250),
+        ("Einheit;kWh\nVon;01.05.2023\nBis;14.05.2023\nErstellt;01.06.2023\n", 0.25),
+        ("Consumption report (MWh)\n", 0.00025),
+        ("Contracted power: 9 MW\n", 1),
+        ("# Units: shop in W, temperature in C\n", 1000),
+    ],
+)
+def test_a_unit_in_the_margins(write, head, per_kw):
+    text = (house(15) * per_kw).rename("shop").to_csv(sep=";")
+    assert_is_the_house(write("h.csv", head + text))
+
+
+def test_a_column_of_units_and_the_rows_of_gas_beside_it(write):
+    rows = pd.DataFrame({"TYPE": "Electric usage", "USAGE": house(15) / 4, "UNITS": "kWh"})
+    assert_is_the_house(write("h.csv", rows.assign(COST="$0.12", NOTES="").to_csv()))
+    gas = rows.assign(TYPE="Natural gas usage", UNITS="therms")
+    series, _ = inspected(pd.concat([rows, gas]))
+    assert series["energy_kwh"].dropna().tolist() == [KWH]
+
+
+def test_a_unit_that_changes_midway():
+    rows = pd.DataFrame({"meter": "a", "value": house(30) / 2, "unit": "kWh"})
+    assert_is_the_house(
+        pd.concat([rows[:300], rows[300:].assign(value=rows["value"] * 1000, unit="Wh")])
+    )
+
+
+@pytest.mark.parametrize(
+    ("active", "reactive", "per_kvar"),
+    [
+        ("FDR7.MW", "FDR7.MVAR", 1),
+        ("Active power (kW)", "Reactive power (Mvar)", 1),
+        ("P [MW]", "Q [MVAr]", 1),
+    ],
+)
+def test_reactive_power_finds_its_partner(active, reactive, per_kvar):
+    frame = pd.DataFrame({active: house() / (1000 if "MW" in active else 1), reactive: 0.001})
+    drawn = cosim.sample(history=frame, weeks=1).series
+    assert drawn["history_mean"].tolist() == pytest.approx([KWH / 336, per_kvar])
+    assert drawn["column"][1].endswith("_kvar")
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        (house(30) / 2).to_frame("Consumption"),
+        (house(30) / 2).to_frame("value").assign(meter="m1"),
+        (1200 + house().cumsum() - house()).to_frame("house"),
+    ],
+)
+def test_what_may_be_energy_is_asked_about_until_a_unit_is_given(frame):
+    with pytest.raises(InputError, match=r'states no unit.*`unit="kWh"`'):
+        cosim.sample(history=frame)
+    series, notes = inspected(frame)
+    assert series["energy_kwh"].isna().all()
+    assert "states no unit" in notes
+    assert_is_the_house(frame, unit="kwh")
+
+
+def test_a_plain_name_is_in_kw_as_ever_and_the_option_is_for_columns_with_no_unit():
+    frame = pd.DataFrame({"shop": house(15), "farm [kW]": house(15)})
+    series, notes = inspected(frame)
+    assert series["energy_kwh"].tolist() == [KWH, KWH]
+    assert "taken as kW" in notes
+    assert inspected(frame, unit="MW")[0]["energy_kwh"].tolist() == [1000 * KWH, KWH]
+    with pytest.raises(InputError, match="`unit` 'kg' is none of"):
+        inspected(frame, unit="kg")
+
+
+def test_amps_are_never_kw():
+    frame = pd.DataFrame({"head (kA)": house() / 1000, "a (A)": 1.0, "a (B)": 1.0})
+    series, _ = inspected(frame)
+    assert series["peak_unit"].tolist() == ["A", "kW", "kW"]
+    assert series["peak"].iloc[0] == pytest.approx(5)
+    assert "is in amps, not kW" in " ".join(cosim.sample(history=frame, weeks=1).notes)
+
+
+def test_ends_by_the_option_and_a_heading_that_its_times_contradict():
+    late = house().shift(1, "h")
+    assert_is_the_house(late.to_frame("a").iloc[:], stamps="end")
+    assert hourly(late.to_frame("a"), stamps="start").idxmax().hour == 19
+    contradicted = house().rename_axis("Hour Ending").to_frame("a")
+    with pytest.raises(InputError, match=r'`stamps="start"` or `stamps="end"`'):
+        inspected(contradicted)
+    assert_is_the_house(contradicted, stamps="start")
+
+
+def test_a_year_of_utc_in_local_time_is_not_taken_for_ends():
+    assert (
+        hourly(house(start="2023-01-02").tz_localize("UTC").tz_convert("CET")).idxmax().hour == 19
+    )
+
+
+@pytest.mark.parametrize("lag", ["10min", "30min", "59min", "3599s", "2s"])
+def test_a_steady_lag_within_the_hour_is_dropped(lag):
+    assert_is_the_house(house().shift(freq=lag).to_frame("a [kWh]"))
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.0, 1.0])
+@pytest.mark.parametrize("at", ["12:32", "12:45", "12:30:20"])
+def test_a_stray_row_does_not_shorten_an_interval(value, at):
+    energy = house(30) / 2
+    energy[pd.Timestamp(f"2023-05-03 {at}")] = value
+    assert_is_the_house(energy.to_frame("a [kWh]"))
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000), st.booleans(), st.booleans())
+def test_irregular_rows_are_weighted_by_time(seed, is_energy, are_ends):
+    """Against the same power written out second by second."""
+    rng = np.random.default_rng(seed)
+    edges = np.unique([0, *rng.integers(1, 2 * 86400, 300), 2 * 86400])
+    kw, lengths = rng.uniform(0, 9, len(edges) - 1), np.diff(edges)
+    times = pd.Timestamp("2023-05-01") + pd.to_timedelta(edges[1:] if are_ends else edges[:-1], "s")
+    frame = pd.DataFrame({"a kWh": kw * lengths / 3600} if is_energy else {"a": kw}, times)
+    found = hourly(frame, stamps="end" if are_ends else "start").to_numpy()
+    wanted = np.repeat(kw, lengths).reshape(48, -1).mean(axis=1)
+    np.testing.assert_allclose(found[2:-2], wanted[2:-2])
+
+
+def test_rows_logged_on_change_hold_through_the_night_and_a_bad_status_ends_that(write):
+    changes = house(15)[house(15).diff() != 0].astype(object)
+    changes[pd.Timestamp("2023-05-14 23:45")] = 2.0
+    _, notes = assert_is_the_house(changes.astype(float).to_frame("a"))
+    assert "holds until the next" in notes
+    changes[pd.Timestamp("2023-05-03 12:00")] = "Bad Input"
+    row, _ = assert_is_the_house(write("h.csv", changes.sort_index().rename("a").to_csv()))
+    assert row["filled_pct"] == pytest.approx(100 * 6 / 336)
+
+
+def test_days_of_daily_readings_amid_hourly_ones_are_no_spikes():
+    energy = house(days=28)
+    daily = energy["2023-05-15":].resample("D").sum()
+    row, notes = assert_is_the_house(pd.concat([energy[:"2023-05-14"], daily]).to_frame("a kWh"))
+    assert "fit no interval" in notes
+
+
+@pytest.mark.parametrize(
+    "fault", ["zero", "zeros", "spike", "empty", "absent", "new meter", "16 bits"]
+)
+@pytest.mark.parametrize("minutes", [60, 15])
+def test_a_register_is_differenced_through_its_faults(fault, minutes):
+    energy = house(minutes) * minutes / 60
+    count = 65_300 + energy.cumsum() - energy
+    night, evening = (
+        slice("2023-05-05 03:00", "2023-05-05 03:00"),
+        slice("2023-05-05 12:00", "2023-05-06 02:00"),
+    )
+    if fault in ("zero", "spike"):
+        count[night] = 0 if fault == "zero" else 9e7
+    elif fault in ("zeros", "empty", "absent"):
+        count[evening] = 0 if fault == "zeros" else np.nan
+    elif fault == "new meter":
+        count[night.start :] -= 65_000
+    else:
+        count %= 2**16
+    row, _ = assert_is_the_house((count.dropna() if fault == "absent" else count).to_frame("a kWh"))
+    assert row["unit"] == "kWh, as a register"
+
+
+def test_a_dropout_keeps_the_energy_that_the_register_counted():
+    energy = house()
+    energy["2023-05-05 12:00":"2023-05-05 23:00"] *= 3
+    count = 1000 + energy.cumsum() - energy
+    count["2023-05-05 13:00":"2023-05-05 23:00"] = np.nan
+    np.testing.assert_allclose(hourly(count.to_frame("a kWh")), energy)
+
+
+def test_a_net_register_runs_backwards_at_noon():
+    energy = house() - 4 * house().index.hour.isin(range(10, 15))
+    found = hourly((20_000 + energy.cumsum() - energy).to_frame("a kWh"))
+    np.testing.assert_allclose(found, energy)
+
+
+def test_no_real_load_or_plant_is_taken_for_a_register():
+    year = pd.read_csv(YEAR, index_col=0, parse_dates=True).filter(regex="_kw$|pv|wind")
+    energy = year.rename(columns=lambda name: name.removesuffix("_kw") + " kWh")
+    for frame in (energy, energy[:48], energy + 500, energy[:500].resample("min").interpolate()):
+        assert not inspected(frame)[0]["unit"].str.contains("register").any()
+
+
+def test_an_export_that_begins_with_its_panels_or_lists_no_zeros():
+    taken = house().to_frame("kWh").assign(meter="m", channel="Import")
+    given_back = taken.assign(channel="Export", kWh=1.0)["2023-05-08":]
+    for rows in (given_back, given_back.between_time("10:00", "14:00")):
+        series, _ = inspected(pd.concat([taken, rows]))
+        assert series["energy_kwh"].tolist() == [KWH - len(rows)]
+        assert series["filled_pct"].tolist() == [0]
+
+
+def test_rows_of_bad_quality_are_gaps():
+    rows = house().to_frame("a").assign(Quality="Good")
+    rows.iloc[30] = 0.0, "Bad"
+    assert "1 row with the quality bad" in assert_is_the_house(rows)[1]
+
+
+def test_a_mistyped_number_is_no_status(write):
+    text = house().rename("a").to_csv().replace("03:00:00,2.0", "03:00:00,2.O", 1)
+    with pytest.raises(InputError, match=r"line 5: a '2\.O' is not a number"):
+        inspected(write("h.csv", text))
+
+
+def test_gaps_are_filled_better_with_the_other_meters_and_no_day_is_lost():
+    """Forty homes share a weather that changes from day to day."""
+    rng = np.random.default_rng(0)
+    usual = house(days=120)
+    weather = np.repeat(rng.uniform(0.5, 1.5, 120), 24)
+    truth = pd.DataFrame(
+        np.outer(usual * weather, rng.uniform(1, 3, 40)) * rng.normal(1, 0.05, (len(usual), 40)),
+        usual.index,
+    ).add_prefix("m")
+    holed = truth.copy()
+    for meter in range(40):
+        for first in rng.integers(0, len(usual) - 30, 4):
+            holed.iloc[first : first + rng.integers(6, 30), meter] = np.nan
+    result = cosim.inspect(history=holed)
+    assert result.summary["history"]["days"] == 120
+    np.testing.assert_allclose(result.series["filled_pct"], 100 * holed.isna().mean())
+    np.testing.assert_allclose(result.series["energy_kwh"], truth.sum(), rtol=0.003)
+    name = result.calendar["series"].iloc[-1]
+    together = result.calendar.query("series == @name").set_index("time")["value"]
+    errors = [
+        (found / truth[name] - 1)[holed[name].isna()].pow(2).mean() ** 0.5
+        for found in (together, hourly(holed[[name]]).reindex(usual.index))
+    ]
+    assert errors[0] < 0.1 < 0.2 < errors[1]
+
+
+def test_a_weekend_s_gap_is_filled_from_weekends_and_a_night_stays_dark():
+    office = house(days=28).where(lambda kw: kw.index.day_of_week < 5, 0.5)
+    truth = pd.DataFrame({"office": office, "pv": 1.0 * office.index.hour.isin(range(8, 17))})
+    holed = truth.copy()
+    holed.loc["2023-05-13":"2023-05-14", "office"] = holed.loc["2023-05-20", "pv"] = np.nan
+    calendar = cosim.inspect(history=holed).calendar
+    found = calendar.pivot(index="time", columns="series", values="value")
+    np.testing.assert_allclose(found, truth, atol=0.15)
+    np.testing.assert_array_equal(found["pv"] == 0, truth["pv"] == 0)
+
+
+def seasons(start, end):
+    times = pd.date_range(start, end, freq="h", inclusive="left")
+    return pd.DataFrame({"shop": 300 + 200 * np.cos(2 * np.pi * times.day_of_year / 365)}, times)
+
+
+def test_a_column_that_drives_nothing_drops_no_day(small):
+    frame = seasons("2023", "2024").assign(spare=lambda f: f["shop"].where(f.index.month > 3))
+    assert len(cosim.Sampler(small(), history=frame).history) == 8760
+    assert (
+        len(cosim.Sampler(small(), history=frame.rename(columns={"spare": "farm"})).history)
+        == 275 * 24
+    )
+
+
+def test_a_winter_that_is_there_twice_counts_once():
+    frame = seasons("2021", "2023")
+    frame = frame[(frame.index.year == 2021) | frame.index.month.isin([1, 2, 11, 12])]
+    result = cosim.sample(history=frame, weeks=1)
+    assert result.summary["history"]["days"] == 365
+    assert result.series["history_mean"][0] == pytest.approx(300)
+    assert any("120 earlier days" in note for note in result.notes)
