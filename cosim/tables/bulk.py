@@ -1,24 +1,24 @@
-"""Files of millions of rows, read by Arrow with no Python for each row."""
+"""CSV files of millions of rows, read by Arrow with no Python for each row."""
 
 import csv
 import io
+import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
-import pyarrow.parquet as pq
 
-from cosim import limits
 from cosim.arrays import Array, Bools, Ints
 from cosim.errors import InputError
-from cosim.tables.columns import Column, columns_of, narrowed, text_column
+from cosim.tables.arrow import Advance, as_columns
+from cosim.tables.columns import Column, narrowed, text_column
 from cosim.tables.grid import (
     PADDING,
     TEXT,
@@ -33,34 +33,14 @@ from cosim.tables.numbers import MISSING, decimal_mark, looks_like_number, shows
 from cosim.tables.text import decode
 from cosim.tables.times import looks_like_time
 
-Advance = Callable[[int], None]
-"""It is told how many more bytes have been read."""
-
 _HEAD_LINES, _TAIL_BYTES, _BLOCK_BYTES = 240, 1 << 14, 1 << 22
-_MANY_ROWS = 200_000
 _LABELS = pa.dictionary(pa.int32(), pa.string())
 _GAPS = sorted({spelt for gap in MISSING for spelt in (gap, gap.upper(), gap.title())})
-_NOT_PLAIN = frozenset('"\n\r\ufeff\x1a\x00')
+_NOT_PLAIN = r'["\n\r\x{feff}\x1a\x00]'
 
 
 class Numeric(str):
     """The name of a field that is never wanted as text, so that its cells need not be kept."""
-
-
-def parquet_frame(
-    source: Path | bytes, name: str, advance: Advance = lambda count: None
-) -> pd.DataFrame:
-    """With its text as categories."""
-    opened = source if isinstance(source, Path) else pa.BufferReader(source)
-    try:
-        layout = pq.read_metadata(opened)
-        limits.TABLE_CELLS.check(layout.num_rows * layout.num_columns, name)
-        fields = layout.schema.to_arrow_schema()
-        text = [each.name for each in fields if each.type in (pa.string(), pa.large_string())]
-        with pq.ParquetFile(opened, read_dictionary=text, pre_buffer=False) as file:
-            return _to_frame(file.read(use_threads=False))
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise InputError(f"{name} is a damaged Parquet file ({error}).") from None
 
 
 class Plain(NamedTuple):
@@ -116,7 +96,7 @@ def _find_body(file: BinaryIO, required: Collection[str]) -> _Body | None:
     lines = head + file.readlines()
     sample = b"".join(lines)
     text = decode(sample)
-    if b"\0" in sample or text.count("\n") != sample.count(b"\n"):
+    if re.search(rb"\0|\r(?!\n)", sample) or text.count("\n") != sample.count(b"\n"):
         return None
     parts = split_header(text_grid(text, ""), required) if text.strip() else None
     if parts is None or not len(parts.body.lines) or parts.body.lines[0] > len(head):
@@ -182,31 +162,22 @@ def _read_body(part: _Part, body: _Body, floats: Collection[int]) -> list[Column
     types |= {str(index): pa.float64() for index in floats}
     table = arrow_csv.read_csv(
         part,
-        arrow_csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, column_names=list(types)),
+        arrow_csv.ReadOptions(block_size=_BLOCK_BYTES, column_names=list(types)),
         arrow_csv.ParseOptions(delimiter=body.parts.body.delimiter, ignore_empty_lines=False),
         arrow_csv.ConvertOptions(column_types=types, null_values=_GAPS, decimal_point=body.decimal),
     )
-    return columns_of(_to_frame(table))
-
-
-def _to_frame(table: pa.Table) -> pd.DataFrame:
-    """In numpy's memory. Arrow keeps what it has freed until it is told to give it back."""
-    frame = table.to_pandas(use_threads=False, split_blocks=True, self_destruct=True)
-    pa.default_memory_pool().release_unused()
-    if len(frame) > _MANY_ROWS:
-        for column in range(frame.shape[1]):
-            frame.isetitem(column, frame.iloc[:, column].copy())
-            pa.default_memory_pool().release_unused()
-    return frame
+    chunked = table.columns
+    del table
+    for chunk in (chunk for each in chunked if each.type == _LABELS for chunk in each.chunks):
+        if pc.any(pc.match_substring_regex(chunk.dictionary, _NOT_PLAIN)).as_py():
+            raise ValueError("a cell runs over lines, or is oddly quoted")
+    return as_columns(chunked)
 
 
 def _as_plain(body: _Body, columns: list[Column]) -> Plain | None:
     """Trimmed, and without empty and repeated lines, as `text_grid` would leave it."""
-    for cells, codes in columns:
-        if codes is None and np.isinf(cells).any():
-            return None
-        if codes is not None and _NOT_PLAIN.intersection("".join(cells.tolist())):
-            return None
+    if any(codes is None and np.isinf(cells).any() for cells, codes in columns):
+        return None
     columns = [each if each.codes is None else _trimmed(each) for each in columns]
     texts = [each.cells[:, None] for each in columns if each.codes is not None]
     if body.decimal == "." and any(decimal_mark(cells, ",") != "." for cells in texts):

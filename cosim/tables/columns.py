@@ -30,7 +30,7 @@ class Column(NamedTuple):
     def rows(self) -> int:
         return len(self.cells if self.codes is None else self.codes)
 
-    def take(self, rows: Ints) -> "Column":
+    def take(self, rows: Ints | slice) -> "Column":
         if self.codes is None:
             return Column(self.cells[rows])
         codes = numbered(taken := self.codes[rows])
@@ -154,6 +154,14 @@ def combined(columns: Sequence[Ints]) -> Ints:
         if count := int(other.max()):
             codes = numbered(codes.astype(np.int64) * (count + 1) + other)
     return codes
+
+
+def in_order_of_rows(column: Column) -> Column:
+    """With its cells in the order of their first rows, and without those that no row has."""
+    assert column.codes is not None
+    changes = column.codes[np.flatnonzero(np.diff(np.maximum.accumulate(column.codes))) + 1]
+    is_in_order = column.codes[0] == 0 and len(changes) == len(column.cells) - 1
+    return column if is_in_order else column.take(slice(None))
 
 
 def narrowed(codes: Ints, count: int) -> Ints:

@@ -17,7 +17,8 @@ from cosim import limits
 from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError, nearest, some
 from cosim.options.types import TableSource
-from cosim.tables.bulk import Advance, Numeric, parquet_frame, plain_csv
+from cosim.tables.arrow import Advance, parquet_columns
+from cosim.tables.bulk import Numeric, plain_csv
 from cosim.tables.columns import (
     Column,
     FrameChecksum,
@@ -238,7 +239,7 @@ def _from_file(path: Path, required: Collection[str], convert: Convert) -> Table
     checksum = hashlib.sha256(data).hexdigest()
     data = unpacked(data, name)
     if data.startswith(_PARQUET):
-        return _from_frame(parquet_frame(data, name), name, checksum)
+        return _from_columns(parquet_columns(data, name), name, checksum)
     if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         text = decode(data)
         if (table := convert(text, name)) is None:
@@ -271,7 +272,7 @@ def _in_bulk(path: Path, required: Collection[str], watch: Watch) -> Table | Non
     with watch(name, size) as advance, ThreadPoolExecutor(1) as beside:
         checksum = beside.submit(_checksum, path)
         if is_parquet:
-            return _from_frame(parquet_frame(path, name, advance), name, checksum.result())
+            return _from_columns(parquet_columns(path, name, advance), name, checksum.result())
         found = plain_csv(path, required, advance)
     if found is None:
         return None
@@ -323,24 +324,29 @@ def _from_grid(grid: Grid, name: str, required: Collection[str]) -> Table:
     return Table(name, "", columns, body.lines, word, mark, notes, headings, units, parts.margins)
 
 
-def _from_frame(frame: pd.DataFrame, name: str, checksum: str = "") -> Table:
+def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
         frame = frame.reset_index(names=[level or "time" for level in frame.index.names])
     headings = list(map(cell_text, frame.columns.tolist()))
-    names = _distinct(list(map(column_name, headings)), name)
-    hashed = None if checksum else FrameChecksum(names, len(frame))
-    columns = columns_of(frame, hashed)
-    by_heading = dict(zip(headings, columns, strict=True))
-    table = table_of(name, by_heading, range(1, len(frame) + 1 if columns else 1), "row")
-    return replace(table, checksum=checksum or str(hashed))
+    checksum = FrameChecksum(list(map(column_name, headings)), len(frame))
+    columns = list(zip(headings, columns_of(frame, checksum), strict=True))
+    return _from_columns(columns, name, str(checksum))
 
 
-def table_of(name: str, columns: Mapping[str, Column], lines: Ints | range, word: str) -> Table:
-    """From columns by their headings. It has no checksum yet."""
+def _from_columns(columns: list[tuple[str, Column]], name: str, checksum: str) -> Table:
+    _distinct([column_name(heading) for heading, _ in columns], name)
+    rows = columns[0][1].rows if columns else 0
+    return table_of(name, dict(columns), range(1, rows + 1), "row", checksum)
+
+
+def table_of(
+    name: str, columns: Mapping[str, Column], lines: Ints | range, word: str, checksum: str = ""
+) -> Table:
+    """From columns by their headings. `word` is what its messages call a line."""
     named = {column_name(heading): each for heading, each in columns.items()}
     return Table(
         name,
-        "",
+        checksum,
         {column: each.cells for column, each in named.items()},
         lines,
         word,

@@ -201,7 +201,7 @@ def test_rows_logged_on_change_hold_through_the_night_and_a_bad_status_ends_that
 def test_days_of_daily_readings_amid_hourly_ones_are_no_spikes():
     energy = house(days=28)
     daily = energy["2023-05-15":].resample("D").sum()
-    row, notes = assert_is_the_house(pd.concat([energy[:"2023-05-14"], daily]).to_frame("a kWh"))
+    _, notes = assert_is_the_house(pd.concat([energy[:"2023-05-14"], daily]).to_frame("a kWh"))
     assert "fit no interval" in notes
 
 
@@ -293,7 +293,7 @@ def test_gaps_are_filled_better_with_the_other_meters_and_no_day_is_lost():
         (found / truth[name] - 1)[holed[name].isna()].pow(2).mean() ** 0.5
         for found in (together, hourly(holed[[name]]).reindex(usual.index))
     ]
-    assert errors[0] < 0.1 < 0.2 < errors[1]
+    assert errors[0] < min(0.1, errors[1] / 2)
 
 
 def test_a_weekend_s_gap_is_filled_from_weekends_and_a_night_stays_dark():

@@ -98,7 +98,6 @@ def _unit(
     if channel.unit.strip("-") and not cell and not heading.unit:
         cell = Unit(channel.unit)
     labels = [meaning_of(label) for label in (*channel.kinds, *channel.keys)]
-    meter = _meaning(channel.meter, elements)
     stated = (
         heading.unit if len(headings) > 1 else None,
         cell
@@ -106,7 +105,7 @@ def _unit(
         else None,
         *(label.unit for label in labels),
         heading.unit,
-        meter.unit,
+        None if heading.unit or cell else _meaning(channel.meter, elements).unit,
         unit_of("W") if column == "p" and is_from_pvgis(table) else None,
     )
     if unit := next(filter(None, stated), None):
@@ -157,10 +156,10 @@ def _by_meter(
     elements: Collection[str],
 ) -> Described:
     heading, (unit, suggests) = headings[channel.heading], found
-    meter = meaning_of(channel.meter)
-    is_tag = meter.unit is not None and meter.unit == unit and unit.is_power
+    is_tag = not (heading.unit or channel.unit) and unit is not None and unit.is_power
+    is_tag = is_tag and _meaning(channel.meter, elements).unit == unit
     labels = [meaning_of(label) for label in (*channel.kinds, *channel.keys)]
-    parts = [meter.name if is_tag else channel.meter]
+    parts = [meaning_of(channel.meter).name if is_tag else channel.meter]
     parts += [label.name for label in labels if label.owner and not label.direction]
     if len({each.owner for each in headings.values() if not each.unit or each.unit.is_power}) > 1:
         parts.append(heading.owner)

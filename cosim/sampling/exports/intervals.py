@@ -51,7 +51,8 @@ def intervals_of(times: Ints, values: Floats, is_energy: bool, are_ends: bool) -
     if not len(gaps):
         return Intervals((known - are_ends) // HOUR * HOUR, HOUR, read, HOUR, True)
     rounded = _rounded(gaps)
-    steps, usual = _established(rounded), _commonest(rounded)
+    usual = _commonest(rounded)
+    steps = _established(rounded, usual)
     if not len(steps) and usual > HOUR and np.mean(np.abs(gaps / usual - 1) < 0.05) > 0.5:
         raise TooCoarseError(usual)
     is_step = np.isin(rounded, steps)
@@ -132,10 +133,11 @@ def _commonest(gaps: Ints) -> int:
     return int(distinct[counts.argmax()])
 
 
-def _established(gaps: Ints) -> Ints:
+def _established(gaps: Ints, usual: int) -> Ints:
     starts = np.flatnonzero(np.diff(gaps, prepend=0))
     lasting = gaps[starts[np.diff(starts, append=len(gaps)) >= min(_RUN, len(gaps))]]
-    steps: Ints = np.intersect1d(lasting, _STEPS)
+    most = [usual] * (2 * int((gaps == usual).sum()) > len(gaps))
+    steps: Ints = np.intersect1d([*lasting, *most], _STEPS).astype(int)
     return steps
 
 

@@ -48,7 +48,7 @@ def join(
 
 def on_days(part: Part, days: pd.DatetimeIndex) -> Part:
     """Cut or lengthened to these days."""
-    first = HOURS * (days[0] - part.days[0]).days
+    first = int((days.values[0] - part.days.values[0]) // np.timedelta64(1, "h"))
 
     def moved(values: Array, filler: float) -> Array:
         before, after = max(-first, 0), max(first + HOURS * len(days) - len(values), 0)

@@ -71,6 +71,7 @@ _BARE = re.compile(
 _NO_PART_OF_A_WORD = re.compile(r"[km](wh|varh?)", re.IGNORECASE)
 
 
+@lru_cache(256)
 def unit_of(text: str) -> Unit | None:
     """The unit, if the text is one and nothing else."""
     written = text.strip("()[] ")
