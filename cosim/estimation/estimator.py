@@ -24,12 +24,12 @@ from cosim.estimation.posing import ProblemBuilder, Series
 from cosim.estimation.state import State
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
-from cosim.metering import readings as reader
 from cosim.metering.arrays import snapshots_of_arrays
 from cosim.metering.meters import Meters
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import Channel
 from cosim.metering.snapshots import Snapshots, read_snapshots
+from cosim.metering.sources import Source
 from cosim.options.docstrings import documented
 from cosim.options.estimation import Assumptions, EstimatorOptions, Tuning
 from cosim.options.sampling import SamplerOptions
@@ -47,13 +47,14 @@ from cosim.sampling.expectation import FEWEST_DAYS, Expectation
 from cosim.sampling.sampler import Sampler
 from cosim.simulation.step import Step
 from cosim.tables.inputs import Inputs
+from cosim.tables.table import Table
 
 
 @documented(
     EstimatorOptions,
     feeder="The feeder as the estimator knows it.",
-    meters="The meters, or their plan. They name the columns of arrays; a table of readings needs "
-    "none. With balanced meters, the estimator is balanced too.",
+    meters="The meters, or their plan. They name the columns of arrays, and give a sigma to a "
+    "reading that has none. With balanced meters, the estimator is balanced too.",
 )
 class Estimator:
     """Finds every voltage of a feeder from readings. Build it once, and call it for each snapshot.
@@ -123,6 +124,8 @@ class Estimator:
         *,
         sigmas: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        tags: TableSource | None = None,
+        window: str | None = None,
         deviations: bool = True,
     ) -> State:
         """Estimate one snapshot, or many.
@@ -137,6 +140,11 @@ class Estimator:
             For an array: the standard deviations, in its units. Else those of the meter plan.
         times : array, optional
             For an array: each snapshot's time. Pseudo-readings from a history need it.
+        tags : DataFrame or path, optional
+            For a historian's export: its tag map, as `estimate` takes it.
+        window : str, optional
+            For a table: the rows within each window of this length, such as "1min", are one
+            snapshot.
         deviations : bool, default True
             Whether to find the standard deviations of the estimate, which takes longer.
 
@@ -158,7 +166,7 @@ class Estimator:
         >>> cosim.Estimator("ieee13", meters)(np.array(values), deviations=False).v_pu.shape
         (24, 38)
         """
-        estimator, snapshots, is_one = self._snapshots(readings, sigmas, times)
+        estimator, snapshots, is_one = self._snapshots(readings, sigmas, times, tags, window)
         found = estimator._estimates(snapshots, deviations)
         state, failed = State(snapshots.readings.times, found, is_one), ~found.statuses["converged"]
         if failed.any():
@@ -255,7 +263,12 @@ class Estimator:
             )
 
     def _snapshots(
-        self, readings: Any, sigmas: ArrayLike | None, times: ArrayLike | None
+        self,
+        readings: Any,
+        sigmas: ArrayLike | None,
+        times: ArrayLike | None,
+        tags: TableSource | None,
+        window: str | None,
     ) -> tuple[Self, Snapshots, bool]:
         """As `_read`, and whether it is a single one."""
         if isinstance(readings, list) and readings and isinstance(readings[0], pd.DataFrame):
@@ -263,8 +276,9 @@ class Estimator:
         if isinstance(readings, pd.DataFrame | str | os.PathLike):
             is_plain = sigmas is None and times is None
             require(is_plain, "`sigmas` and `times` go with arrays. A table has its own columns.")
-            estimator, snapshots = self._read(Inputs(), readings)
+            estimator, snapshots = self._read(Inputs(), readings, tags, window)
             return estimator, snapshots, len(snapshots) == 1
+        require(tags is None and window is None, "`tags` and `window` go with a table.")
         require(not isinstance(readings, Step), "Give the estimator readings: `meters.read(step)`.")
         if self._meters is None:
             raise InputError("An array needs an estimator with `meters`, which name its columns.")
@@ -275,15 +289,23 @@ class Estimator:
         snapshots = snapshots_of_arrays(self._meters, self._metered, readings, sigmas, times)
         return self, snapshots, np.ndim(readings) == 1
 
-    def _read(self, inputs: Inputs, readings: TableSource) -> tuple[Self, Snapshots]:
+    def _read(
+        self,
+        inputs: Inputs,
+        readings: TableSource,
+        tags: TableSource | None = None,
+        window: str | None = None,
+        plan: Table | None = None,
+    ) -> tuple[Self, Snapshots]:
         """And the estimator for them, which is another if they name what the files leave dead."""
-        table, estimator = inputs.read(readings, "readings", reader.REQUIRED, reader.OPTIONAL), self
+        accuracies = self._meters._plan if self._meters else plan
+        source, estimator = Source.open(inputs, readings, tags, accuracies, window), self
         try:
-            snapshots = read_snapshots(inputs, table, self._metered)
+            snapshots = read_snapshots(inputs, source, self._metered)
         except InputError:
-            if not (whole := self._with_every_section(frozenset(table.text("location")))):
+            if not (whole := self._with_every_section(source.locations())):
                 raise
-            estimator, snapshots = whole, read_snapshots(inputs, table, whole._metered)
+            estimator, snapshots = whole, read_snapshots(inputs, source, whole._metered)
         if self._expectation:
             require(
                 isinstance(snapshots.readings.clock, pd.DatetimeIndex),

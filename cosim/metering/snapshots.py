@@ -8,15 +8,17 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import with_flags
-from cosim.metering import readings as reader
+from cosim.metering.channels import SETTING_KINDS
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import KINDS, Channel
-from cosim.metering.readings import SETTING_KINDS, Readings
+from cosim.metering.readings import Readings
+from cosim.metering.reports import Reports
+from cosim.metering.sign_check import check_signs
+from cosim.metering.sources import Source
 from cosim.metering.tables import reading_table
 from cosim.metering.unit_check import check_units
 from cosim.network.equipment import Device
 from cosim.tables.inputs import Inputs
-from cosim.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,37 +100,50 @@ def carried_forward(settings: Floats) -> Floats:
     return carried
 
 
-def read_snapshots(inputs: Inputs, table: Table, metered: MeteredNetwork) -> Snapshots:
-    everything, is_island = reader.read_readings(table, metered.places), metered.network.island
+def read_snapshots(inputs: Inputs, source: Source, metered: MeteredNetwork) -> Snapshots:
+    (reports, everything, notes), is_island = source.read(metered), metered.network.island
     measured = everything.of_kinds((*KINDS, "f") if is_island else KINDS)
     settings = everything.of_kinds(SETTING_KINDS)
-    check_units(table, measured, metered)
-    devices, reports, refusals = _devices(table, settings, metered)
+    check_units(reports, measured, metered)
+    notes += check_signs(reports, measured, metered)
+    devices, reported, refusals = _devices(reports, settings, metered)
+    inputs.note(*notes)
     if not is_island and any(channel.kind == "f" for channel in everything.channels):
         inputs.note(
             "Frequency readings are not used: on the grid, frequency is no part of the state."
         )
-    return Snapshots(measured, devices, carried_forward(reports), refusals, table.name)
+    in_force = _until_bad(reported, settings, reports)
+    return Snapshots(measured, devices, in_force, refusals, reports.name)
+
+
+def _until_bad(reported: Floats, settings: Readings, reports: Reports) -> Floats:
+    """Carried forward, but a report that is marked bad leaves the setting unknown."""
+    if reports.is_bad is None:
+        return carried_forward(reported)
+    is_bad = reports.is_bad[settings.rows] & (settings.rows >= 0)
+    carried = carried_forward(np.where(is_bad, np.inf, reported))
+    return np.where(np.isinf(carried), np.nan, carried)
 
 
 def _devices(
-    table: Table, settings: Readings, metered: MeteredNetwork
+    reports: Reports, settings: Readings, metered: MeteredNetwork
 ) -> tuple[list[Device], Floats, list[str]]:
     """The device behind each channel, its possible reports, and each snapshot's impossible one."""
-    devices, reports, refusals = [], settings.values.copy(), [""] * len(settings.times)
+    devices, possible, refusals = [], settings.values.copy(), [""] * len(settings.times)
     for column, (_, name, winding, _) in enumerate(settings.channels):
         device, values = metered.device(name, winding), settings.values[:, column]
         wrong = device.cannot_be_reported(values)
         if device.kind == "closed" and not metered.can_close(device):
             for snapshot in np.flatnonzero(values == 1):
                 reason = f"{name} is closed, but one of its ends is not in the model."
-                raise table.error(settings.rows[snapshot, column], reason)
+                raise reports.error(settings.rows[snapshot, column], reason)
         for snapshot in wrong.nonzero()[0]:
             rule = f"Its {device.reading_kind} is {device.rule}."
+            rule += " For steps from neutral, give the unit 'position'." * (device.kind == "tap")
             reason = f"{name} cannot be at {values[snapshot]:g}. {rule}"
-            error = table.error(settings.rows[snapshot, column], reason)
+            error = reports.error(settings.rows[snapshot, column], reason)
             if 2 * wrong.sum() > np.count_nonzero(~np.isnan(values)):
                 raise error
-            reports[snapshot, column], refusals[snapshot] = np.nan, with_flags(error)
+            possible[snapshot, column], refusals[snapshot] = np.nan, with_flags(error)
         devices.append(device)
-    return devices, reports, refusals
+    return devices, possible, refusals

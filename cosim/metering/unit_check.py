@@ -4,17 +4,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Bools, Floats
 from cosim.metering.model import MeasurementModel
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import ANGLE_KINDS, POWER_KINDS, Channel
 from cosim.metering.readings import Readings
-from cosim.tables.table import Table
+from cosim.metering.reports import Reports
 
 _VALUES_AT_ONCE = 1 << 18
+_TO_GROUND = " to ground (a phase such as 12 is line to line)"
+_STATE_IT = "Another unit can be given in a column 'unit'."
 
 
-class _PowerFlow:
+class PowerFlow:
     """What some channels read in the feeder's own power flow, per unit."""
 
     def __init__(self, metered: MeteredNetwork, channels: tuple[Channel, ...]) -> None:
@@ -33,22 +35,33 @@ class _PowerFlow:
         ]
 
 
-_latest: WeakKeyDictionary[MeteredNetwork, _PowerFlow] = WeakKeyDictionary()
+_latest: WeakKeyDictionary[MeteredNetwork, PowerFlow] = WeakKeyDictionary()
 """A control loop reads the same channels call after call."""
 
 
-def check_units(table: Table, readings: Readings, metered: MeteredNetwork) -> None:
-    """Refuse a channel that is, as a rule, so far from any power flow that its unit is wrong."""
+def power_flow(metered: MeteredNetwork, channels: tuple[Channel, ...]) -> PowerFlow:
     flow = _latest.get(metered)
-    if flow is None or flow.channels != readings.channels:
-        flow = _latest[metered] = _PowerFlow(metered, readings.channels)
+    if flow is None or flow.channels != channels:
+        flow = _latest[metered] = PowerFlow(metered, channels)
+    return flow
+
+
+def check_units(reports: Reports, readings: Readings, metered: MeteredNetwork) -> None:
+    """Refuse a channel that is, as a rule, so far from any power flow that its unit is wrong."""
+    flow = power_flow(metered, readings.channels)
     expected, is_voltage = flow.expected, flow.is_voltage
-    typical = _medians(readings.values, of_sizes=True) / flow.units
+    typical = medians(readings.values, of_sizes=True) / flow.units
     ratio = typical / np.maximum(expected, 1e-9)
     # Volts, per unit, or line to line for line to ground. Any other misfit is just a bad reading.
     is_per_unit = (np.abs(typical * flow.units - 1) < 0.15) & (np.abs(ratio - 1) > 0.25)
     is_root_three = np.abs(np.abs(np.log(np.maximum(ratio, 1e-9))) - np.log(3) / 2) < 0.1
     is_off = (typical > 3) | ((is_per_unit | is_root_three) & (expected > 0.4))
+    if reports.is_converted is not None:
+        # Stated as V, these would pass for dead meters: a 120 V base, and kV. Or 240 V on one leg.
+        is_on_base = _is_near_120(1000 * typical * flow.units) & (ratio < 0.6)
+        is_slip = is_on_base | (np.abs(1000 * ratio - 1) < 0.15) | (np.abs(ratio - 2) < 0.2)
+        is_stated = (reports.is_converted[readings.rows] & (readings.rows >= 0)).any(axis=0)
+        is_off |= is_slip & is_stated & (expected > 0.4)
     wrong = np.where(is_voltage, is_off, ~flow.is_angle & (typical > 30 * flow.whole_feeder))
     wrong = np.where(flow.is_frequency, np.abs(ratio - 1) > 0.1, wrong)
     is_out = (is_voltage & (ratio < 0.01)).any()
@@ -58,27 +71,39 @@ def check_units(table: Table, readings: Readings, metered: MeteredNetwork) -> No
         shares = typical[large] / np.abs(expected[large])
         if (shares < 0.003).any() and np.median(shares) < 0.003:
             # Behind an open switch they are smaller still, and of either sign.
-            signed = _medians(readings.values, of_sizes=False) / flow.units
+            signed = medians(readings.values, of_sizes=False) / flow.units
             wrong |= large & (not is_out and np.median(signed[large] / expected[large]) > 1e-4)
     if np.fmax.reduce(typical[flow.in_turn], initial=0) < np.radians(2 * np.pi):
         wrong |= flow.in_turn
     for column in np.flatnonzero(wrong & ~np.isnan(typical)):
-        kind = flow.kinds[column]
+        kind, is_pair = flow.kinds[column], len(readings.channels[column].phase) > 1
         unit = {"v": "kV", "p": "kW", "q": "kvar", "v_angle": "degrees", "f": "Hz"}.get(kind, "A")
-        if kind == "v" and is_root_three[column]:
-            pair = metered.network.is_balanced or len(readings.channels[column].phase) > 1
-            unit = (
-                "kV line to line" if pair else "kV to ground (a phase such as 12 is line to line)"
-            )
+        wanted, usual = unit, expected[column] * flow.units[column]
+        if kind == "v" and (is_root_three[column] or abs(ratio[column] - 2) < 0.2):
+            is_across = metered.network.is_balanced or is_pair
+            wanted += " line to line" if is_across else _TO_GROUND
         snapshot = np.flatnonzero(~np.isnan(readings.values[:, column]))[0]
-        raise table.error(
-            readings.rows[snapshot, column],
-            f"{kind} = {readings.values[snapshot, column]:g} is not in {unit}, it seems: the "
-            f"feeder's own power flow gives {expected[column] * flow.units[column]:.5g} there.",
-        )
+        report, value = readings.rows[snapshot, column], readings.values[snapshot, column]
+        size = typical[column] * flow.units[column]
+        if reports.is_converted is not None and reports.is_converted[report]:
+            finding = f"by its unit and scale, {kind} comes to {value:g} {wanted}, but"
+            remedy, size = "", 1000 * size
+        else:
+            finding = f"{kind} = {value:g} is not in {wanted}, it seems:"
+            remedy = "" if wanted != unit else f" {_STATE_IT}"
+        if kind == "v" and _is_near_120(size):
+            stated = "V" if _is_near_120(1000 * usual) else "120V"
+            meaning = "volts" if stated == "V" else "volts on a 120 V base"
+            remedy = f" If these are {meaning}, write {stated} in a column 'unit'."
+        reason = f"{finding} the feeder's own power flow gives {usual:.5g} there.{remedy}"
+        raise reports.error(report, reason)
 
 
-def _medians(values: Floats, of_sizes: bool) -> Floats:
+def _is_near_120(volts: Floats) -> Bools:
+    return np.abs(volts - 120) < 18
+
+
+def medians(values: Floats, of_sizes: bool) -> Floats:
     """Of each column, without its gaps. `nanmedian` takes several times as long, and copies all."""
     if len(values) == 1:
         only: Floats = values[0]

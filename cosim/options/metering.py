@@ -1,9 +1,10 @@
 """Which meters there are, and what goes wrong with them."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 
-from cosim.errors import require
+from cosim.errors import InputError, require
 from cosim.options.declaration import (
     FINITE,
     NOT_NEGATIVE,
@@ -19,6 +20,14 @@ from cosim.options.types import GrossKind, Names, TableSource
 
 estimator_option = partial(option, panel="Estimator")
 _fault_option = partial(option, panel="Bad data")
+_readings_option = partial(option, panel="Readings")
+
+_SECONDS = {
+    "ms": 0.001,
+    **dict.fromkeys(("s", "sec", "second", "seconds"), 1),
+    **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hour", "hours"), 3600),
+}
 
 FAULT_FORMS = {
     "no-settings": "no-settings",
@@ -40,6 +49,43 @@ class Metered(Balance):
         "meters at the source alone.",
         "FILE",
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exported(Options):
+    """How readings that come from a SCADA system or a historian are to be taken."""
+
+    tags: TableSource | None = _readings_option(
+        None,
+        "A tag map: tag,kind,location,terminal,phase, and optionally unit, scale and error_pct. "
+        "The readings are then a historian's export, with a column for each tag or a row for "
+        "each value.",
+        "FILE",
+    )
+    meters: TableSource | None = _readings_option(
+        None, "A meter plan, whose accuracies give a sigma to each reading that has none.", "FILE"
+    )
+    window: str | None = _readings_option(
+        None,
+        "Take the rows within each window of this length, such as 1min, as one snapshot. A value "
+        "then holds until its meter reports again.",
+        "LENGTH",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window is not None:
+            window_seconds(self.window)
+
+
+def window_seconds(window: str) -> float:
+    match = re.fullmatch(r"(\d*\.?\d+) ?([a-z]+)", str(window).strip().lower())
+    seconds = float(match[1]) * _SECONDS.get(match[2], 0) if match else 0
+    if not 0.001 <= seconds <= 86_400:
+        raise InputError(
+            f"--window '{window}' is not a length of time from 1ms to 24h, such as 10s or 1min."
+        )
+    return seconds
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from cosim.options.estimation import (
     Tuning,
 )
 from cosim.options.feeder import Islanding, OneCase
-from cosim.options.metering import FaultOptions, Metered, Noise, estimator_option
+from cosim.options.metering import Exported, FaultOptions, Metered, Noise, estimator_option
 from cosim.options.placement import (
     AccuracyOptions,
     MeterSearchOptions,
@@ -115,12 +115,13 @@ class MeasureCommand(LargeTables, Measure):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate(LargeTables, Parallel, DroopTolerance, EstimatorOptions, OneCase):
+class Estimate(LargeTables, Parallel, DroopTolerance, EstimatorOptions, Exported, OneCase):
     """Estimate every voltage and flow from anybody's readings."""
 
     readings: TableSource = option(
         REQUIRED,
-        "A table: time,kind,location,terminal,phase,value,sigma.",
+        "A table: time,kind,location,terminal,phase,value,sigma, and optionally unit and quality. "
+        "Or a historian's export, with a tag map.",
         "READINGS",
         on_the_command_line="argument",
     )

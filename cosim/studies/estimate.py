@@ -12,6 +12,7 @@ from cosim.estimation.methods import ALGORITHMS
 from cosim.estimation.remarks import Remarks, on_persistent_errors, times
 from cosim.estimation.tables import estimate_snapshots
 from cosim.feeder.feeder import Feeder
+from cosim.metering import plan as plans
 from cosim.network.layout import lay_out
 from cosim.options.docstrings import documented
 from cosim.options.estimation import EstimatorOptions
@@ -30,7 +31,7 @@ from cosim.results.result import Result
 from cosim.runtime.progress import shows_compilation
 from cosim.runtime.workers import one_thread
 from cosim.studies.metered import open_grid_or_island
-from cosim.studies.run import Run
+from cosim.studies.run import Run, meter_plan
 from cosim.tables.writing import timespec_of
 
 _MOST_SNAPSHOTS_A_UNIT, _MOST_IN_BATCHES = 96, 1024
@@ -45,6 +46,9 @@ def estimate(
     readings: TableSource,
     *,
     case: PathLike | None = None,
+    tags: TableSource | None = None,
+    meters: TableSource | None = None,
+    window: str | None = None,
     method: MethodName | Function = Estimate.method,
     balanced: bool = False,
     droop: TableSource | None = None,
@@ -104,7 +108,10 @@ def estimate(
     opened = open_grid_or_island(run, options)
     estimator = Estimator(opened, **vars(EstimatorOptions.of(options)))
     run.include(estimator._inputs)
-    estimator, snapshots = estimator._read(run, readings)
+    plan = None
+    if (listed := meter_plan(options)) is not None:
+        plan = run.read(listed, "meters", plans.REQUIRED, plans.OPTIONAL)
+    estimator, snapshots = estimator._read(run, readings, tags, window, plan)
     metered = estimator._metered
     rows = len(snapshots) * len(metered.network.branches.row_node)
     run.check_size(10 * rows, f"{snapshots.name}, with so many snapshots of this feeder,")

@@ -17,7 +17,7 @@ from cosim.errors import InputError
 from cosim.feeder.feeder import Feeder
 from cosim.metering.meters import Meters
 from cosim.options.declaration import as_list, declared
-from cosim.options.metering import Metered, MetersOptions
+from cosim.options.metering import Exported, Metered, MetersOptions
 from cosim.options.placement import Installed
 from cosim.options.runtime import LargeTables, Output, Parallel
 from cosim.options.studies import STUDIES
@@ -130,7 +130,7 @@ def stack(column: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return stacked
 
 
-def meter_plan(options: Metered | Installed) -> TableSource | None:
+def meter_plan(options: Metered | Installed | Exported) -> TableSource | None:
     """A study makes its own `Meters` from the plan, with its own options."""
     if not isinstance(meters := options.meters, Meters):
         return meters

@@ -1,0 +1,120 @@
+"""A historian's export, read through a tag map."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import SupportsIndex
+
+import numpy as np
+
+from cosim.arrays import Ints
+from cosim.errors import InputError, counted, notes_on, some
+from cosim.metering.exports import Cells, Export, read_export
+from cosim.metering.network import MeteredNetwork
+from cosim.metering.places import KINDS
+from cosim.metering.quality import Words, screened
+from cosim.metering.reports import Reports
+from cosim.metering.tags import Tag, read_tags
+from cosim.metering.units import converted, spelt
+from cosim.tables.columns import narrowed
+from cosim.tables.table import Table
+
+
+def tagged_reports(
+    table: Table, tag_map: Table, metered: MeteredNetwork
+) -> tuple[Reports, list[str]]:
+    """With the notes on them. Each row of the map that the export has values for is a channel."""
+    mapped, passed_over = read_tags(tag_map, metered)
+    export = read_export(table, dict.fromkeys(tag.name for tag in mapped))
+    found = {name: _once(each, export) for name, each in export.cells.items() if len(each.rows)}
+    tags = [tag for tag in mapped if tag.name in found]
+    absent = dict.fromkeys(tag.name for tag in mapped if tag.name not in found)
+    if not any(tag.channel.kind in KINDS for tag in tags):
+        others = f" It has {some(export.other_tags)}." if export.other_tags else ""
+        raise InputError(f"{table.name} has no value for {some(absent)} of {tag_map.name}.{others}")
+    cells = [found[tag.name] for tag in tags]
+    reports = _gathered(table, export, tags, cells)
+    grades = np.concatenate([each.grades for each in cells])
+    reports, notes = screened(reports, grades, _words(cells), metered)
+    unit, units, overruled = _units(export, tags, cells)
+    reports, on_units = converted(_scaled(reports, tags), unit, units, metered)
+    if repeats := sum(len(export.cells[name].rows) - len(found[name].rows) for name in found):
+        notes.append(
+            f"{table.name}: left out {counted(repeats, 'value')} whose tag has a later row with "
+            f"the same time. If the clock went back an hour, give the times with their zone."
+        )
+    unmapped = [table.headings.get(n, n) for n in export.other_tags if n not in passed_over]
+    findings = {
+        f"{table.name}: not in {tag_map.name}, and so not used": unmapped,
+        f"{table.name}: columns that are not used": export.other_columns,
+        f"{tag_map.name}: tags with no value in {table.name}": list(absent),
+        f"{tag_map.name}: its unit is taken, though {table.name} gives another for": overruled,
+    }
+    return reports, [*notes_on(findings), *notes, *on_units]
+
+
+def _once(cells: Cells, export: Export) -> Cells:
+    """A tag is one meter, so of its values at one time the last stands."""
+    stamps = export.stamp[cells.rows]
+    if (stamps[1:] > stamps[:-1]).all():
+        return cells
+    kept = len(stamps) - 1 - np.unique(stamps[::-1], return_index=True)[1]
+    rows, values, sigmas, grades, word, words, unit = cells
+    return Cells(
+        rows[kept], values[kept], sigmas[kept], grades[kept], word[kept], words, unit[kept]
+    )
+
+
+def _gathered(table: Table, export: Export, tags: list[Tag], cells: list[Cells]) -> Reports:
+    rows = np.concatenate([narrowed(each.rows, len(table)) for each in cells])
+    channel = narrowed(np.arange(len(tags)), len(tags)).repeat([len(each.rows) for each in cells])
+
+    def error(report: SupportsIndex, reason: str) -> InputError:
+        return table.error(rows[report], f"for the tag '{tags[channel[report]].name}', {reason}")
+
+    return Reports(
+        table.name,
+        export.timeline,
+        [tag.channel for tag in tags],
+        export.stamp[rows],
+        channel,
+        np.concatenate([each.values for each in cells]),
+        np.concatenate([each.sigmas for each in cells]),
+        error,
+        error_pct=np.array([tag.error_pct for tag in tags]),
+    )
+
+
+def _words(cells: list[Cells]) -> list[Words]:
+    found, first = [], 0
+    for each in cells:
+        if len(places := np.flatnonzero(each.word >= 0)):
+            found.append(Words(first + places, each.word[places], each.words))
+        first += len(each.rows)
+    return found
+
+
+def _scaled(reports: Reports, tags: Sequence[Tag]) -> Reports:
+    scales = np.array([tag.scale for tag in tags])
+    if (scales == 1).all():
+        return reports
+    scale = scales[reports.channel]
+    values, sigmas = reports.values * scale, reports.sigmas * np.abs(scale)
+    return replace(reports, values=values, sigmas=sigmas, is_converted=scale != 1)
+
+
+def _units(
+    export: Export, tags: list[Tag], cells: list[Cells]
+) -> tuple[Ints, list[str], list[str]]:
+    """A code for each report, the units, and the tags on whose unit the two tables disagree.
+
+    A scale may itself turn MW into kW, so with one the export's own unit no longer applies.
+    """
+    units, codes, overruled = [*export.units, *(tag.unit for tag in tags)], [], []
+    for own, (tag, each) in enumerate(zip(tags, cells, strict=True), len(export.units)):
+        unit, is_scaled = spelt(tag.unit), abs(tag.scale) != 1
+        is_mapped = bool(unit) or is_scaled
+        codes.append(narrowed(np.full(len(each.rows), own) if is_mapped else each.unit, len(units)))
+        if unit and not is_scaled:
+            stated = {spelt(units[code]) for code in np.unique(each.unit)}
+            overruled += [tag.name] * bool(stated - {"", unit, "v" if unit == "120v" else ""})
+    return np.concatenate(codes), units, overruled

@@ -1,0 +1,113 @@
+"""The times of a table of readings."""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Ints
+from cosim.errors import InputError, some
+from cosim.tables.columns import narrowed
+from cosim.tables.table import Table
+from cosim.tables.times import TIME_UNIT, Times, are_serial_dates, looks_like_time
+
+_TIME_NAMES = ("time", "timestamp", "datetime", "tstamp", "eventtime", "ts", "date")
+_UNIX_TIME = re.compile(r"[12]\d{9}(\d{3}|\.\d+)?")
+_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])m)?")
+
+
+class Timeline(NamedTuple):
+    times: pd.Index
+    """Distinct, and in order if they are dates. In UTC only where the clock repeats an hour."""
+    clock: pd.Index
+    is_zoned: bool
+    utc_offset: pd.TimedeltaIndex | None = None
+
+    @classmethod
+    def of(cls, times: Times) -> "Timeline":
+        clock, offset = times.clock, times.utc_offset
+        repeats = offset is not None and clock.has_duplicates
+        distinct = times.utc.tz_localize("UTC") if repeats else clock
+        return cls(distinct, clock, offset is not None, offset)
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.clock, pd.DatetimeIndex)
+
+    def nanoseconds(self) -> Ints:
+        """On a clock that never goes back: the one in force at the first time."""
+        offset = self.utc_offset
+        steady = self.clock if offset is None else self.clock - (offset - offset[0])
+        counts: Ints = steady.as_unit("ns").asi8
+        return counts
+
+
+def bare(heading: str) -> str:
+    """'Time Stamp' and 'time_stamp' are both 'timestamp'."""
+    return re.sub(r"[\W_]+", "", heading)
+
+
+def read_stamps(table: Table, column: str, takes_unix_time: bool) -> tuple[Ints, Timeline]:
+    """Each row's place in the timeline. Times may be dates, or any labels of snapshots."""
+    codes, labels = table.labels(column)
+    if len(labels) > 1 and "" in labels:
+        row = np.argmax(codes == labels.index(""))
+        raise table.error(row, "the time is missing, though other rows have one.")
+    if looks_like_time(labels[0]) or are_serial_dates(labels):
+        return _in_order(*table.coded_times(column))
+    if takes_unix_time and all(map(_UNIX_TIME.fullmatch, labels)):
+        counts = np.array(labels, dtype=float)
+        milliseconds = np.where(counts > 1e11, counts, np.round(1000 * counts)).astype(np.int64)
+        clock = pd.to_datetime(milliseconds, unit="ms").as_unit(TIME_UNIT)
+        return _in_order(codes, Times(clock, clock - clock))
+    distinct = pd.Index(labels)
+    return codes, Timeline(distinct, distinct, False)
+
+
+def find_stamps(table: Table, among: Collection[str]) -> tuple[Ints, Timeline, list[str]]:
+    """As `read_stamps`, for an export with headings of its own. Also the columns that it took."""
+    named = {bare(column): column for column in among}
+    found = [named[name] for name in _TIME_NAMES if name in named]
+    if len(found) > 1 and found[0] == named.get("time") and found[-1] == named.get("date"):
+        parts = [found[-1], found[0]]
+        if _TIME_OF_DAY.fullmatch(table.labels(found[0])[1][0]):
+            return *_of_date_and_time(table, *parts), parts
+    if not found:
+        found = [column for column in among if _holds_times(table, column)]
+        if len(found) > 1 or (not found and len(table) > 1 and "value" not in named):
+            choice = f"could be {some(found)}" if found else "is not found"
+            raise InputError(f"{table.name}: the column of times {choice}. Name it 'time'.")
+    return *read_stamps(table, found[0] if found else "time", True), found[:1]
+
+
+def _holds_times(table: Table, column: str) -> bool:
+    if table.holds_numbers(column) and column and not re.search("time|date", column):
+        return False
+    labels = table.labels(column)[1]
+    is_count = are_serial_dates(labels) or bool(_UNIX_TIME.fullmatch(labels[0]))
+    return looks_like_time(labels[0]) or is_count
+
+
+def _of_date_and_time(table: Table, date: str, time: str) -> tuple[Ints, Timeline]:
+    (day, days), (of_day, labels) = table.coded_times(date), table.labels(time)
+    seconds = np.empty(len(labels))
+    for code, label in enumerate(labels):
+        if not (match := _TIME_OF_DAY.fullmatch(label)):
+            raise table.error(np.argmax(of_day == code), f"'{label}' is not a time such as 13:00.")
+        hour = int(match[1]) % 12 + 12 * (match[4] == "p") if match[4] else int(match[1])
+        seconds[code] = 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)
+    codes, pairs = pd.factorize(day.astype(np.int64) * len(labels) + of_day)
+    since_midnight = pd.to_timedelta(np.round(1000 * seconds[pairs % len(labels)]), unit="ms")
+    clock = days.clock[pairs // len(labels)].normalize() + since_midnight
+    return _in_order(codes, Times(clock.as_unit(TIME_UNIT)))
+
+
+def _in_order(codes: Ints, times: Times) -> tuple[Ints, Timeline]:
+    if len(times.clock) == 1:
+        offset = times.utc_offset
+        return codes, Timeline(times.clock, times.clock, offset is not None, offset)
+    instants = times.clock if times.utc_offset is None else times.utc
+    _, first, order = np.unique(instants.asi8, return_index=True, return_inverse=True)
+    return narrowed(order, len(first))[codes], Timeline.of(times.take(first))
