@@ -50,15 +50,15 @@ class Export:
     other_columns: list[str]
 
 
-def read_export(table: Table, tags: Collection[str]) -> Export:
-    others = [column for column in table.columns if column not in tags]
+def read_export(table: Table, tags: Collection[str], passed_over: Collection[str]) -> Export:
+    others = [c for c in table.columns if c not in tags and not (c and c in passed_over)]
     named = {bare(column): column for column in others}
     tag, value = (_first(named, names) for names in (_TAG_NAMES, _VALUE_NAMES))
     if value and not tag:
         tag = next((each for each in others if _names_tags(table, each, tags)), None)
     if tag is not None and value:
         return _long(table, tags, named, tag, value)
-    if len(others) == len(table.columns):
+    if not any(column in tags for column in table.columns):
         raise InputError(
             f"{table.name} has no column named as a tag of the map, such as '{next(iter(tags))}', "
             f"and no columns 'tag' and 'value'."

@@ -24,7 +24,7 @@ def tagged_reports(
 ) -> tuple[Reports, list[str]]:
     """With the notes on them. Each row of the map that the export has values for is a channel."""
     mapped, passed_over = read_tags(tag_map, metered)
-    export = read_export(table, dict.fromkeys(tag.name for tag in mapped))
+    export = read_export(table, dict.fromkeys(tag.name for tag in mapped), passed_over)
     found = {name: _once(each, export) for name, each in export.cells.items() if len(each.rows)}
     tags = [tag for tag in mapped if tag.name in found]
     absent = dict.fromkeys(tag.name for tag in mapped if tag.name not in found)
@@ -38,6 +38,8 @@ def tagged_reports(
     unit, units, overruled = _units(export, tags, cells)
     reports, on_units = converted(_scaled(reports, tags), unit, units, metered)
     if repeats := sum(len(export.cells[name].rows) - len(found[name].rows) for name in found):
+        if export.timeline.times.tolist() == [""]:
+            raise InputError(f"{table.name} repeats its tags, so it needs a column 'time'.")
         notes.append(
             f"{table.name}: left out {counted(repeats, 'value')} whose tag has a later row with "
             f"the same time. If the clock went back an hour, give the times with their zone."

@@ -10,6 +10,7 @@ from cosim.metering.stamps import read_stamps
 from cosim.metering.units import converted
 from cosim.tables.table import Table
 
+TIME_COLUMNS = ("time", "timestamp", "time_stamp", "datetime", "date_time")
 UNIT_COLUMNS = ("unit", "units", "uom")
 QUALITY_COLUMNS = ("quality", *FLAGS)
 
@@ -18,7 +19,8 @@ def long_reports(
     table: Table, metered: MeteredNetwork, takes_unix_time: bool
 ) -> tuple[Reports, list[str]]:
     """With the notes on them."""
-    stamp, timeline = read_stamps(table, "time", takes_unix_time)
+    time = next((name for name in TIME_COLUMNS if name in table.columns), "time")
+    stamp, timeline = read_stamps(table, time, takes_unix_time)
     channel, channels = channels_of_rows(table, metered.places)
     (values, words), sigmas = read_values(table, "value"), table.shared_numbers("sigma")
     reports = Reports(table.name, timeline, channels, stamp, channel, values, sigmas, table.error)

@@ -25,8 +25,9 @@ FLAGS = {
 
 _WORDS = {
     BAD: r"\b(bad|uncertain|question|suspect|doubt|invalid|unreliable|stale|old|fail|error|fault|"
-    r"time ?out|timed|off ?line|off ?scan|scan off|comm|no |not |missing|disabled|shutdown|frozen|"
-    r"out of|over ?range|under ?range|false$)",
+    r"time ?out|timed|off ?line|off ?scan|scan off|comm\b|missing|disabled|shutdown|frozen|"
+    r"no (good|data|value)|not ?(good|ok|valid|normal|connected)|out of|(over|under) ?range|"
+    r"false$)",
     ENTERED: r"subst|manual|overrid|forced|estimated|replaced|entered",
     GOOD: r"\b(good|ok\b|valid\b|normal\b|actual\b|true$)|^$",
 }
@@ -137,7 +138,7 @@ def _grade_of_zero(codes: set[int | None]) -> int | None:
 def _grade(label: str, zero: int | None) -> int | None:
     code = _code(label)
     if code is None:
-        text = label.replace("_", " ")
+        text = re.sub("no ?error", "good", label.replace("_", " "))
         return next((grade for grade, words in _WORDS.items() if re.search(words, text)), None)
     if code in _DA_GOOD:
         return ENTERED if code in _DA_OVERRIDE else GOOD

@@ -14,7 +14,7 @@ from cosim.metering.accuracy import fill_sigmas
 from cosim.metering.exports import looks_like_export
 from cosim.metering.historian import tagged_reports
 from cosim.metering.holding import held, widen
-from cosim.metering.long_table import QUALITY_COLUMNS, UNIT_COLUMNS, long_reports
+from cosim.metering.long_table import QUALITY_COLUMNS, TIME_COLUMNS, UNIT_COLUMNS, long_reports
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import MeterPlan, read_plan
 from cosim.metering.readings import (
@@ -32,7 +32,7 @@ from cosim.options.types import TableSource
 from cosim.tables.inputs import Inputs
 from cosim.tables.table import Table, read_table
 
-_OPTIONAL = tuple(dict.fromkeys((REQUIRED[-1], *OPTIONAL, *UNIT_COLUMNS, *QUALITY_COLUMNS)))
+_OPTIONAL = (REQUIRED[-1], *OPTIONAL, *TIME_COLUMNS, *UNIT_COLUMNS, *QUALITY_COLUMNS)
 _SIGMA_HEADING = re.compile(rb'(^|[,;\t|])[ "]*sigma[ "]*([,;\t|]|\r?$)', re.IGNORECASE)
 
 

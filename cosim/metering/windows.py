@@ -28,7 +28,7 @@ class Windows:
         )
         self.instants, length = reports.timeline.nanoseconds(), round(seconds * SECOND)
         """Of each stamp, in nanoseconds."""
-        numbers, offset = _numbered(self.instants, length)
+        numbers, offset = _numbered(reports, self.instants, length)
         distinct, first_stamps, window = np.unique(numbers, return_index=True, return_inverse=True)
         has_value = ~np.isnan(reports.values)
         self.by_channel = _by_channel(reports, has_value)
@@ -98,23 +98,41 @@ def _by_channel(reports: Reports, has_value: Bools) -> list[Ints]:
     return np.split(order, np.bincount(channel, minlength=len(reports.channels)).cumsum()[:-1])
 
 
-def _numbered(instants: Ints, length: int) -> tuple[Ints, int]:
+def _numbered(reports: Reports, instants: Ints, length: int) -> tuple[Ints, int]:
     """Each stamp's window, and how far after a round time the windows' own times lie."""
+
+    def values_kept(numbers: Ints) -> int:
+        return len(pd.unique(numbers[reports.stamp] * len(reports.channels) + reports.channel))
+
+    numbers, offset = _by_pause(instants, length) or (_by_scan(instants, length), 0)
+    # A slow scan may have its longest pause inside itself. The bare clock then keeps it whole.
+    by_clock = instants // length
+    is_fewer = np.count_nonzero(np.diff(by_clock)) < np.count_nonzero(np.diff(numbers))
+    is_better = is_fewer and values_kept(by_clock) >= values_kept(numbers)
+    return (by_clock, 0) if is_better else (numbers, offset)
+
+
+def _by_scan(instants: Ints, length: int) -> Ints:
+    """By the clock, but a short scan that runs over into the next window goes there whole."""
+    firsts = np.flatnonzero(4 * np.diff(instants, prepend=instants[0] - length) > length)
+    counts = np.diff(firsts, append=len(instants))
+    starts, ends = instants[firsts].repeat(counts), instants[firsts + counts - 1].repeat(counts)
+    numbers: Ints = np.where(2 * (ends - starts) < length, ends, instants) // length
+    return numbers
+
+
+def _by_pause(instants: Ints, length: int) -> tuple[Ints, int] | None:
+    """If the scans keep to one part of the window, it is cut in the pause between them."""
     phases = np.unique(instants % length)
     pauses = np.diff(phases, append=phases[0] + length)
     widest = int(np.argmax(pauses))
-    if pauses[widest] > max(length / 4, 1.5 * np.delete(pauses, widest).max(initial=0)):
-        # The scans keep to one part of the window, so the cut goes into the pause between them.
-        start, span = int(phases[(widest + 1) % len(phases)]), length - int(pauses[widest])
-        numbers = (instants - start) // length
-        if 4 * (length - start - span) < length and 2 * start > length - span:
-            return numbers + 1, 0
-        return numbers, start if 4 * start > length else 0
-    # Else windows follow the clock, but a scan that runs over into the next goes there whole.
-    firsts = np.flatnonzero(4 * np.diff(instants, prepend=instants[0] - length) > length)
-    lasts = np.append(firsts[1:], len(instants)) - 1
-    is_scan = (instants[lasts] - instants[firsts] < length // 2).repeat(lasts - firsts + 1)
-    return np.where(is_scan, instants[lasts].repeat(lasts - firsts + 1), instants) // length, 0
+    if pauses[widest] <= max(length / 4, 1.5 * np.delete(pauses, widest).max(initial=0)):
+        return None
+    start, span = int(phases[(widest + 1) % len(phases)]), length - int(pauses[widest])
+    numbers = (instants - start) // length
+    if 4 * (length - start - span) < length and 2 * start > length - span:
+        return numbers + 1, 0
+    return numbers, start if 4 * start > length else 0
 
 
 def _labelled(stamps: Timeline, starts: Ints, first_stamps: Ints) -> Timeline:
