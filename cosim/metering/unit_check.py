@@ -84,14 +84,13 @@ def check_units(reports: Reports, readings: Readings, metered: MeteredNetwork) -
             wanted += " line to line" if is_across else _TO_GROUND
         snapshot = np.flatnonzero(~np.isnan(readings.values[:, column]))[0]
         report, value = readings.rows[snapshot, column], readings.values[snapshot, column]
-        size = typical[column] * flow.units[column]
         if reports.is_converted is not None and reports.is_converted[report]:
             finding = f"by its unit and scale, {kind} comes to {value:g} {wanted}, but"
-            remedy, size = "", 1000 * size
+            remedy, volts = "", 1000 * value
         else:
             finding = f"{kind} = {value:g} is not in {wanted}, it seems:"
-            remedy = "" if wanted != unit else f" {_STATE_IT}"
-        if kind == "v" and _is_near_120(size):
+            remedy, volts = "" if wanted != unit else f" {_STATE_IT}", value
+        if kind == "v" and _is_near_120(volts):
             stated = "V" if _is_near_120(1000 * usual) else "120V"
             meaning = "volts" if stated == "V" else "volts on a 120 V base"
             remedy = f" If these are {meaning}, write {stated} in a column 'unit'."
