@@ -1,10 +1,7 @@
 """The tables that readings come in, and the stages that lead from them to snapshots."""
 
-import os
-import re
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
@@ -33,7 +30,6 @@ from cosim.tables.inputs import Inputs
 from cosim.tables.table import Table, read_table
 
 _OPTIONAL = (REQUIRED[-1], *OPTIONAL, *TIME_COLUMNS, *UNIT_COLUMNS, *QUALITY_COLUMNS)
-_SIGMA_HEADING = re.compile(rb'(^|[,;\t|])[ "]*sigma[ "]*([,;\t|]|\r?$)', re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +84,8 @@ class Source:
 
 
 def _long_table(inputs: Inputs, readings: TableSource) -> Table:
-    required = REQUIRED if _has_sigma_heading(readings) else REQUIRED[:-1]
     try:
-        return inputs.read(readings, "readings", required, _OPTIONAL)
+        return inputs.read(readings, "readings", REQUIRED[:-1], _OPTIONAL)
     except InputError:
         table = None
         with suppress(InputError):  # then the first error is the one to give
@@ -101,16 +96,6 @@ def _long_table(inputs: Inputs, readings: TableSource) -> Table:
         f"{table.name} has no column 'kind' or 'location'. If it is a historian's export, give "
         f"--tags a map of its tags, with the columns tag, kind, location, terminal and phase."
     )
-
-
-def _has_sigma_heading(source: TableSource) -> bool:
-    """Only a required column of a plain CSV file is read straight into numbers."""
-    if isinstance(source, str | os.PathLike):
-        with suppress(OSError, ValueError):
-            if Path(source).is_file():
-                with Path(source).open("rb") as file:
-                    return bool(_SIGMA_HEADING.search(file.readline(1 << 12)))
-    return False
 
 
 def _with_quality_as_text(source: TableSource) -> TableSource:

@@ -41,7 +41,7 @@ def replay_command(summary: Summary, sample: int, day: int) -> str:
     given = options["case"] if isinstance(options["case"], list) else [options["case"]]
     words = ["cosim", "replay", options["feeder"], "--sampled-day", f"{sample}:{day}"]
     # The cases decide which of the feeder's own shapes are drawn, so all of them are repeated.
-    for name, values in (("case", given), *((n, options[n]) for n in _REPEATED_OPTIONS)):
+    for name, values in (("case", given), *((n, options.get(n)) for n in _REPEATED_OPTIONS)):
         for value in values if isinstance(values, list) else [values]:
             if value is not None and value != _DEFAULTS.get(name):
                 words += [f"--{name}"] if value is True else [f"--{name}", str(value)]

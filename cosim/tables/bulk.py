@@ -54,7 +54,10 @@ class Plain(NamedTuple):
 
 
 def plain_csv(
-    path: Path, required: Collection[str], advance: Advance = lambda count: None
+    path: Path,
+    required: Collection[str],
+    optional: Collection[str] = (),
+    advance: Advance = lambda count: None,
 ) -> Plain | None:
     """The table, if all the lines between its headings and its footer are full rows in UTF-8.
 
@@ -62,7 +65,7 @@ def plain_csv(
     this one too, so titles and footers are the same either way.
     """
     with path.open("rb") as file, suppress(ValueError, InputError, csv.Error, pa.ArrowException):
-        if body := _find_body(file, required):
+        if body := _find_body(file, required, optional):
             try:
                 columns = _read_body(_Part(file, body, advance), body, body.floats)
             except pa.ArrowInvalid:
@@ -85,7 +88,9 @@ class _Body:
     lines_before_footer: int
 
 
-def _find_body(file: BinaryIO, required: Collection[str]) -> _Body | None:
+def _find_body(
+    file: BinaryIO, required: Collection[str], optional: Collection[str]
+) -> _Body | None:
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     head = [line for _ in range(_HEAD_LINES) if (line := file.readline(_BLOCK_BYTES))]
@@ -119,7 +124,7 @@ def _find_body(file: BinaryIO, required: Collection[str]) -> _Body | None:
     floats = [
         index
         for index, heading in enumerate(headings)
-        if heading and _is_float(heading, cells_under[heading], mark, required)
+        if heading and _is_float(heading, cells_under[heading], mark, [*required, *optional])
     ]
     start = sum(map(len, lines[: rows.lines[0] - 1]))
     end = size - sum(map(len, lines[rows.lines[-1] :]))
@@ -129,11 +134,11 @@ def _find_body(file: BinaryIO, required: Collection[str]) -> _Body | None:
     return _Body(start, end, parts, headings, floats, mark, blank)
 
 
-def _is_float(heading: str, cells: Array, mark: str, required: Collection[str]) -> bool:
+def _is_float(heading: str, cells: Array, mark: str, fields: Collection[str]) -> bool:
     """Whole numbers may be names, such as 007, so they are kept as text."""
-    if required:
+    if fields:
         name = field_name(column_name(heading))
-        return any(isinstance(field, Numeric) and field == name for field in required)
+        return any(isinstance(field, Numeric) and field == name for field in fields)
     marked = cells[np.strings.find(cells, mark) >= 0].tolist()
     return bool(marked) and all(c.count(mark) == 1 and looks_like_number(c) for c in marked[:20])
 

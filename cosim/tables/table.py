@@ -222,7 +222,7 @@ def read_table(
         frame = source if isinstance(source, pd.DataFrame) else source.to_frame()
         table = _from_frame(frame, f"the {role} DataFrame")
     elif isinstance(source, str | os.PathLike):
-        table = _in_bulk(Path(source), required, watch) or _from_file(
+        table = _in_bulk(Path(source), required, optional, watch) or _from_file(
             Path(source), required, convert
         )
     else:
@@ -260,7 +260,9 @@ def _from_file(path: Path, required: Collection[str], convert: Convert) -> Table
     return replace(table, checksum=checksum, has_percent_cells=has_percent_cells(data))
 
 
-def _in_bulk(path: Path, required: Collection[str], watch: Watch) -> Table | None:
+def _in_bulk(
+    path: Path, required: Collection[str], optional: Collection[str], watch: Watch
+) -> Table | None:
     """Without holding the file's bytes, where its form allows that."""
     if not is_ordinary(path):
         return None
@@ -273,7 +275,7 @@ def _in_bulk(path: Path, required: Collection[str], watch: Watch) -> Table | Non
         checksum = beside.submit(_checksum, path)
         if is_parquet:
             return _from_columns(parquet_columns(path, name, advance), name, checksum.result())
-        found = plain_csv(path, required, advance)
+        found = plain_csv(path, required, optional, advance)
     if found is None:
         return None
     limits.TABLE_CELLS.check(len(found.columns) * (len(found.lines) + 1), name)
