@@ -41,7 +41,10 @@ class HistoryFiles(Options):
 @dataclass(frozen=True, kw_only=True)
 class HistoryOptions(HistoryFiles):
     assign: TableSource | None = data_option(
-        None, "A table, element,series,scale, for series not named after elements.", "FILE"
+        None,
+        "A table, element,series,scale, for series not named after elements. Rows for one load add "
+        "up. A series given to the source or a line is shared by the loads behind it.",
+        "FILE",
     )
 
 

@@ -1,7 +1,7 @@
 """Decide what drives each element of each case: a history, its own shape, or its rating."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil
 
@@ -13,18 +13,24 @@ from cosim.arrays import Complexes
 from cosim.engines.opendss.circuit import Circuit
 from cosim.errors import counted, require, some
 from cosim.feeder.locating import Location
-from cosim.network.equipment import Element
 from cosim.network.shapes import Shape
 from cosim.options.declaration import as_list
 from cosim.options.sampling import HistoryFiles, HistoryOptions
 from cosim.options.types import TableSource
 from cosim.sampling import assignment as links
+from cosim.sampling import assignment_table
+from cosim.sampling.allocation import Allocation, allocate
+from cosim.sampling.allocation_notes import allocation_notes, require_in_scale
 from cosim.sampling.assignment import Assignment, ElementNames, Link
+from cosim.sampling.assignment_table import Given, Row, as_table, given_in_case, read_rows, row_of
 from cosim.sampling.departures import departures
+from cosim.sampling.downstream import head_names
 from cosim.sampling.expectation import Expectation
+from cosim.sampling.heads import group_loads, measured_case, read_meters
 from cosim.sampling.history import HOURS, History
 from cosim.sampling.joining import build_history
-from cosim.sampling.plausibility import check_plausibility, idle_ratings
+from cosim.sampling.plausibility import capacities_kw, check_plausibility, idle_ratings
+from cosim.sampling.sums import add_up
 from cosim.tables.inputs import Inputs
 from cosim.tables.table import Table, read_table
 
@@ -36,7 +42,8 @@ class CaseAssignments:
     history: History
     assignments: dict[str, Assignment]
     table: pd.DataFrame
-    """The mapping, in the form that `--assign` reads."""
+    """The mapping, in the form that `--assign` reads. It names the user's own series, so a
+    head has its rows, and the loads that share its series have none."""
 
     def expectation(self, case: str, circuit: Circuit) -> Expectation:
         elements = {element.name: element for element in circuit.elements}
@@ -95,23 +102,65 @@ def _read_bundled_year() -> tuple[History, str]:
 def assign_cases(
     inputs: Inputs, feeder: Location, circuits: Mapping[str, Circuit], options: HistoryOptions
 ) -> CaseAssignments:
-    everywhere = [element for circuit in circuits.values() for element in circuit.elements]
-    history, source = read_history(inputs, options), "user"
-    table = _read_assignment(inputs, options.assign)
+    table = read_assignment(inputs, options.assign)
+    history = read_history(inputs, options, wanted_names(circuits.values(), table))
+    return assign_history(inputs, feeder, circuits, history, table)
+
+
+def read_assignment(inputs: Inputs, source: TableSource | None) -> Table | None:
+    if source is None:
+        return None
+    return inputs.read(source, "assignment", assignment_table.REQUIRED, assignment_table.OPTIONAL)
+
+
+def wanted_names(circuits: Iterable[Circuit], table: Table | None) -> set[str]:
+    """Every name that may call for a series, in lower case."""
+    names = set(table.text("series")) if table else set()
+    names |= {name.removesuffix("_kw") for name in names}
+    for circuit in circuits:
+        for element in circuit.elements:
+            names |= {element.name, element.name.partition(".")[2], element.bus}
+    return names - {""}
+
+
+def assign_history(
+    inputs: Inputs,
+    feeder: Location,
+    circuits: Mapping[str, Circuit],
+    history: History | None,
+    table: Table | None,
+) -> CaseAssignments:
+    """As `assign_cases`, with the user's history and table read already."""
+    source = "user"
     if history is None:
         history, source = _default_history(inputs, circuits.values(), table)
     if table is None and source == "bundled":
-        table = _read_assignment(inputs, feeder.default("assignment.csv"))
-    if table and (strays := set(table.text("case")) - {"", *map(str.lower, circuits)}):
-        inputs.note(
-            f"{table.name}: rows for cases that are not run are not used: {some(sorted(strays))}."
-        )
+        table = read_assignment(inputs, feeder.default("assignment.csv"))
+    given, heads = _read_rows(inputs, table, circuits, history)
+    at_heads = {row.series for row in heads}
+    found = _choose(circuits, history, source, given, at_heads)
+    several = (parts for each in found.values() for parts in each.values() if len(parts) > 1)
+    history, sums = add_up(history, several)
     chosen = {
-        case: _choose(case, circuit.elements, history, source, table, everywhere)
-        for case, circuit in circuits.items()
+        case: {name: sums.get(parts, parts[0]) if parts else None for name, parts in each.items()}
+        for case, each in found.items()
     }
     if source == "user":
-        inputs.note(*check_plausibility(history, chosen, circuits, table))
+        summed = {link.series: [part.series for part in parts] for parts, link in sums.items()}
+        inputs.note(*check_plausibility(history, chosen, circuits, table, summed, at_heads))
+
+    allocated: dict[str, set[str]] = {case: set() for case in circuits}
+    if table and heads:
+        # The bundled year is only a default, so it gives way to a head.
+        taken = {
+            case: {*given[case], *(name for name in each if each[name] and source == "user")}
+            for case, each in chosen.items()
+        }
+        allocation = _allocate(inputs, table, heads, circuits, history, chosen, taken)
+        history = history.joined(allocation.demand)
+        for case, each in chosen.items():
+            allocated[case] = (each.keys() & allocation.links.keys()) - taken[case]
+            each |= {name: allocation.links[name] for name in allocated[case]}
 
     inputs.note(*idle_ratings(circuits, chosen))
     shapes = _fall_back_on_own_shapes(inputs, circuits, chosen, is_expected=source == "shapes")
@@ -119,18 +168,69 @@ def assign_cases(
         history = history.joined(links.shapes_as_history(shapes, history))
     require(bool(history.names), f"{feeder.master} has no load or generator to vary.")
     assignments = {
-        case: Assignment.of(filter(None, found.values()), history, circuits[case].shapes.drawable)
-        for case, found in chosen.items()
+        case: Assignment.of(filter(None, each.values()), history, circuits[case].shapes.drawable)
+        for case, each in chosen.items()
     }
     for case, circuit in circuits.items():
         inputs.note(*departures(circuit, assignments[case], history))
-    return CaseAssignments(history, assignments, _as_table(chosen))
+    written = {
+        case: {
+            name: (name in given[case] and given[case][name].rows) or (row_of(name, link),)
+            for name, link in each.items()
+            if name not in allocated[case]
+        }
+        for case, each in chosen.items()
+    }
+    return CaseAssignments(history, assignments, as_table(heads, written))
 
 
-def _read_assignment(inputs: Inputs, source: TableSource | None) -> Table | None:
-    if source is None:
-        return None
-    return inputs.read(source, "assignment", links.REQUIRED, links.OPTIONAL)
+def _read_rows(
+    inputs: Inputs, table: Table | None, circuits: Mapping[str, Circuit], history: History
+) -> tuple[dict[str, dict[str, Given]], list[Row]]:
+    """What the table gives the elements of each case, and its rows for heads."""
+    if table is None:
+        return {case: {} for case in circuits}, []
+    cases = set(map(str.lower, circuits))
+    if strays := set(table.text("case")) - {"", *cases}:
+        inputs.note(
+            f"{table.name}: rows for cases that are not run are not used: {some(sorted(strays))}."
+        )
+    known = ElementNames({e.name: e for each in circuits.values() for e in each.elements}.values())
+    heads: dict[str, list[str]] = {}
+    for circuit in circuits.values():
+        heads = head_names(circuit.network) | heads
+    rows, head_rows = read_rows(table, history, known, heads, cases)
+    given = {
+        case: given_in_case(table, rows, case.lower(), circuit.elements, history)
+        for case, circuit in circuits.items()
+    }
+    return given, head_rows
+
+
+def _allocate(
+    inputs: Inputs,
+    table: Table,
+    heads: Sequence[Row],
+    circuits: Mapping[str, Circuit],
+    history: History,
+    chosen: Mapping[str, Mapping[str, Link | None]],
+    taken: Mapping[str, Collection[str]],
+) -> Allocation:
+    case = measured_case(table, heads, circuits)
+    circuit = circuits[case]
+    require(
+        not circuit.is_frozen,
+        f"{circuit.script.name} sets LoadModel=Admittance, so its loads cannot follow a head's "
+        f"series. Set LoadModel=PowerFlow; for constant impedances, give the loads model=2.",
+    )
+    meters = read_meters(table, heads, circuit, history)
+    groups = group_loads(table, circuit, meters, taken[case])
+    require_in_scale(circuit, meters, capacities_kw({case: circuit}))
+    sharing = {load.name for group in groups for load in group.loads}
+    others = {name: link for name, link in chosen[case].items() if link and name not in sharing}
+    allocation = allocate(circuit, history, meters, groups, others.values())
+    inputs.note(*allocation_notes(allocation, circuit, case if len(circuits) > 1 else None, others))
+    return allocation
 
 
 def _default_history(
@@ -170,24 +270,26 @@ def _default_history(
 
 
 def _choose(
-    case: str,
-    elements: Sequence[Element],
+    circuits: Mapping[str, Circuit],
     history: History,
     source: str,
-    table: Table | None,
-    everywhere: Sequence[Element],
-) -> dict[str, Link | None]:
-    known = ElementNames({element.name: element for element in everywhere}.values())
-    given = links.links_from_table(table, case.lower(), elements, known, history) if table else {}
-    rest = [element for element in elements if element.name not in given]
-    found: list[Link] = []
-    if source == "bundled":
-        found = links.links_to_bundled_year(rest, history, everywhere)
-    elif source == "user":
-        found = links.links_by_name(elements, history, given)
-    chosen: dict[str, Link | None] = {link.element: link for link in found}
-    chosen |= given
-    return {element.name: chosen.get(element.name) for element in elements}
+    given: Mapping[str, Mapping[str, Given]],
+    at_heads: Collection[str],
+) -> dict[str, dict[str, tuple[Link, ...]]]:
+    """For every element of every case, the links that add up to its power."""
+    everywhere = [element for circuit in circuits.values() for element in circuit.elements]
+    chosen = {}
+    for case, circuit in circuits.items():
+        elements, parts = circuit.elements, {name: each.links for name, each in given[case].items()}
+        found: list[Link] = []
+        if source == "bundled":
+            rest = [element for element in elements if element.name not in parts]
+            found = links.links_to_bundled_year(rest, history, everywhere)
+        elif source == "user":
+            found = links.links_by_name(elements, history, parts, at_heads)
+        parts |= {link.element: (link,) for link in found}
+        chosen[case] = {element.name: parts.get(element.name, ()) for element in elements}
+    return chosen
 
 
 def _fall_back_on_own_shapes(
@@ -221,15 +323,3 @@ def _fall_back_on_own_shapes(
     if lit := sorted(name for name in on_ratings if name.startswith("pvsystem.")):
         inputs.note(f"At its rating a PV system gives full power day and night: {some(lit, 3)}.")
     return list(shapes.values())
-
-
-def _as_table(chosen: Mapping[str, Mapping[str, Link | None]]) -> pd.DataFrame:
-    """A row names its case only where the cases differ."""
-    rows = []
-    for element in dict.fromkeys(name for found in chosen.values() for name in found):
-        by_case = {case: found[element] for case, found in chosen.items() if element in found}
-        if len(by_case) == len(chosen) and len(set(by_case.values())) == 1:
-            by_case = {"": next(iter(by_case.values()))}
-        for case, link in by_case.items():
-            rows.append(asdict(link or Link(element, "", np.nan, np.nan)) | {"case": case})
-    return pd.DataFrame(rows, columns=[*links.REQUIRED, *links.OPTIONAL])

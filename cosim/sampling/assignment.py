@@ -1,7 +1,7 @@
 """Which series drives which element, and at what scale."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 
@@ -12,10 +12,7 @@ from cosim.errors import InputError, nearest, some
 from cosim.network.equipment import Element, Feeds
 from cosim.network.shapes import Shape
 from cosim.sampling.history import History, days_into_year, hours_of
-from cosim.tables.table import Table
 
-REQUIRED = ("element", "series")
-OPTIONAL = ("scale", "q_scale", "case")
 OWN_SHAPE = "loadshape."
 
 
@@ -102,52 +99,27 @@ class ElementNames:
     def find(self, name: str) -> list[Element]:
         return self._by_name.get(name) or self._by_bus.get(name) or []
 
-    def suggest(self, name: str) -> str:
-        return nearest(name, self._by_name)
+    def suggest(self, name: str, others: Iterable[str] = ()) -> str:
+        return nearest(name, [*self._by_name, *others])
 
 
-def links_from_table(
-    table: Table, case: str, elements: Sequence[Element], known: ElementNames, history: History
-) -> dict[str, Link | None]:
-    """The table's links for one case; None keeps an element as it is.
-
-    `known` holds the elements of every case, for a row may concern another.
-    """
-    names = ElementNames(elements)
-    scales, q_scales = table.numbers("scale"), table.numbers("q_scale")
-    links: dict[str, Link | None] = {}
-    rows = zip(table.text("element"), table.text("series"), table.text("case"), strict=True)
-    for row, (name, series, only_case) in enumerate(rows):
-        if only_case not in ("", case):
-            continue
-        if not known.find(name):
-            reason = f"there is no load, generator or PV system '{name}'.{known.suggest(name)}"
-            raise table.error(row, reason)
-        found = names.find(name)
-        if len(found) > 1:
-            raise table.error(row, f"'{name}' could be {some([each.name for each in found])}.")
-        for element in found:
-            if element.name in links:
-                raise table.error(row, f"{element.name} is assigned a second time.")
-            if series not in history.index:
-                series = history.aliases.get(series, series.removesuffix("_kw"))
-            if not series or series.startswith(OWN_SHAPE):
-                _check_own(table, row, element, series, scales[row])
-                links[element.name] = None
-            elif series not in history.index:
-                hint = nearest(series, history.names) or f" It has {some(history.names)}."
-                raise table.error(row, f"the history has no series '{series}'.{hint}")
-            else:
-                links[element.name] = _link(element, history, series, scales[row], q_scales[row])
-    return links
+def unused_name(wanted: str, taken: set[str]) -> str:
+    """For a derived series. It is added to those `taken`."""
+    while wanted in taken:
+        wanted += "'"
+    taken.add(wanted)
+    return wanted
 
 
 def links_by_name(
-    elements: Sequence[Element], history: History, given: Mapping[str, Link | None]
+    elements: Sequence[Element],
+    history: History,
+    given: Mapping[str, Sequence[Link]],
+    at_heads: Collection[str],
 ) -> list[Link]:
     """A link for each series named after an element that has none `given`."""
     names = ElementNames(elements)
-    placed = {link.series for link in given.values() if link}
+    placed = {link.series for links in given.values() for link in links}
     links: dict[str, Link] = {}
     taken = {element.name for series in history.names for element in names.find(series)}
     by_alias = {
@@ -156,6 +128,8 @@ def links_by_name(
         if len(found := names.find(alias)) == 1 and found[0].name not in taken
     }
     for series in history.names:
+        if series in at_heads:
+            continue
         found = names.find(series) or ([] if series in placed else by_alias.get(series, []))
         if len(found) > 1 and series not in placed:
             raise InputError(
@@ -163,7 +137,9 @@ def links_by_name(
                 f"Give it one of these names, or map it with --assign."
             )
         if len(found) == 1 and found[0].name not in given:
-            link = links.setdefault(found[0].name, _link(found[0], history, series, 1.0))
+            if series in history.questions:
+                raise InputError(history.questions[series])
+            link = links.setdefault(found[0].name, link_to(found[0], history, series, 1.0))
             if link.series != series:
                 raise InputError(f"The series {link.series} and {series} both name {link.element}.")
     return list(links.values())
@@ -191,9 +167,9 @@ def links_to_bundled_year(
             q_scale = element.kvar / peak * total.real / total.imag
             links.append(Link(element.name, series, element.kw / peak, q_scale))
         elif "wind" in element.name:
-            links.append(_link(element, history, "wind"))
+            links.append(link_to(element, history, "wind"))
         elif "pv" in element.name or "solar" in element.name:
-            links.append(_link(element, history, "pv"))
+            links.append(link_to(element, history, "pv"))
     return links
 
 
@@ -216,23 +192,10 @@ def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
     return History(like.days, tuple(by_name), power, is_paired)
 
 
-def _check_own(table: Table, row: int, element: Element, series: str, scale: float) -> None:
-    shape = element.shape
-    if series and (shape is None or series.partition("@")[0] != OWN_SHAPE + shape.name):
-        raise table.error(row, f"{series} is not the shape that the feeder gives {element.name}.")
-    if (
-        series
-        and shape
-        and abs(scale - link_to_own_shape(element, shape).scale) > 1e-6 * abs(scale)
-    ):
-        raise table.error(
-            row, "the feeder's own shapes take no other scale. Edit the rating in a case."
-        )
-
-
-def _link(
+def link_to(
     element: Element, history: History, series: str, scale: float = np.nan, q_scale: float = np.nan
 ) -> Link:
+    """With no scale, the series peaks at the element's rating."""
     column = history.index[series]
     if np.isnan(scale):
         peak = np.abs(history.power[..., column].real).max()

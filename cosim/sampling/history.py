@@ -56,12 +56,12 @@ class History:
         return replace(self, days=self.days[first:], power=self.power[first:]) if first else self
 
     def joined(self, other: "History") -> "History":
-        """The series of both, which must hold the same days."""
-        return History(
-            self.days,
-            self.names + other.names,
-            np.concatenate([self.power, other.power], axis=2),
-            np.concatenate([self.is_paired, other.is_paired]),
+        """The series of both, which must hold the same days. What is known of ours is kept."""
+        return replace(
+            self,
+            names=self.names + other.names,
+            power=np.concatenate([self.power, other.power], axis=2),
+            is_paired=np.concatenate([self.is_paired, other.is_paired]),
         )
 
     def as_columns(self, power: Complexes) -> dict[str, Floats]:

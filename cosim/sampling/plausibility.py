@@ -1,7 +1,7 @@
 """Plausibility checks: does a history fit its feeder?"""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -21,16 +21,23 @@ def check_plausibility(
     chosen: Mapping[str, Mapping[str, Link | None]],
     circuits: Mapping[str, Circuit],
     table: Table | None,
+    parts: Mapping[str, Collection[str]],
+    at_heads: Collection[str],
 ) -> Iterator[str]:
-    """Question a user's history that drives nothing, or that is plainly in another unit."""
+    """Question a user's history that drives nothing, or that is plainly in another unit.
+
+    `parts` names the user's series in each sum.
+    """
     elements = {each.name: each for circuit in circuits.values() for each in circuit.elements}
     made = [link for found in chosen.values() for link in found.values() if link]
-    if not made:
+    if not (made or at_heads):
         raise InputError(
             f"No series of the history ({some(history.names, 3)}) is named after a load, generator"
             f" or PV system ({some(elements, 3)}). Map them with --assign: element,series,scale."
+            f" For a series measured at the feeder head, the element is 'source'."
         )
-    if unused := sorted(set(history.names) - {link.series for link in made}):
+    used = {link.series for link in made}.union(at_heads, *parts.values())
+    if unused := sorted(set(history.names) - used):
         yield (f"Not used, as they drive no element: the series {some(unused)}. See --assign.")
     panels = [link for link in made if link.element.startswith("pvsystem.")]
     if paired := {link.element for link in panels if history.is_paired[history.index[link.series]]}:
@@ -40,14 +47,16 @@ def check_plausibility(
     if idle := {k.element for k in plants if energies[history.index[k.series]] * k.scale < 0}:
         yield (f"Generation is positive, but these have a negative series: {some(sorted(idle))}.")
     is_scaled = table is not None and not np.isnan(table.numbers("scale")).all()
-    yield from _out_of_scale(history, made, elements, {} if is_scaled else _capacities_kw(circuits))
+    capacities = {} if is_scaled else capacities_kw(circuits)
+    yield from _out_of_scale(history, made, elements, capacities, parts)
 
 
 def _out_of_scale(
     history: History,
     made: Iterable[Link],
     elements: Mapping[str, Element],
-    capacities_kw: Mapping[str, float],
+    capacities: Mapping[str, float],
+    parts: Mapping[str, Collection[str]],
 ) -> Iterator[str]:
     """A rating may be a placeholder, so a series is refused only if its bus cannot carry it."""
     peaks = np.abs(history.power.real).max(axis=(0, 1))
@@ -56,10 +65,13 @@ def _out_of_scale(
         element = elements[link.element]
         peak, rating = abs(peaks[history.index[link.series]] * link.scale), abs(element.kw)
         finding = f"{link.element} peaks at {peak:,.4g} kW but is rated {element.kw:,.4g}"
-        if peak > _OUT_OF_SCALE * rating > 0 and peak > capacities_kw.get(element.bus, np.inf):
+        if peak > _OUT_OF_SCALE * rating > 0 and peak > capacities.get(element.bus, np.inf):
+            series = max(
+                parts.get(link.series, [link.series]), key=lambda s: peaks[history.index[s]]
+            )
             raise InputError(
-                f"Is the series '{link.series}' in watts? {finding}, and its lines cannot carry "
-                f"that. Put the unit in its heading, as '{link.series} [W]', or give a scale with "
+                f"Is the series '{series}' in watts? {finding}, and its lines cannot carry "
+                f"that. Put the unit in its heading, as '{series} [W]', or give a scale with "
                 f"--assign."
             )
         is_per_unit = link.scale == 1 and peak <= _PER_UNIT_PEAK and rating > 4 * _PER_UNIT_PEAK
@@ -76,7 +88,7 @@ def _out_of_scale(
         )
 
 
-def _capacities_kw(circuits: Mapping[str, Circuit]) -> dict[str, float]:
+def capacities_kw(circuits: Mapping[str, Circuit]) -> dict[str, float]:
     """By bus, the normal ratings of all its branches together."""
     found: dict[str, float] = {}
     for circuit in circuits.values():
