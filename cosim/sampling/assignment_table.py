@@ -76,8 +76,13 @@ def read_rows(
         if series not in history.index:
             series = history.aliases.get(series, series.removesuffix("_kw"))
         row = Row(name, series, scale, q_scale, case, phase, _UNITS[unit], number)
-        if known.find(name):
+        if found := known.find(name):
             of_elements.append(row)
+            if name == "source":
+                table.notes.append(
+                    f"{table.place(number)}: 'source' is taken as {found[0].name}. For the feeder "
+                    f"head, write {heads[name][0]}."
+                )
         elif series:
             of_heads.append(_head_row(table, row, history, heads[name]))
     if phased := [row.element for row in of_elements if row.phase]:

@@ -3,6 +3,9 @@ import pandas as pd
 import pytest
 
 import cosim
+from cosim.sampling.assigning import assign_history, read_assignment, wanted_names
+from cosim.sampling.history import History
+from cosim.tables.inputs import Inputs
 
 DAY = pd.date_range("2021-03-01", periods=24, freq="h")
 RAMP = np.arange(1.0, 25)
@@ -104,6 +107,68 @@ def test_a_bad_assignment_is_refused(small, write, row, message):
     feeder = small("New Generator.g bus1=b kv=11 kw=1")
     with pytest.raises(cosim.InputError, match=message):
         cosim.replay(feeder, history=pd.DataFrame({"x": RAMP}, DAY), assign=assign)
+
+
+def test_a_bad_unit_is_refused(small, write):
+    assign = write("assign.csv", "element,series,unit\nshop,x,furlongs")
+    with pytest.raises(cosim.InputError, match="line 2: the unit 'furlongs' is not kW, kVA or A"):
+        cosim.Sampler(small(), history=pd.DataFrame({"x": RAMP}, DAY), assign=assign)
+
+
+def test_meters_add_up_on_one_load_and_are_written_back(small, powers, write):
+    history = pd.DataFrame({"x_kw": RAMP, "x_kvar": RAMP[::-1], "y": RAMP**2, "z": 9.0}, DAY)
+    rows = "shop,x,2,\nshop,y,,\nfarm,y,0.5,\nfarm,z,,kVA"
+    assign, feeder = write("a.csv", "element,series,scale,unit\n" + rows), small()
+    result, kva = powers(feeder, history=history, assign=assign)
+    assert kva["load.shop"] == close_to(-2 * RAMP - 2j * RAMP[::-1] - RAMP**2 * (1 + 1j / 3))
+    unit = (400 + 150j) / abs(400 + 150j)
+    assert kva["load.farm"] == close_to(-(RAMP**2) / 2 * (1 + 0.375j) - 9 * unit)
+    assert result.assignment["series"].tolist() == ["x", "y", "y", "z"]
+    assert not any("Not used" in note for note in result.notes)
+    again = cosim.replay(feeder, history=history, assign=result.assignment, jobs=1)
+    assert again.summary["cases"] == result.summary["cases"]
+
+
+def assigned(feeder, name, rows):
+    """A history of two series, of which the reader could not tell what the first one holds."""
+    power = np.stack([RAMP, RAMP], axis=-1)[None] + 0j
+    history = History(DAY[:1], (name, "y"), power, np.zeros(2, bool), questions={name: "kWh?"})
+    frame = pd.DataFrame(rows, columns=["element", "series", "scale", "unit"])
+    inputs, opened = Inputs(), cosim.Feeder(feeder)
+    table = read_assignment(inputs, frame if rows else None)
+    found = assign_history(inputs, opened._location, {"base": opened._circuit}, history, table)
+    assert found.history.questions == history.questions
+    return found.assignments["base"].power_kva(found.history.power)[:, 0].real, inputs.notes
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("shop", []),
+        ("x", [("shop", "x", 1, "")]),
+        ("x", [("shop", "x", 4, ""), ("shop", "y", 1, "")]),
+        ("x", [("source", "x", 4, "")]),
+    ],
+)
+def test_a_doubtful_series_is_not_taken_at_face_value(small, name, rows):
+    with pytest.raises(cosim.InputError, match=r"^kWh\?$"):
+        assigned(small(), name, rows)
+
+
+@pytest.mark.parametrize(
+    ("scale", "unit", "factor", "is_noted"),
+    [(None, "", 25, False), (4, "", 4, True), (1, "kW", 1, False)],
+)
+def test_a_doubtful_series_may_be_a_shape_scaled_or_settled(small, scale, unit, factor, is_noted):
+    kw, notes = assigned(small(), "x", [("shop", "x", scale, unit)])
+    assert kw == pytest.approx(factor * RAMP)
+    assert ("kWh?" in notes) == is_noted
+
+
+def test_the_reader_is_told_every_name_that_may_call_for_a_series(small):
+    table = read_assignment(Inputs(), pd.DataFrame({"element": ["source"], "series": ["Head"]}))
+    names = wanted_names([cosim.Feeder(small())._circuit], table)
+    assert names == {"head", "load.shop", "shop", "a", "load.farm", "farm", "b"}
 
 
 def test_a_history_that_drives_nothing_is_refused(small):
