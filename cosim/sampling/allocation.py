@@ -1,6 +1,6 @@
 """Find, hour by hour, the demand at which the solved heads give what their meters read."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _AIM, _ENOUGH = 0.004, 0.009
 """For the first attempt at an hour, and for the later ones, which move the taps all over again."""
 _NEAR = 0.01
 """A step this small leaves an error below the aim, so the controls may act after it."""
-_MOST_PROBES, _MOST_ATTEMPTS, _BISECT_FROM = 12, 9, 3
+_MOST_PROBES, _MOST_ATTEMPTS, _BISECT_FROM, _MOST_RUNS = 12, 9, 3, 3
 _ASTRAY = 0.1
 _START_LEVEL, _NUDGE = 0.5, 0.02
 
@@ -81,17 +81,43 @@ def allocate(
         for hour, values in enumerate(kept.feed_values(series))
     ]
     unknowns, errors, is_ambiguous = map(np.array, zip(*found, strict=True))
-    power = (unknowns @ equations.to_groups.T).reshape(len(history.days), HOURS, -1)
-    power.imag[..., ~is_paired] = 0
+
+    def replayed(unknowns: Floats) -> list[Flows | None]:
+        stepper, flows = TrialStepper(circuit.script, feeds, equations.watched), []
+        demands = (unknowns @ equations.to_groups.T).reshape(len(clock), HOURS, -1)
+        for hours, series, of_groups in zip(clock, history.power, demands, strict=True):
+            values = np.hstack([kept.feed_values(series), shared.feed_values(of_groups)])
+            flows += stepper.run(values, hours)
+        return flows
+
     if not search.stepper.is_repeatable:
-        stepper = TrialStepper(circuit.script, feeds, equations.watched)
-        for day, series in enumerate(history.power):
-            values = np.hstack([kept.feed_values(series), shared.feed_values(power[day])])
-            for hour, flows in enumerate(stepper.run(values, clock[day]), start=HOURS * day):
-                errors[hour] = search.errors(flows, hour)
+        unknowns, errors = _corrected(equations, unknowns, replayed)
+    power = (unknowns @ equations.to_groups.T).reshape(len(clock), HOURS, -1)
+    power.imag[..., ~is_paired] = 0
     by_load = {link.element: link for link in links}
     demand = replace(demand, power=power)
     return Allocation(meters, groups, demand, by_load, errors, equations.meter_of, is_ambiguous)
+
+
+def _corrected(
+    equations: HeadEquations, unknowns: Floats, replayed: Callable[[Floats], list[Flows | None]]
+) -> tuple[Floats, Floats]:
+    """By plain runs, for a battery may run out within an hour. Returns the best, and its errors."""
+    runs: list[tuple[int, Floats, Floats]] = []
+    for _ in range(_MOST_RUNS):
+        flows = replayed(unknowns)
+        errors = np.array([equations.errors(each, hour) for hour, each in enumerate(flows)])
+        missed = np.flatnonzero(~(np.abs(errors).max(axis=1) <= PROMISED)).tolist()
+        runs.append((len(missed), unknowns, errors))
+        unknowns, has_moved = unknowns.copy(), False
+        for hour in missed:
+            if solved := flows[hour]:
+                usual = unknowns[hour, : equations.meter_count]
+                step = equations.step(unknowns[hour], solved, hour, usual)
+                unknowns[hour], has_moved = step.unknowns, has_moved or step.size > _AIM
+        if not has_moved:
+            break
+    return min(runs, key=lambda run: run[0])[1:]
 
 
 class _Search:
@@ -108,7 +134,7 @@ class _Search:
     def begin(self, kept: Complexes, clock: int) -> None:
         """Measure the slopes near the mean demand, for ratings may be far from it."""
         equations, self._kept, self._clock = self._equations, kept, clock
-        count = int(equations.meter_of.max()) + 1
+        count = equations.meter_count
         unknowns = _START_LEVEL * (np.arange(len(equations.meter_of)) < count)
         self._start = self._last = self._measure_slopes(unknowns)
         middle = int(np.argsort(equations.targets[:, 0])[len(equations.targets) // 2])
@@ -154,16 +180,10 @@ class _Search:
             self._remember(unknowns, is_ambiguous)
         return unknowns, best.errors, is_ambiguous
 
-    def errors(self, flows: Flows | None, hour: int) -> Floats:
-        equations = self._equations
-        readings = equations.readings(flows) if flows else np.nan
-        errors: Floats = (readings - equations.targets[hour]) / equations.scales[hour]
-        return errors
-
     def _attempt(self, unknowns: Floats, hour: int) -> _Attempt | None:
         if not (flows := self.stepper.attempt(self._values(unknowns), self._clock)):
             return None
-        errors = self.errors(flows, hour)
+        errors = self._equations.errors(flows, hour)
         return _Attempt(_Point(unknowns, flows), errors, float(np.abs(errors).max()))
 
     def _approach(self, step: Step, hour: int, is_first: bool = False) -> Step:
@@ -199,7 +219,7 @@ class _Search:
         self._last, self._failures_in_a_row = self._start, self._failures_in_a_row + 1
         if self._failures_in_a_row == hour + 1 == HOURS:
             raise self._no_solution("in any hour of the first day")
-        return guess.unknowns, self.errors(None, hour), guess.is_ambiguous
+        return guess.unknowns, self._equations.errors(None, hour), guess.is_ambiguous
 
     def _measure_slopes(self, unknowns: Floats) -> _Point:
         nudge = _NUDGE * float(np.abs(unknowns).max())

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from cosim.arrays import Bools, Complexes, Floats
 from cosim.engines.opendss.trying import Flows
@@ -19,6 +18,7 @@ NEAR_ZERO = 0.02
 """Of a meter's peak. An error is a share of the reading, or of this if the reading is less."""
 _WEAKEST = 0.02
 """Of a head's strongest response: an unbalance that the loads move less than this is left."""
+_STEEPEST = 4.0
 
 
 class Step(NamedTuple):
@@ -31,7 +31,7 @@ class Step(NamedTuple):
 
 class HeadEquations:
     def __init__(self, meters: Sequence[Meter], groups: Sequence[Group], power_scale: int) -> None:
-        self._count = count = len(meters)
+        self.meter_count = count = len(meters)
         self._with_kvar = with_kvar = np.flatnonzero([meter.has_kvar for meter in meters])
         self.meter_of = np.r_[np.arange(count), with_kvar]
         """For each unknown, and for each reading."""
@@ -75,8 +75,13 @@ class HeadEquations:
         kva: Complexes = self._to_kva @ flows.kva
         return kva
 
-    def readings(self, flows: Flows) -> Floats:
-        """What the meters would show, in the order of `targets`."""
+    def errors(self, flows: Flows | None, hour: int) -> Floats:
+        """As shares, in the order of `targets`. NaN where there is no solution."""
+        readings = self._readings(flows) if flows else np.nan
+        errors: Floats = (readings - self.targets[hour]) / self.scales[hour]
+        return errors
+
+    def _readings(self, flows: Flows) -> Floats:
         kva = self.kva(flows)
         first = kva.real
         if self.has_unsigned:
@@ -86,7 +91,7 @@ class HeadEquations:
 
     def set_slopes(self, slopes: Complexes) -> None:
         """Meters by unknowns: how each meter's kW and kvar respond."""
-        count = self._count
+        count = self.meter_count
         own = (slopes * self._is_same_head[:count])[:, :count].sum(axis=1)
         # Amps and kVA are solved along the line on which the loads move the head's power.
         is_turned = self._is_unsigned & ~np.isin(np.arange(count), self._with_kvar)
@@ -95,13 +100,16 @@ class HeadEquations:
             [(slopes * self._turn[:, None]).real, slopes.imag[self._with_kvar]]
         )
         self._own_slopes = (self._slopes * self._is_same_head)[:count, :count]
+        is_coupled = is_turned & (self._is_same_head[:count, :count].sum(axis=1) > 1)
+        self._across = (slopes * self._turn[:, None]).imag * is_coupled[:, None]
         self._inverses.clear()
 
     def step(self, unknowns: Floats, flows: Flows, hour: int, usual: Floats | None) -> Step:
         """`usual` holds the meters' levels of late, which choose between two solutions."""
-        count, target = self._count, self.targets[hour]
+        count, target = self.meter_count, self.targets[hour]
         kva = self.kva(flows) * self._turn
         wanted, scale, is_ambiguous = target[:count], self.scales[hour], np.zeros(count, bool)
+        slopes = self._slopes
         if self.has_unsigned:
             per_amp = np.abs(kva) / np.maximum(self._to_amps @ flows.amps, 1e-12)
             to_kva = np.where(self._is_amps, per_amp, 1)
@@ -112,34 +120,45 @@ class HeadEquations:
             is_ambiguous = self._is_unsigned & (unloaded < -along) & (along > 0)
             if usual is not None:
                 along[is_ambiguous & (unloaded + self._own_slopes @ usual < 0)] *= -1
+            if self._across.any():
+                # Through a delta, the loads of other phases move a phase's power off that line.
+                tilt = np.divide(across, along, out=np.zeros(count), where=along != 0)
+                slopes = slopes.copy()
+                slopes[:count] += tilt.clip(-_STEEPEST, _STEEPEST)[:, None] * self._across
             wanted = np.where(self._is_unsigned, along, wanted)
             scale = np.concatenate([scale[:count] * np.maximum(to_kva, 1e-12), scale[count:]])
         gaps = np.concatenate([wanted - kva.real, target[count:] - kva.imag[self._with_kvar]])
-        change = self._change(unknowns, gaps)
-        size = float(np.abs(self._slopes @ change / scale).max())
+        change = self._change(unknowns, gaps, slopes)
+        size = float(np.abs(slopes @ change / scale).max())
         return Step(unknowns + change, size, is_ambiguous)
 
-    def _change(self, unknowns: Floats, gaps: Floats) -> Floats:
+    def _change(self, unknowns: Floats, gaps: Floats, slopes: Floats) -> Floats:
         """A reading with no sign is no ground for making loads generate, so theirs stop at zero."""
         is_held = np.zeros(len(unknowns), dtype=bool)
-        change: Floats = self._inverse(is_held) @ gaps
-        while self.has_unsigned and (levels := (unknowns + change)[: self._count]).min() < 0:
-            is_below = self._is_unsigned & (levels < 0) & ~is_held[: self._count]
+        change: Floats = self._inverse(slopes, is_held) @ gaps
+        while self.has_unsigned and (levels := (unknowns + change)[: self.meter_count]).min() < 0:
+            is_below = self._is_unsigned & (levels < 0) & ~is_held[: self.meter_count]
             is_below &= self._levels[self._levels @ levels < 0].any(axis=0)
             if not is_below.any():
                 break
-            is_held[: self._count] |= is_below
+            is_held[: self.meter_count] |= is_below
             change = -unknowns * is_held
-            change += self._inverse(is_held) @ (gaps - self._slopes @ change)
+            change += self._inverse(slopes, is_held) @ (gaps - slopes @ change)
         return change
 
-    def _inverse(self, is_held: Bools) -> Floats:
-        """Least squares within each head, so that no head is given up for the sake of another."""
+    def _inverse(self, slopes: Floats, is_held: Bools) -> Floats:
+        if slopes is not self._slopes:
+            return self._invert(slopes, is_held)
         if (key := is_held.tobytes()) not in self._inverses:
-            places = [np.flatnonzero(own & ~is_held) for own in self._is_of_head]
-            blocks = [np.linalg.pinv(self._slopes[np.ix_(p, p)], _WEAKEST) for p in places]
-            within, order = np.zeros_like(self._slopes), np.concatenate(places)
-            within[np.ix_(order, order)] = block_diag(*blocks)
-            between = np.eye(len(within)) + within @ (self._slopes * ~self._is_same_head)
-            self._inverses[key] = np.linalg.solve(between, within)
+            self._inverses[key] = self._invert(slopes, is_held)
         return self._inverses[key]
+
+    def _invert(self, slopes: Floats, is_held: Bools) -> Floats:
+        """Least squares within each head, so that no head is given up for the sake of another."""
+        within = np.zeros_like(slopes)
+        for own in self._is_of_head & ~is_held:
+            block = np.ix_(own, own)
+            within[block] = np.linalg.pinv(slopes[block], _WEAKEST)
+        between = np.eye(len(within)) + within @ (slopes * ~self._is_same_head)
+        inverse: Floats = np.linalg.solve(between, within)
+        return inverse

@@ -119,7 +119,7 @@ def test_kvar_are_matched_through_a_switching_bank(mixed, plain):
         ("vsource.source", 1, "A", 18),
         ("line.head", 1, "kW", 700),
         ("line.head", 1, "kVA", 700),
-        ("line.far", 2, "A", 35),
+        ("line.far", 2, "A", 42),
         ("transformer.sub", 1, "kW", 700),
     ],
 )
@@ -132,7 +132,8 @@ def test_phases_are_matched_through_any_winding(mixed, plain, element, terminal,
 
 def test_the_loads_behind_readings_by_phase_are_found_again(mixed, plain):
     truth = {f"load.{name}_kw": kw * SWING for name, kw in RATED.items()}
-    truth |= {name[:-1] + "var": 0.4 * values for name, values in truth.items()}
+    ratios = [0.5, 0.3, 100 / 350, *np.tan(np.arccos([0.95, 0.98, 0.9, 0.9, 0.9]))]
+    truth |= {f"load.{n}_kvar": r * RATED[n] * SWING for n, r in zip(RATED, ratios, strict=True)}
     kva = plain(mixed, pd.DataFrame(truth), "line.head")[0]
     history = phases(kva.real, "_kw") | phases(kva.imag, "_kvar")
     powers, _ = allocated(mixed, history, by_phase("line.head"))
@@ -140,7 +141,7 @@ def test_the_loads_behind_readings_by_phase_are_found_again(mixed, plain):
     assert found.real == within(kva.real)
     assert found.imag == within(kva.imag)
     for name, kw in RATED.items():
-        assert powers[f"load.{name}_kw"].to_numpy() == pytest.approx(kw * SWING, rel=0.06)
+        assert powers[f"load.{name}_kw"].to_numpy() == pytest.approx(kw * SWING, rel=0.03)
 
 
 def test_one_phase_alone_sets_all_the_loads(mixed, plain):
@@ -265,7 +266,7 @@ def test_draws_have_the_heads_energy_and_the_feeder_is_left_alone(small, history
         ("", "Line.onee,h", r"Did you mean 'line\.one'"),
         ("", "source,back,,A", "'back' is negative at 2021-03-01 00:00"),
         ("", "source,big", "Is the series 'big' in kW"),
-        ("", "shop,h,,A", "amps are matched only at a source"),
+        ("", "shop,h,,A\nshop,big", "amps are matched only at a source"),
     ],
 )
 def test_a_head_that_has_no_meaning_is_refused(small, extra, text, message):
