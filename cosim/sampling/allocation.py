@@ -145,7 +145,7 @@ class _Search:
     def solve(self, hour: int, kept: Complexes, clock: int) -> tuple[Floats, Floats, Bools]:
         """The unknowns, the errors that they leave, and the meters that have two solutions."""
         self._kept, self._clock = kept, clock
-        step = self._step(self._last, hour)
+        step = guess = self._step(self._last, hour)
         if is_probed := self._surprise > _AIM / 2:
             step = self._approach(step, hour, is_first=True)
         unknowns, tried = step.unknowns, list[_Attempt]()
@@ -165,7 +165,9 @@ class _Search:
             else:
                 unknowns = (self._approach(step, hour) if step.size > _NEAR else step).unknowns
         if not tried:
-            return self._give_up(self._step(self._last, hour), hour)
+            # Where only the controls failed, probes still find the demand.
+            step = self._approach(step, hour)
+            return self._give_up(step if step.size < _NEAR else guess, hour)
         best = min(tried, key=lambda each: each.worst)
         if best is not attempt:
             best = self._attempt(best.point.unknowns, hour) or best

@@ -132,7 +132,10 @@ def _match(allocation: Allocation, own: Sequence[int], times: pd.DatetimeIndex) 
             f"{times[int(hour)]:%Y-%m-%d %H:%M}: {'; '.join(reversed(causes))}."
         )
     if is_failed.any():
-        yield f"The feeder has no solution for the series of {name} in {_hours(is_failed, times)}."
+        yield (
+            f"At the demand that {name} asks for, the power flow does not converge or the controls "
+            f"do not settle in {_hours(is_failed, times)}."
+        )
     if (is_ambiguous := allocation.is_ambiguous[:, own].any(axis=1)).any():
         yield (
             f"Amps and kVA have no sign, and two demands would fit {name} in "
