@@ -218,10 +218,10 @@ class _Search:
 
     def _give_up(self, guess: Step, hour: int) -> tuple[Floats, Floats, Bools]:
         """The demand stays as large as the head asks, so a replay lists the hour as failed."""
-        self._last, self._failures_in_a_row = self._start, self._failures_in_a_row + 1
+        self._failures_in_a_row += 1
         if self._failures_in_a_row == hour + 1 == HOURS:
             raise self._no_solution("in any hour of the first day")
-        return guess.unknowns, self._equations.errors(None, hour), guess.is_ambiguous
+        return guess.unknowns, self._equations.errors(None, hour), np.zeros_like(guess.is_ambiguous)
 
     def _measure_slopes(self, unknowns: Floats) -> _Point:
         nudge = _NUDGE * float(np.abs(unknowns).max())

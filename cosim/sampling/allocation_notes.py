@@ -145,7 +145,8 @@ def _match(allocation: Allocation, own: Sequence[int], times: pd.DatetimeIndex) 
 
 
 def _hours(is_so: Bools | np.bool_, times: pd.DatetimeIndex) -> str:
-    return f"{counted(int(is_so.sum()), 'hour')} ({some(times[np.flatnonzero(is_so)].strftime('%Y-%m-%d %H:%M'), 3)})"
+    which = times[np.flatnonzero(is_so)].strftime("%Y-%m-%d %H:%M")
+    return f"{counted(len(which), 'hour')} ({some(which, 3)})"
 
 
 def _percent(errors: Floats) -> str:
