@@ -7,7 +7,8 @@ from cosim.metering.network import MeteredNetwork
 from cosim.metering.plan import NO_METERS, OPTIONAL, REQUIRED, MeterPlan, read_plan
 from cosim.options.types import TableSource
 from cosim.tables.inputs import Inputs
-from cosim.tables.table import Table, read_table
+from cosim.tables.reader import read_table
+from cosim.tables.table import Table
 
 _COLUMNS = ["type", "location", "terminal", "phase", "error_pct", "angle_error_deg", "cost", "bus"]
 

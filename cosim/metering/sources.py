@@ -27,7 +27,8 @@ from cosim.metering.windows import Windows, check_stamps
 from cosim.options.metering import window_seconds
 from cosim.options.types import TableSource
 from cosim.tables.inputs import Inputs
-from cosim.tables.table import Table, read_table
+from cosim.tables.reader import read_table
+from cosim.tables.table import Table
 
 _OPTIONAL = (REQUIRED[-1], *OPTIONAL, *TIME_COLUMNS, *UNIT_COLUMNS, *QUALITY_COLUMNS)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.ratings import rating_notes
-from cosim.errors import some
+from cosim.errors import InputError, some, with_flags
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.network.layout import lay_out
@@ -26,10 +26,12 @@ from cosim.options.types import (
     TableSources,
 )
 from cosim.results.result import Result
+from cosim.sampling.assigning import driven_elements, read_files
 from cosim.sampling.exports.facts import calendar_table, series_table
-from cosim.sampling.exports.reading import read_survey
+from cosim.sampling.exports.survey import Survey
 from cosim.sampling.history import describe_days
 from cosim.studies.run import Run
+from cosim.tables.table import Table
 
 
 @documented(Inspect)
@@ -70,13 +72,22 @@ def inspect(
     run = Run(options)
     opened = None if feeder is None else open_feeder(run, feeder, case)
     figures, tables = _of_feeder(run, opened) if opened else ({}, {})
-    survey = read_survey(run, options)
+    survey, table = read_files(run, [opened._circuit] if opened else [], options)
     if survey:
-        run.note(*(each.question for each in survey.order if each.doubt == "unit"))
-        series = series_table(survey, {})
+        run.note(*[each.question for each in survey.order if each.doubt == "unit"][:3])
+        series = series_table(survey, _driven(run, opened, survey, table) if opened else {})
         tables |= {"series": series, "calendar": calendar_table(survey, series)}
         figures["history"] = describe_days(survey.days, len(series))
     return run.finish(figures, tables)
+
+
+def _driven(run: Run, feeder: Feeder, survey: Survey, table: Table | None) -> dict[str, list[str]]:
+    """The series are worth seeing even if they do not fit the feeder yet."""
+    try:
+        return driven_elements(run, feeder._circuit, feeder._case_name, survey.history, table)
+    except InputError as error:
+        run.note(f"A run would stop here. {with_flags(error)}")
+        return {}
 
 
 def _of_feeder(run: Run, opened: Feeder) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:

@@ -1,8 +1,6 @@
 """Arrow's columns as ours, and Parquet files through them."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,9 +10,7 @@ import pyarrow.parquet as pq
 from cosim import limits
 from cosim.errors import InputError
 from cosim.tables.columns import Column, columns_of, in_order_of_rows
-
-Advance: TypeAlias = Callable[[int], None]
-"""It is told how many more bytes have been read."""
+from cosim.tables.watching import Advance
 
 _BATCH_ROWS = 1 << 20
 

@@ -17,7 +17,7 @@ import pyarrow.csv as arrow_csv
 
 from cosim.arrays import Array, Bools, Ints
 from cosim.errors import InputError
-from cosim.tables.arrow import Advance, as_columns
+from cosim.tables.arrow import as_columns
 from cosim.tables.columns import Column, narrowed, text_column
 from cosim.tables.grid import (
     PADDING,
@@ -32,6 +32,7 @@ from cosim.tables.grid import (
 from cosim.tables.numbers import MISSING, decimal_mark, looks_like_number, shows_decimal_point
 from cosim.tables.text import decode
 from cosim.tables.times import looks_like_time
+from cosim.tables.watching import Advance
 
 _HEAD_LINES, _TAIL_BYTES, _BLOCK_BYTES = 240, 1 << 14, 1 << 22
 _LABELS = pa.dictionary(pa.int32(), pa.string())

@@ -3,7 +3,9 @@
 from collections.abc import Collection, Iterable
 
 from cosim.options.types import TableSource
-from cosim.tables.table import Convert, Table, Watch, read_table, unwatched
+from cosim.tables.reader import Convert, read_table
+from cosim.tables.table import Table
+from cosim.tables.watching import Watch, unwatched
 
 
 class Inputs:

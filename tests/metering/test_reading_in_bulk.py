@@ -11,7 +11,7 @@ from cosim.metering import arrays
 from cosim.metering.noise import meter_sigmas
 from cosim.metering.readings import OPTIONAL, REQUIRED
 from cosim.metering.snapshots import carried_forward
-from cosim.tables import table as tables
+from cosim.tables import reader as tables
 from cosim.tables.bulk import plain_csv
 from cosim.tables.inputs import Inputs
 

@@ -106,6 +106,82 @@ def test_a_bad_assignment_is_refused(small, write, row, message):
         cosim.replay(feeder, history=pd.DataFrame({"x": RAMP}, DAY), assign=assign)
 
 
+def test_a_bad_unit_is_refused(small, write):
+    assign = write("assign.csv", "element,series,unit\nshop,x,furlongs")
+    with pytest.raises(cosim.InputError, match="line 2: the unit 'furlongs' is not kW, kVA or A"):
+        cosim.Sampler(small(), history=pd.DataFrame({"x": RAMP}, DAY), assign=assign)
+
+
+def test_meters_add_up_on_one_load_and_are_written_back(small, powers, write):
+    history = pd.DataFrame({"x_kw": RAMP, "x_kvar": RAMP[::-1], "y": RAMP**2, "z": 9.0}, DAY)
+    rows = "shop,x,2,\nshop,y,,\nfarm,y,0.5,\nfarm,z,,kVA"
+    assign, feeder = write("a.csv", "element,series,scale,unit\n" + rows), small()
+    result, kva = powers(feeder, history=history, assign=assign)
+    assert kva["load.shop"] == close_to(-2 * RAMP - 2j * RAMP[::-1] - RAMP**2 * (1 + 1j / 3))
+    unit = (400 + 150j) / abs(400 + 150j)
+    assert kva["load.farm"] == close_to(-(RAMP**2) / 2 * (1 + 0.375j) - 9 * unit)
+    assert result.assignment["series"].tolist() == ["x", "y", "y", "z"]
+    assert not any("Not used" in note for note in result.notes)
+    again = cosim.replay(feeder, history=history, assign=result.assignment, jobs=1)
+    assert again.summary["cases"] == result.summary["cases"]
+
+
+def assigned(feeder, name, rows):
+    """A history of two series, of which the first one may be energy or power."""
+    halves = pd.date_range(DAY[0], periods=48, freq="30min")
+    history = pd.DataFrame({"meter": name, "value": np.repeat(RAMP, 2)}, halves)
+    other = pd.DataFrame({"y": RAMP}, DAY)
+    assign = pd.DataFrame(rows, columns=["element", "series", "scale", "unit"]) if rows else None
+    sampler = cosim.Sampler(feeder, history=[history, other], assign=assign)
+    return sampler.history["load.shop_kw"].to_numpy(), sampler.notes
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("shop", []),
+        ("x", [("shop", "x", 1, "")]),
+        ("x", [("shop", "x", 4, ""), ("shop", "y", 1, "")]),
+        ("x", [("source", "x", 4, "")]),
+    ],
+)
+def test_a_doubtful_series_is_not_taken_at_face_value(small, name, rows):
+    with pytest.raises(cosim.InputError, match="Is each value the energy"):
+        assigned(small(), name, rows)
+
+
+@pytest.mark.parametrize(
+    ("scale", "unit", "factor", "is_noted"),
+    [(None, "", 25, False), (4, "", 4, True), (1, "kW", 1, False)],
+)
+def test_a_doubtful_series_may_be_a_shape_scaled_or_settled(small, scale, unit, factor, is_noted):
+    kw, notes = assigned(small(), "x", [("shop", "x", scale, unit)])
+    assert kw == pytest.approx(factor * RAMP)
+    assert any("Is each value the energy" in note for note in notes) == is_noted
+
+
+def test_an_element_s_own_name_is_not_searched_for_a_unit(small):
+    feeder = small("New Load.house_wh bus1=b kv=11 kw=20")
+    history = pd.DataFrame({"house_wh": RAMP, "shop_Wh": 1000 * RAMP}, DAY)
+    found = cosim.Sampler(feeder, history=history).history
+    assert found["load.house_wh_kw"].tolist() == found["load.shop_kw"].tolist() == RAMP.tolist()
+
+
+def test_inspect_says_what_each_series_drives_or_what_would_stop_a_run(small, tmp_path):
+    history = pd.DataFrame(
+        {"shop": 9 * RAMP, "x": RAMP, "y": RAMP, "head (A)": 30, "spare": 1}, DAY
+    )
+    assign = pd.DataFrame({"element": ["farm", "farm", "Line.one"], "series": ["x", "y", "head"]})
+    result = cosim.inspect(small(), history=history, assign=assign, out=tmp_path / "out")
+    assert result.series["drives"].tolist() == ["load.shop", *["load.farm"] * 2, "line.one", ""]
+    assert {"calendar", "map"} <= cosim.load(tmp_path / "out").figures().keys()
+    stopped = cosim.inspect(small(), history=history.rename(columns={"shop": "shop (A)"}))
+    assert any("A run would stop here" in note and "amps" in note for note in stopped.notes)
+    assert stopped.series["peak_unit"].tolist() == ["A", "kW", "kW", "A", "kW"]
+    with pytest.raises(cosim.InputError, match="Give a feeder, or `history`"):
+        cosim.inspect()
+
+
 def test_a_history_that_drives_nothing_is_refused(small):
     with pytest.raises(cosim.InputError, match=r"No series.*`assign`"):
         cosim.replay(small(), history=pd.DataFrame({"x": RAMP}, DAY))

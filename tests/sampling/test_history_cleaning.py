@@ -225,7 +225,7 @@ def test_a_register_is_differenced_through_its_faults(fault, minutes):
     else:
         count %= 2**16
     row, _ = assert_is_the_house((count.dropna() if fault == "absent" else count).to_frame("a kWh"))
-    assert row["unit"] == "kWh, as a register"
+    assert row["unit"] == "kWh register"
 
 
 def test_a_dropout_keeps_the_energy_that_the_register_counted():

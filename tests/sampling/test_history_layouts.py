@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cosim
-from cosim.tables import table as tables
+from cosim.tables import reader as tables
 from history_layouts import LAYOUTS, green_button, long, nem12
 
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim import InputError
+from cosim.tables.reader import read_table
 from cosim.tables.stored import TableFile
-from cosim.tables.table import read_table
 from cosim.tables.writing import column_types, write_table
 
 CLEAN = "bus,error_pct\n007,1.5\nsão,1234.25\n1e3,-2\n"

@@ -14,8 +14,9 @@ from cosim.sampling.exports.clock import Clock, find_clock, stamp_columns
 from cosim.sampling.exports.labels import Labels, find_labels, kinds_in, spelt_out
 from cosim.tables.columns import combined, first_rows
 from cosim.tables.grid import TEXT
+from cosim.tables.reader import FEWEST_TIMES_ACROSS
 from cosim.tables.stamps import read_stamps
-from cosim.tables.table import FEWEST_TIMES_ACROSS, Table
+from cosim.tables.table import Table
 from cosim.tables.times import TimeError, looks_like_time
 
 WIDE, LONG = "a column for each series", "a row for each meter and time"

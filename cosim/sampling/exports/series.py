@@ -77,7 +77,10 @@ def parts_of(
         if len({each.direction for each in traces}) > 1:
             findings["the export is taken from the import"].append(name)
         if any(each.unit and each.unit.is_converted for each in traces):
-            converted[f"{next(iter(traces)).channel.heading or name} ({part.unit})"] = None
+            each_step = " in each step" * part.unit.endswith(("h", "J"))
+            converted[f"{next(iter(traces)).channel.heading or name} ({part.unit}{each_step})"] = (
+                None
+            )
     if not parts:
         raise InputError(refusal)
     table.notes.extend(_notes(table.name, parts, converted))
@@ -171,9 +174,7 @@ def _part(export: Export, days: pd.DatetimeIndex, traces: dict[Described, Trace]
     unit, channel = first.unit or KW, first.channel
     is_as_written = len(traces) == 1 and not unit.is_converted and not first.direction
     is_as_written &= export.layout == WIDE or column_name(channel.heading) in first.aliases
-    words = unit.symbol + unit.is_energy * (
-        ", as a register" if trace.is_register else " in each step"
-    )
+    words = unit.symbol + " register" * trace.is_register
     question, doubt = _question(export, first, trace)
     return Part(
         first.name,
