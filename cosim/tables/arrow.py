@@ -1,5 +1,6 @@
 """Arrow's columns as ours, and Parquet files through them."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow.parquet as pq
 
 from cosim import limits
 from cosim.errors import InputError
-from cosim.tables.columns import Column, columns_of, in_order_of_rows
+from cosim.tables.columns import Column, columns_of, in_order_of_rows, narrowed
 from cosim.tables.watching import Advance
 
 _BATCH_ROWS = 1 << 20
@@ -26,13 +27,17 @@ def parquet_columns(
         limits.TABLE_CELLS.check(layout.num_rows * layout.num_columns, name)
         fields = layout.schema.to_arrow_schema()
         text = [each.name for each in fields if each.type in (pa.string(), pa.large_string())]
-        with pq.ParquetFile(opened, read_dictionary=text, pre_buffer=False) as file:
+        with (
+            pq.ParquetFile(opened, read_dictionary=text, pre_buffer=False) as file,
+            ThreadPoolExecutor(1) as beside,
+        ):
             headings, batches = _headings(file.schema_arrow), []
             for batch in file.iter_batches(_BATCH_ROWS):
-                batches.append([_coded(batch.column(place)) for place in headings])
+                batches.append(beside.submit(_coded, [batch.column(at) for at in headings]))
                 advance(size * len(batch) // layout.num_rows)
-        chunked = [pa.chunked_array(chunks) for chunks in zip(*batches, strict=True)]
-        batches.clear()
+        by_column = zip(*(batch.result() for batch in batches), strict=True)
+        chunked = [pa.chunked_array(chunks) for chunks in by_column]
+        del batches, by_column
         return list(zip(headings.values(), as_columns(chunked), strict=False))
     except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}).") from None
@@ -62,8 +67,10 @@ def _headings(schema: pa.Schema) -> dict[int, str]:
     return index | others
 
 
-def _coded(chunk: pa.Array) -> pa.Array:
-    return chunk.dictionary_encode() if pa.types.is_temporal(chunk.type) else chunk
+def _coded(chunks: list[pa.Array]) -> list[pa.Array]:
+    return [
+        each.dictionary_encode() if pa.types.is_temporal(each.type) else each for each in chunks
+    ]
 
 
 def _as_column(chunked: pa.ChunkedArray) -> Column:
@@ -72,20 +79,24 @@ def _as_column(chunked: pa.ChunkedArray) -> Column:
         return Column(np.concatenate(chunks, dtype=float))
     if not pa.types.is_dictionary(chunked.type):
         return _through_pandas(chunked)
-    unified = chunked.unify_dictionaries()
-    distinct = unified.chunk(0).dictionary
-    indices = [chunk.indices for chunk in unified.chunks]
-    if chunked.null_count:
-        indices = [each.cast(pa.int32()).fill_null(len(distinct)) for each in indices]
-        distinct = pa.concat_arrays([distinct, pa.nulls(1, distinct.type)])
-    narrow = np.min_scalar_type(-len(distinct) - 1)
-    codes = np.concatenate([each.to_numpy() for each in indices], dtype=narrow, casting="unsafe")
-    cells, of_cells = _through_pandas(distinct)
-    if of_cells is None:
-        return Column(cells[codes])
-    return in_order_of_rows(
-        Column(cells, codes if len(cells) == len(distinct) else of_cells[codes])
-    )
+    # Each chunk has a dictionary of its own. A missing cell becomes its last entry.
+    missing = pa.nulls(1, chunked.type.value_type)
+    own = [
+        pa.concat_arrays([chunk.dictionary, missing]) if chunk.null_count else chunk.dictionary
+        for chunk in chunked.chunks
+    ]
+    merged = pa.concat_arrays(own).dictionary_encode(null_encoding="encode")
+    cells, of_entries = _through_pandas(merged.dictionary)
+    places = merged.indices.to_numpy()
+    places = narrowed(places if of_entries is None else of_entries[places], len(cells))
+    codes, row, entry = np.empty(len(chunked), places.dtype), 0, 0
+    for chunk, dictionary in zip(chunked.chunks, own, strict=True):
+        indices = chunk.indices
+        if indices.null_count:
+            indices = indices.cast(pa.int32()).fill_null(len(dictionary) - 1)
+        places[entry:].take(indices.to_numpy(), out=codes[row : row + len(chunk)], mode="clip")
+        row, entry = row + len(chunk), entry + len(dictionary)
+    return Column(cells[codes]) if of_entries is None else in_order_of_rows(Column(cells, codes))
 
 
 def _through_pandas(cells: pa.Array | pa.ChunkedArray) -> Column:

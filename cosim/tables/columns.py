@@ -14,7 +14,7 @@ from cosim.tables.grid import TEXT, cell_text
 SHORT = 2000
 """Up to so many rows, labels are remembered: a control loop gives the same ones at each call."""
 
-_SAMPLED_ROWS = 1 << 17
+_SAMPLED_ROWS, _SORTED_ROWS, _BLOCK = 1 << 17, 1 << 18, 256
 _HASH_OF_MISSING = np.array([np.iinfo(np.uint64).max])
 
 
@@ -156,12 +156,35 @@ def combined(columns: Sequence[Ints]) -> Ints:
     return codes
 
 
+def sorted_by(codes: Ints, arrays: Sequence[Array]) -> tuple[list[Array], list[slice]]:
+    """The arrays' rows in the order of their codes, and where those of each code lie.
+
+    It sorts a part at a time, within the cache. That is three times as quick as one argsort.
+    """
+    if (codes[1:] >= codes[:-1]).all():
+        starts = first_rows(codes).tolist()
+        return list(arrays), list(map(slice, starts, [*starts[1:], None]))
+    parts = [slice(first, first + _SORTED_ROWS) for first in range(0, len(codes), _SORTED_ROWS)]
+    count = int(codes.max()) + 1
+    counts = np.array([np.bincount(codes[part], minlength=count) for part in parts])
+    ends = counts.sum(axis=0).cumsum()
+    free, found = ends - counts.sum(axis=0), [np.empty_like(each) for each in arrays]
+    for part, sizes in zip(parts, counts, strict=True):
+        order = np.argsort(codes[part], kind="stable")
+        places = np.repeat(free - sizes.cumsum() + sizes, sizes) + np.arange(len(order))
+        for source, target in zip(arrays, found, strict=True):
+            target[places] = source[part][order]
+        free += sizes
+    return found, list(map(slice, [0, *ends.tolist()], ends.tolist()))
+
+
 def in_order_of_rows(column: Column) -> Column:
     """With its cells in the order of their first rows, and without those that no row has."""
     assert column.codes is not None
-    changes = column.codes[np.flatnonzero(np.diff(np.maximum.accumulate(column.codes))) + 1]
-    is_in_order = column.codes[0] == 0 and len(changes) == len(column.cells) - 1
-    return column if is_in_order else column.take(slice(None))
+    order = column.codes[first_rows(column.codes)]
+    if order[-1] == len(order) - 1:
+        return Column(column.cells[: len(order)], column.codes)
+    return column.take(slice(None))
 
 
 def narrowed(codes: Ints, count: int) -> Ints:
@@ -171,5 +194,13 @@ def narrowed(codes: Ints, count: int) -> Ints:
 
 def first_rows(codes: Ints) -> Ints:
     """Where each code first stands, if they are numbered in that order."""
-    highest = np.maximum.accumulate(codes)
-    return np.searchsorted(highest, np.arange(int(highest[-1]) + 1, dtype=codes.dtype))
+    rows = np.arange(len(codes) // _BLOCK * _BLOCK, len(codes))
+    if len(codes) >= _BLOCK:  # few blocks hold a new code
+        highest = codes[: len(codes) - len(rows)].reshape(-1, _BLOCK).max(axis=1)
+        rows = np.append(np.add.outer(_BLOCK * _new_highs(highest), np.arange(_BLOCK)), rows)
+    first: Ints = rows[_new_highs(codes[rows])]
+    return first
+
+
+def _new_highs(values: Ints) -> Ints:
+    return np.flatnonzero(np.diff(np.maximum.accumulate(values).astype(int), prepend=-1))

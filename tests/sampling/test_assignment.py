@@ -162,9 +162,10 @@ def test_a_doubtful_series_may_be_a_shape_scaled_or_settled(small, scale, unit, 
 
 def test_an_element_s_own_name_is_not_searched_for_a_unit(small):
     feeder = small("New Load.house_wh bus1=b kv=11 kw=20")
-    history = pd.DataFrame({"house_wh": RAMP, "shop_Wh": 1000 * RAMP}, DAY)
+    history = pd.DataFrame({"house_wh": RAMP, "shop_MW": RAMP / 1000}, DAY)
     found = cosim.Sampler(feeder, history=history).history
-    assert found["load.house_wh_kw"].tolist() == found["load.shop_kw"].tolist() == RAMP.tolist()
+    assert found["load.house_wh_kw"].tolist() == RAMP.tolist()
+    assert found["load.shop_kw"].tolist() == pytest.approx(RAMP)
 
 
 def test_inspect_says_what_each_series_drives_or_what_would_stop_a_run(small, tmp_path):

@@ -63,11 +63,10 @@ class Cleaner:
         self, channel: Channel, name: str, unit: Unit | None, is_named_register: bool
     ) -> Trace | None:
         """In the unit's own quantity. None if it has no value."""
-        codes, values = self._export.readings(channel)
-        times, highest = self._times[codes], np.fmax.reduce(values)
+        times, highest = self._times.take(channel.codes), np.fmax.reduce(channel.values)
         if np.isnan(highest):
             return None
-        values = self._without_markers(channel, values, highest)
+        values = self._without_markers(channel, highest)
         is_energy = bool(unit and unit.is_energy)
         is_in_order = bool((times[1:] > times[:-1]).all())
         order = slice(None) if is_in_order else np.argsort(times, kind="stable")
@@ -125,8 +124,9 @@ class Cleaner:
         is_even = self._on_the_wall(spread(found.starts, found.lengths, long, hours)) > 0.5
         return Trace(means, found.step / 1000, is_even=is_even if is_even.any() else None)
 
-    def _without_markers(self, channel: Channel, values: Floats, highest: float) -> Floats:
+    def _without_markers(self, channel: Channel, highest: float) -> Floats:
         """A logger's -9999 is a gap, where the other values are nothing like it."""
+        values = channel.values
         if highest not in _FULL_SCALE and np.fmin.reduce(values) > max(_GAP_MARKERS):
             return values
         is_marker = np.isin(values, _GAP_MARKERS + _FULL_SCALE)
@@ -136,7 +136,7 @@ class Cleaner:
         if is_marker.any():
             first, table = int(np.argmax(is_marker)), self._export.table
             if self._is_news(f"{values[first]}"):
-                place = table.place(self._export.row(channel, first))
+                place = table.place(channel.row_of(first))
                 table.notes.append(f"{place}: {values[first]:.10g} is taken for a gap.")
         return np.where(is_marker, np.nan, values)
 
@@ -181,9 +181,9 @@ class Cleaner:
             self.findings[finding].append(f"{name} ({counted(len(times), 'time')})")
         else:
             reading = int(readings[np.argmax(is_doubtful)])
-            time = self._wall_clock[export.readings(channel)[0][reading]]
+            time = self._wall_clock[channel.codes[reading]]
             raise table.error(
-                export.row(channel, reading),
+                channel.row_of(reading),
                 f"{time} is there twice for '{name}', with different values. Give each row its "
                 f"date and its time of day, and name the meters in a column 'meter'.",
             )

@@ -18,7 +18,8 @@ _MOST_GUIDES, _COMPARED_HOURS, _FEWEST_FOR_A_MEAN = 256, 2048, 30
 
 def runs(is_so: Bools) -> tuple[Ints, Ints]:
     """Where each run begins, and where it has ended."""
-    edges = np.flatnonzero(np.diff(is_so, prepend=False, append=False))
+    padded = np.concatenate([[False], is_so, [False]])
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
     return edges[::2], edges[1::2]
 
 

@@ -83,12 +83,14 @@ def intervals_of(times: Ints, values: Floats, is_energy: bool, are_ends: bool) -
 def hourly_means(intervals: Intervals, hours: int) -> tuple[Floats, float]:
     """NaN for an hour with no reading. Also how many hours the other ones lack, in all."""
     starts, lengths, values, step = intervals[:4]
-    if intervals.is_aligned and np.ndim(lengths) == 0:
+    if isinstance(lengths, int) and lengths >= 60_000:
         first, last, an_hour = int(starts[0]) // step, int(starts[-1]) // step, HOUR // step
-        if last - first + 1 == len(values) and not (first % an_hour or len(values) % an_hour):
-            means = np.full(hours, np.nan)
-            whole = values if an_hour == 1 else values.reshape(-1, an_hour).mean(axis=1)
-            means[first // an_hour :][: len(whole)] = whole
+        slots = np.full(hours * an_hour, np.nan)
+        slots[slice(first, last + 1) if last - first < len(values) else starts // step] = values
+        if an_hour == 1:
+            return slots, 0.0
+        means = slots.reshape(-1, an_hour).mean(axis=1)
+        if an_hour * np.count_nonzero(~np.isnan(means)) == len(values):
             return means, 0.0
     shares = np.broadcast_to(lengths / HOUR, starts.shape)
     totals, covered = (

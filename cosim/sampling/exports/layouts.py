@@ -1,8 +1,10 @@
 """Find a table's layout, and give its channels alike whichever that is."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from cosim.errors import InputError, counted, some
 from cosim.sampling.exports import periods
 from cosim.sampling.exports.clock import Clock, find_clock, stamp_columns
 from cosim.sampling.exports.labels import Labels, find_labels, kinds_in, spelt_out
-from cosim.tables.columns import combined, first_rows
+from cosim.tables.columns import combined, first_rows, sorted_by
 from cosim.tables.grid import TEXT
 from cosim.tables.reader import FEWEST_TIMES_ACROSS
 from cosim.tables.stamps import read_stamps
@@ -32,9 +34,11 @@ class Channel:
     """One quantity that one meter has measured."""
 
     heading: str
-    cells: Floats
-    """Of all the table's rows, with a column for each interval if a row has several."""
-    rows: Ints | slice
+    codes: Ints
+    """For each value, which of the clock's times it has."""
+    values: Floats
+    row_of: Callable[[int], int]
+    """From a value's place to its row in the table."""
     meter: str = ""
     keys: tuple[str, ...] = ()
     """Further labels that tell it from the meter's other channels."""
@@ -49,16 +53,15 @@ class Export:
     table: Table
     layout: str
     clock: Clock
-    """Its codes are in the shape of a channel's cells."""
     channels: list[Channel]
 
-    def readings(self, channel: Channel) -> tuple[Ints, Floats]:
-        """Which of the clock's times each value has, and the values."""
-        return self.clock.codes[channel.rows].ravel(), channel.cells[channel.rows].ravel()
 
-    def row(self, channel: Channel, reading: int) -> int:
-        rows = np.arange(len(self.table))[channel.rows]
-        return int(rows[reading // channel.cells[0].size])
+class _Values(NamedTuple):
+    heading: str
+    cells: Floats
+    """For all the table's rows, with a column for each interval if a row has several."""
+    unit_column: str
+    unit: str = ""
 
 
 def lay_out(table: Table, start: str | None, step: str | None) -> Export:
@@ -89,16 +92,13 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
         for column in labels.units
         for name in _beside(table, column, labels.units, valued)
     }
-    channels = [
-        replace(
-            group,
-            heading=table.headings[name],
-            cells=cells[name],
-            unit=units.get(unit_column.get(name, "")) or table.units.get(name, ""),
+    values = [
+        _Values(
+            table.headings[name], cells[name], unit_column.get(name, ""), table.units.get(name, "")
         )
-        for group, units in _groups(table, labels)
         for name in valued
     ]
+    channels = list(_channels(table, labels, clock.codes, values))
     is_long = bool(labels.meter or labels.keys or labels.kinds)
     return Export(table, LONG if is_long else WIDE, clock, channels)
 
@@ -160,7 +160,10 @@ def _with_a_row_a_day(table: Table, dates: Clock, intervals: periods.DayColumns)
     times = replace(times, clock=times.clock + pd.to_timedelta(minutes, unit="min"))
     codes: Ints = np.add.outer(width * dates.codes.astype(np.int32), np.arange(width, dtype="i4"))
     others = [name for name in table.columns if name not in dates.columns.union(intervals.names)]
-    channels = _channels_of_rows(table, dates, others, intervals.heading, cells)
+    numeric = {name for name in others if table.holds_numbers(name)}
+    labels = find_labels(table, dates, others, numeric.union(intervals.names))
+    values = _Values(intervals.heading, cells, next(iter(labels.units), ""))
+    channels = list(_channels(table, labels, codes, [values]))
     return Export(table, DAILY, Clock(codes, times, marks="start"), channels)
 
 
@@ -173,23 +176,16 @@ def _with_times_across(table: Table, across: list[str]) -> Export:
     others = [name for name in table.columns if name not in set(across)]
     names = table.text(others[0]) if others else [""] * len(table)
     units = table.text(next((name for name in others if name in ("unit", "units", "uom")), "unit"))
+    codes = np.arange(len(across))
     channels = [
-        Channel("", cells, slice(row, row + 1), meter=name, unit=unit)
+        Channel("", codes, cells[row], partial(_same_row, row), name, unit=unit)
         for row, (name, unit) in enumerate(zip(names, units, strict=True))
     ]
-    codes = np.broadcast_to(np.arange(len(across)), cells.shape)
     return Export(table, ACROSS, Clock(codes, times), channels)
 
 
-def _channels_of_rows(
-    table: Table, dates: Clock, others: Sequence[str], heading: str, cells: Floats
-) -> list[Channel]:
-    numeric = {name for name in others if table.holds_numbers(name)}
-    labels = find_labels(table, dates, others, numeric | {"the intervals"})
-    return [
-        replace(group, heading=heading, cells=cells, unit=next(iter(units.values()), ""))
-        for group, units in _groups(table, labels)
-    ]
+def _same_row(row: int, place: int) -> int:
+    return row
 
 
 def _numbers(table: Table, columns: Sequence[str]) -> list[Floats]:
@@ -223,38 +219,32 @@ def _beside(table: Table, column: str, its_like: list[str], valued: list[str]) -
     return valued if len(its_like) == 1 else before[-1:]
 
 
-def _groups(table: Table, labels: Labels) -> Iterator[tuple[Channel, dict[str, str]]]:
-    """The rows of each channel, with its labels and what each column of units says of it."""
-    meters = table.labels(labels.meter) if labels.meter else None
-    keys = {name: table.labels(name) for name in labels.keys}
-    kinds = [kinds_in(table, name) for name in labels.kinds if name not in keys]
-    units = {name: table.labels(name) for name in labels.units}
-    coded = [*filter(None, [meters]), *keys.values(), *kinds, *units.values()]
-    if not coded:
-        yield Channel("", np.empty(0), slice(None)), {}
-        return
-    groups = combined([codes for codes, _ in coded])
-    for first, rows in zip(first_rows(groups), _rows_of(groups), strict=True):
-        spelt = {
-            name: spelt_out(table.headings[name], cells[codes[first]])
-            for name, (codes, cells) in keys.items()
-        }
-        channel = Channel(
-            "",
-            np.empty(0),
-            rows,
-            meters[1][meters[0][first]] if meters else "",
-            tuple(label for name, label in spelt.items() if name not in labels.kinds),
-            (
-                *(label for name, label in spelt.items() if name in labels.kinds),
-                *(cells[codes[first]] for codes, cells in kinds),
-            ),
-        )
-        yield channel, {name: cells[codes[first]] for name, (codes, cells) in units.items()}
+def _channels(
+    table: Table, labels: Labels, times: Ints, values: Sequence[_Values]
+) -> Iterator[Channel]:
+    """One for each column of values and each set of labels."""
+    told = {
+        name: table.labels(name)
+        for name in (*filter(None, [labels.meter]), *labels.keys, *labels.units)
+    }
+    told |= {name: kinds_in(table, name) for name in labels.kinds if name not in told}
+    groups = combined([codes for codes, _ in told.values()] or [np.zeros(len(table), np.int8)])
+    (times, *cells), slices = sorted_by(groups, [times, *(each.cells for each in values)])
 
+    def row_of(group: int, place: int) -> int:
+        return int(np.flatnonzero(groups == group)[place // times[0].size])
 
-def _rows_of(groups: Ints) -> list[Ints | slice]:
-    if (groups[1:] >= groups[:-1]).all():
-        starts = first_rows(groups).tolist()
-        return list(map(slice, starts, [*starts[1:], None]))
-    return list(np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1]))
+    for group, (first, rows) in enumerate(zip(first_rows(groups), slices, strict=True)):
+        own = {name: written[codes[first]] for name, (codes, written) in told.items()}
+        own |= {name: spelt_out(table.headings[name], own[name]) for name in labels.keys}
+        for column, of_rows in zip(values, cells, strict=True):
+            yield Channel(
+                column.heading,
+                times[rows].ravel(),
+                of_rows[rows].ravel(),
+                partial(row_of, group),
+                own[labels.meter] if labels.meter else "",
+                tuple(own[name] for name in labels.keys if name not in labels.kinds),
+                tuple(own[name] for name in labels.kinds),
+                own.get(column.unit_column) or column.unit,
+            )

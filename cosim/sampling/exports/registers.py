@@ -35,6 +35,8 @@ def is_register(times: Ints, values: Floats, is_energy: bool, is_named_so: bool)
     by_row, by_time = steps[steps > 0], (steps / np.diff(times).clip(1))[steps > 0]
     kinks = min((~np.isclose(each, np.median(each), 1e-4, 0)).sum() for each in (by_row, by_time))
     is_straight = kinks <= 2 + rises // 500
+    if not is_energy and times[-1] - times[0] < DAY:
+        return False  # a load may well rise all day
     is_unbroken = rises > max(50 * falls, len(steps) / 2)
     return bool(is_named_so or not is_straight or (is_energy and is_unbroken))
 
