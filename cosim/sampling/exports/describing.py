@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from cosim.errors import some
 from cosim.sampling.exports.headings import EXPORT, IMPORT, Meaning, meaning_of
@@ -12,6 +13,7 @@ from cosim.sampling.exports.zones import is_from_pvgis
 from cosim.tables.grid import column_name
 
 UNNAMED = "power"
+_NAMED_IN_MARGINS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,143 +37,131 @@ class Described:
 
 def describe(export: Export, option: Unit | None, elements: Collection[str]) -> list[Described]:
     """`elements` are the feeder's names. Such a name is taken whole, whatever it ends in."""
-    is_plain = export.layout in (WIDE, LONG) and not any(
-        each.keys or each.kinds or each.meter != export.channels[0].meter
-        for each in export.channels
-    )
-    headings = _headings(export, elements)
-    described = [
-        (_by_heading if is_plain else _by_meter)(
-            channel, headings, _unit(export, channel, headings, option, elements), elements
+    describer = _Describer(export, option, elements)
+    channels = [each for each in export.channels if each.heading in describer.headings]
+    if describer.is_by_heading:
+        return list(_with_nets(list(map(describer.by_heading, channels))))
+    return _with_signs(list(map(describer.by_meter, channels)))
+
+
+class _Describer:
+    def __init__(self, export: Export, option: Unit | None, elements: Collection[str]) -> None:
+        self._export, self._option, self._elements = export, option, elements
+        first = export.channels[0]
+        self.is_by_heading = export.layout in (WIDE, LONG) and not any(
+            each.keys or each.kinds or each.meter != first.meter for each in export.channels
         )
-        for channel in _measuring(export, headings, is_plain)
-    ]
-    return list(_with_nets(described) if is_plain else _with_signs(described))
+        """Whether the headings alone tell the series apart."""
+        written = dict.fromkeys(channel.heading for channel in export.channels)
+        self.headings = {
+            heading: self._meaning(heading.lower() if _is_phase_a(heading, written) else heading)
+            for heading in written
+        }
+        if not self.is_by_heading:
+            self._drop_idle_columns()
+        meanings = self.headings.values()
+        self._is_one_series = len({each.name for each in meanings}) == 1
+        self._has_owners = len({m.owner for m in meanings if not m.unit or m.unit.is_power}) > 1
+
+    def by_heading(self, channel: Channel) -> Described:
+        meaning, column = self.headings[channel.heading], column_name(channel.heading)
+        unit, suggests = self._unit(channel)
+        name = column if meaning.unit and not meaning.unit.is_power else meaning.name
+        aliases = [column, meaning.name]
+        if self._is_one_series or (unit and unit.is_power and not meaning.owner):
+            aliases += [channel.meter, self._meaning(channel.meter).name]
+        named = tuple(filter(None, aliases))
+        return Described(
+            channel, name or UNNAMED, unit, meaning.direction, suggests, meaning.is_register, named
+        )
+
+    def by_meter(self, channel: Channel) -> Described:
+        """The meter, and then whatever tells its series apart: `m1`, `m1.solar`."""
+        heading, labels = self.headings[channel.heading], _labels(channel)
+        unit, suggests = self._unit(channel)
+        tag = None if heading.unit or channel.unit else self._meaning(channel.meter)
+        is_tag = tag is not None and unit is not None and unit.is_power and tag.unit == unit
+        parts = [tag.name if tag and is_tag else channel.meter]
+        parts += [label.name for label in labels if label.owner and not label.direction]
+        parts += [heading.owner] * self._has_owners
+        if unit and not unit.is_power:
+            if len(self.headings) > 1:
+                parts.append(heading.name or unit.symbol.lower())
+            elif channel.unit or channel.kinds:
+                parts.append(unit.symbol.lower())
+        meanings = [*labels, heading]
+        return Described(
+            channel,
+            ".".join(dict.fromkeys(filter(None, parts))) or heading.owner or UNNAMED,
+            unit,
+            next((each.direction for each in meanings if each.direction), 0),
+            suggests,
+            any(each.is_register for each in meanings),
+            (channel.meter,) * is_tag if channel.meter else (column_name(channel.heading),),
+        )
+
+    def _meaning(self, text: str) -> Meaning:
+        name, meaning = column_name(text), meaning_of(text)
+        if name in self._elements and meaning.name not in self._elements:
+            return Meaning(name, suggests="energy" if meaning.suggests == "energy" else "")
+        return meaning
+
+    def _drop_idle_columns(self) -> None:
+        """Beside each meter's energy, a long table may have its postcode, voltage and price."""
+        has_power = any(each.unit and each.unit.is_power for each in self.headings.values())
+        idle = [
+            heading
+            for heading, each in self.headings.items()
+            if (
+                each.unit.quantity == "other"
+                if each.unit
+                else has_power or each.suggests == "other"
+            )
+        ]
+        if 0 < len(idle) < len(self.headings):
+            table = self._export.table
+            table.notes.append(f"{table.name}: these columns hold no power: {some(idle)}.")
+            self.headings = {name: m for name, m in self.headings.items() if name not in idle}
+
+    def _unit(self, channel: Channel) -> tuple[Unit | None, str]:
+        """The unit, or what there is instead to suggest that it is not kW."""
+        table, heading = self._export.table, self.headings[channel.heading]
+        if unit := self._stated_unit(channel):
+            return unit, ""
+        if heading.suggests == "other":
+            return self._option, "other"
+        columns = column_name(channel.heading), tuple(islice(table.columns, _NAMED_IN_MARGINS))
+        in_margins = [u for u in units_in_margins(table.margins, *columns) if u.quantity != "kvar"]
+        if len(in_margins) == 1 or self._option:
+            return in_margins[0] if len(in_margins) == 1 else self._option, ""
+        if any(each.factor != 1 for each in in_margins):
+            return None, "scale"
+        is_metered = not self.is_by_heading or (channel.meter and not heading.owner)
+        return None, "energy" if in_margins or is_metered or heading.suggests else ""
+
+    def _stated_unit(self, channel: Channel) -> Unit | None:
+        table, heading = self._export.table, self.headings[channel.heading]
+        column, cell = column_name(channel.heading), unit_of(channel.unit)
+        cell = cell or meaning_of(channel.unit).unit
+        if channel.unit.strip("-") and not (cell or heading.unit):
+            cell = Unit(channel.unit)
+        if len(self.headings) > 1:  # then a column of units is not for each of them
+            is_apart = heading.suggests == "other" and column not in table.units
+            cell = heading.unit or (None if is_apart else cell)
+        if column == "p" and is_from_pvgis(table):
+            cell = cell or unit_of("W")
+        stated = (cell, *(label.unit for label in _labels(channel)), heading.unit)
+        return next(filter(None, stated), None) or self._meaning(channel.meter).unit
 
 
-def _meaning(text: str, elements: Collection[str]) -> Meaning:
-    name, meaning = column_name(text), meaning_of(text)
-    if name in elements and meaning.name not in elements:
-        return Meaning(name, suggests=meaning.suggests if meaning.suggests == "energy" else "")
-    return meaning
+def _labels(channel: Channel) -> list[Meaning]:
+    return [meaning_of(label) for label in (*channel.kinds, *channel.keys)]
 
 
-def _headings(export: Export, elements: Collection[str]) -> dict[str, Meaning]:
-    written = dict.fromkeys(channel.heading for channel in export.channels)
-    meanings = {heading: _meaning(heading, elements) for heading in written}
-    for heading, meaning in meanings.items():
-        if meaning.unit and meaning.unit.symbol == "A":
-            phase_b = heading.replace("(A)", "(B)").replace("[A]", "[B]")
-            if phase_b != heading and phase_b in written:
-                meanings[heading] = _meaning(heading.lower(), elements)
-    return meanings
-
-
-def _measuring(export: Export, headings: dict[str, Meaning], is_plain: bool) -> list[Channel]:
-    """Beside each meter's energy, a long table may have its postcode, its voltage and a price."""
-    has_power = any(each.unit and each.unit.is_power for each in headings.values())
-    idle = [
-        heading
-        for heading, each in headings.items()
-        if (each.unit.quantity == "other" if each.unit else has_power or each.suggests == "other")
-    ]
-    if is_plain or len(idle) in (0, len(headings)):
-        return export.channels
-    table = export.table
-    table.notes.append(f"{table.name}: these columns hold no power or energy: {some(idle)}.")
-    for heading in idle:
-        del headings[heading]
-    return [channel for channel in export.channels if channel.heading in headings]
-
-
-def _unit(
-    export: Export,
-    channel: Channel,
-    headings: dict[str, Meaning],
-    option: Unit | None,
-    elements: Collection[str],
-) -> tuple[Unit | None, str]:
-    """The unit, or what there is instead to suggest that it is not kW."""
-    table, heading = export.table, headings[channel.heading]
-    column = column_name(channel.heading)
-    cell = unit_of(channel.unit) or meaning_of(channel.unit).unit
-    if channel.unit.strip("-") and not cell and not heading.unit:
-        cell = Unit(channel.unit)
-    labels = [meaning_of(label) for label in (*channel.kinds, *channel.keys)]
-    stated = (
-        heading.unit if len(headings) > 1 else None,
-        cell
-        if heading.suggests != "other" or len(headings) == 1 or column in table.units
-        else None,
-        *(label.unit for label in labels),
-        heading.unit,
-        None if heading.unit or cell else _meaning(channel.meter, elements).unit,
-        unit_of("W") if column == "p" and is_from_pvgis(table) else None,
-    )
-    if unit := next(filter(None, stated), None):
-        return unit, ""
-    if heading.suggests == "other":
-        return option, "other"
-    in_margins = frozenset[Unit]()
-    if table.margins:
-        in_margins = units_in_margins(table.margins, column, tuple(table.columns)[:50])
-        in_margins = frozenset(each for each in in_margins if each.quantity != "kvar")
-    if len(in_margins) == 1 or option:
-        return (next(iter(in_margins)) if len(in_margins) == 1 else option), ""
-    if any(each.factor != 1 for each in in_margins):
-        return None, "scale"
-    is_metered = export.layout != WIDE and (channel.meter or not heading.owner)
-    is_metered = is_metered and not (
-        export.layout == LONG
-        and heading.owner
-        and len({each.meter for each in export.channels[: 2 * len(headings)]}) == 1
-    )
-    return None, "energy" if in_margins or is_metered or heading.suggests else ""
-
-
-def _by_heading(
-    channel: Channel,
-    headings: dict[str, Meaning],
-    found: tuple[Unit | None, str],
-    elements: Collection[str],
-) -> Described:
-    meaning, column, (unit, suggests) = (
-        headings[channel.heading],
-        column_name(channel.heading),
-        found,
-    )
-    is_power = meaning.unit is None or meaning.unit.is_power
-    name = (meaning.name if is_power else column) or UNNAMED
-    is_alone = len({each.name for each in headings.values()}) == 1 if channel.meter else False
-    is_principal = is_alone or (unit is not None and unit.is_power and not meaning.owner)
-    meters = (channel.meter, _meaning(channel.meter, elements).name) if is_principal else ()
-    aliases = tuple(filter(None, (column, meaning.name, *meters)))
-    return Described(channel, name, unit, meaning.direction, suggests, meaning.is_register, aliases)
-
-
-def _by_meter(
-    channel: Channel,
-    headings: dict[str, Meaning],
-    found: tuple[Unit | None, str],
-    elements: Collection[str],
-) -> Described:
-    heading, (unit, suggests) = headings[channel.heading], found
-    is_tag = not (heading.unit or channel.unit) and unit is not None and unit.is_power
-    is_tag = is_tag and _meaning(channel.meter, elements).unit == unit
-    labels = [meaning_of(label) for label in (*channel.kinds, *channel.keys)]
-    parts = [meaning_of(channel.meter).name if is_tag else channel.meter]
-    parts += [label.name for label in labels if label.owner and not label.direction]
-    if len({each.owner for each in headings.values() if not each.unit or each.unit.is_power}) > 1:
-        parts.append(heading.owner)
-    if unit and not unit.is_power and (len(headings) > 1 or channel.unit or channel.kinds):
-        parts.append(heading.name if len(headings) > 1 and heading.name else unit.symbol.lower())
-    name = ".".join(dict.fromkeys(filter(None, parts))) or heading.owner or UNNAMED
-    directions = [each.direction for each in (*labels, heading)]
-    is_register = any(each.is_register for each in (*labels, heading))
-    aliases = (channel.meter,) if is_tag else (column_name(channel.heading),) * (not channel.meter)
-    return Described(
-        channel, name, unit, next(filter(None, directions), 0), suggests, is_register, aliases
-    )
+def _is_phase_a(heading: str, headings: Collection[str]) -> bool:
+    """`(A)` is no unit where there is a `(B)` too."""
+    phase_b = heading.replace("(A)", "(B)").replace("[A]", "[B]")
+    return phase_b != heading and phase_b in headings
 
 
 def _with_signs(described: list[Described]) -> list[Described]:
