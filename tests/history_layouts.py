@@ -50,6 +50,10 @@ def watts_in_a_block_of_metadata(kw):
     return head + (1000 * kw).to_csv(sep=";", index_label="Horodate", decimal=",")
 
 
+def units_in_the_cells(kw):
+    return _with_clock(kw, {"time": kw.index}, "", (kw * _hours(kw)).map("{} kWh".format))
+
+
 def megawatt_hours_ending(kw):
     return _with_clock(kw, {"Interval Ending": _ends(kw)}, ".MWH", kw * _hours(kw) / 1000)
 

@@ -59,6 +59,7 @@ def find_labels(table: Table, clock: Clock, columns: Sequence[str], numeric: set
         if name in numeric and len(numeric) > 1 and name not in qualities and _is_whole(table, name)
     ]
     serials = [name for name in whole if _holds_serials(table, name)]
+    serials += [name for name in numeric.intersection(columns) - set(whole) if says(name, "serial")]
     named = _by_heading(table, [*texts, *serials])
     kinds = [name for name in texts if name not in named[:1] and _holds_kinds(table, name)]
     candidates = [name for name in texts + whole if name not in serials or name in named]

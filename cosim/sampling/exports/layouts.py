@@ -14,8 +14,10 @@ from cosim.errors import InputError, counted, some
 from cosim.sampling.exports import periods
 from cosim.sampling.exports.clock import Clock, find_clock, stamp_columns
 from cosim.sampling.exports.labels import Labels, find_labels, kinds_in, spelt_out
+from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import combined, first_rows, sorted_by
 from cosim.tables.grid import TEXT
+from cosim.tables.numbers import decimal_mark
 from cosim.tables.reader import FEWEST_TIMES_ACROSS
 from cosim.tables.stamps import read_stamps
 from cosim.tables.table import Table
@@ -26,6 +28,7 @@ DAILY, ACROSS = "a row for each day", "a row for each series"
 
 _TOTAL = re.compile(r"\b(sub|grand )?(totals?|totale|sum|summe|gesamt|totaal)\b")
 _BAD = re.compile(r"(bad|invalid|missing|null|fail|error|no data|n$|ungültig|geen gegevens).*")
+_AMOUNT = re.compile(r"(-?[\d.,]+) ?([a-z]{1,5})")
 _MOST_CLOSING_ROWS = 10
 
 
@@ -68,7 +71,7 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
     across = [name for name in table.columns if looks_like_time(name)]
     if len(across) >= FEWEST_TIMES_ACROSS:
         return _with_times_across(table, across)
-    table = _with_dated_rows(table)
+    table = _with_units_apart(_with_dated_rows(table))
     clock = find_clock(table, start, step)
     columns = [name for name in table.columns if name not in clock.columns]
     if clock.is_daily and (intervals := periods.day_columns(columns)):
@@ -127,6 +130,29 @@ def _with_dated_rows(table: Table) -> Table:
             repeated = np.array(cells, dtype=TEXT)[codes[np.maximum.accumulate(written)]]
             uncoded = {name: each for name, each in table.codes.items() if name != column}
             table = replace(table, columns=table.columns | {column: repeated}, codes=uncoded)
+    return table
+
+
+def _with_units_apart(table: Table) -> Table:
+    """A column of cells such as `2.5 kWh` becomes one of numbers, with that unit."""
+    for name in [name for name, cells in table.columns.items() if cells.dtype == TEXT]:
+        first = [_AMOUNT.fullmatch(cell) for cell in table.first_cells(name) if cell]
+        if first and all(
+            match and (unit := unit_of(match[2])) and unit.is_power for match in first
+        ):
+            codes, cells = table.labels(name)
+            written = first[0][2] if first[0] else ""
+            # A cell in another unit keeps it, and so is refused as no number.
+            bare = np.array(
+                [re.sub(rf"(?<=\d) ?{re.escape(written)}$", "", c) for c in cells], TEXT
+            )
+            table = replace(
+                table,
+                columns=table.columns | {name: bare},
+                codes=table.codes | {name: codes},
+                units=table.units | {name: written},
+                decimal="," if decimal_mark(bare[:, None], ";") == "," else table.decimal,
+            )
     return table
 
 

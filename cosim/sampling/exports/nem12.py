@@ -6,6 +6,7 @@ import pandas as pd
 from cosim.arrays import Array, Floats, Ints
 from cosim.errors import InputError
 from cosim.sampling.exports.periods import DAY_MINUTES
+from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import Column, text_column
 from cosim.tables.grid import TEXT, Grid
 from cosim.tables.table import Table, table_of
@@ -36,9 +37,11 @@ def read_nem12(grid: Grid, name: str) -> Table:
     for start, end in zip(starts, [*starts[1:], len(cells)], strict=True):
         details, block = cells[start].tolist(), grid.rows(slice(start + 1, end))
         step = details[_MINUTES] if len(details) > _MINUTES else ""
+        place = f"{name}, line {grid.lines[start]}"
         if step not in ("1", "5", "10", "15", "30", "60"):
-            place = f"{name}, line {grid.lines[start]}"
             raise InputError(f"{place}: '{step}' is not an interval's length in minutes.")
+        if not unit_of(details[_UNIT]) and details[_UNIT].lower() != "pf":
+            raise InputError(f"{place}: '{details[_UNIT]}' is not a unit such as kWh.")
         days = block.rows(block.cells[:, 0] == _DAY)
         count = DAY_MINUTES // int(step)
         values.append(_readings(block, count, name).ravel())

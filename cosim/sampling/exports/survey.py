@@ -98,8 +98,10 @@ def survey_of(joined: Joined, wanted: Collection[str], notes: list[str]) -> Surv
     spans = {each.name: read[each] for each in parts if not each.is_reactive}
     parts = [on_days(each, span) for each in parts]
     is_missing = {each: np.isnan(each.trace.values) for each in parts}
-    if absent := {each.name for each in parts if is_missing[each].all()}:
-        notes.append(f"Left out, with no value on the days in use: {some(sorted(absent))}.")
+    known = {each: HOURS * len(span) - np.count_nonzero(is_missing[each]) for each in parts}
+    fewest = min(HOURS, max(known.values()) / HOURS)
+    if absent := {each.name for each in parts if known[each] < fewest}:
+        notes.append(f"Left out, with almost no value on the days in use: {some(sorted(absent))}.")
         parts = [each for each in parts if each.name not in absent]
     is_kept = _days_worth_filling(
         [each for each in parts if each.name in used], is_missing, span, notes

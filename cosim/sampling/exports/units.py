@@ -64,7 +64,7 @@ _BRACKETED = re.compile(r"[(\[]([^()\[\]]+)[)\]]")
 # W, A, J and var need their brackets: `feeder_w` may be the feeder in the west.
 _BARE = re.compile(
     r"(?:(?:kilo|mega)?watts?(?:[ -]?hours?)?|amp(?:ere)?s"
-    r"|[km]varh?|[kmg]wh|[km]vah?|[km]w|wh|varh)"
+    r"|[km]varh?|[kmg]wh|k wh|[km]vah?|[km]w|wh|varh)"
     r"(?:/h\b|/m.?[2²])?",
     re.IGNORECASE,
 )
