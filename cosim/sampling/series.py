@@ -49,7 +49,7 @@ class SeriesSampler:
         period: Period = "week",
         stratified: bool = False,
     ) -> None:
-        spare_days = len(history.days) - len(history.whole_years().days)
+        given = history.days
         self.history = history = history.whole_years()
         self._is_year, year = period == "year", history.year
         if self._is_year:
@@ -79,10 +79,14 @@ class SeriesSampler:
             self.notes.append(
                 "Weeks are stratified by season already, so --stratified adds nothing."
             )
-        if spare_days:
+        if spare := len(given) - len(history.days):
+            are_first = given[spare] == history.days[0]
+            days = (
+                f"the first {counted(spare, 'day')}" if are_first else counted(spare, "earlier day")
+            )
             self.notes.append(
                 f"Days are drawn from whole years, so that no season counts twice: "
-                f"{counted(spare_days, 'earlier day')} of the history are not used."
+                f"{days} of the history are not used."
             )
         if len(history.days) < 330:
             self.notes.append(

@@ -42,9 +42,10 @@ def read_survey(
     if not active:
         require(not reactive, "--reactive holds the kvar of a history. Give that with --history.")
         require(
-            not (options.start or options.step or options.timezone or options.stamps or unit),
-            "--start, --step, --timezone, --stamps and --unit go with --history.",
+            not (options.start or options.step or options.timezone),
+            "--start, --step and --timezone go with --history.",
         )
+        require(not (options.stamps or unit), "--stamps and --unit go with --history.")
         return None
     exports = [lay_out(table, options.start, options.step) for table in (*active, *reactive)]
     times = [each.clock.times for each in exports]
