@@ -46,7 +46,7 @@ def wide(kw):
 
 
 def watts_in_a_block_of_metadata(kw):
-    head = "Site;Kind;From;Unit\n42;Load curve;01/05/2023;W\n"
+    head = "Site;Kind;From;Unite;Pas\n42;Load curve;01/05/2023;W;\n"
     return head + (1000 * kw).to_csv(sep=";", index_label="Horodate", decimal=",")
 
 
@@ -198,6 +198,15 @@ def flemish(kw):
         for flow, value in (("Afname", rows["kwh"] + 0.125), ("Injectie", 0.125))
     ]
     return _csv(pd.concat(parts), sep=";", decimal=",")
+
+
+def opower(kw):
+    rows = _long(kw)
+    closing = (rows["end"] - pd.Timedelta(minutes=1)).dt.strftime("%H:%M")
+    columns = {"Meter": rows["meter"], "TYPE": "Electric usage", "DATE": rows["time"].dt.date}
+    columns |= {"START TIME": rows["time"].dt.strftime("%H:%M"), "END TIME": closing}
+    columns |= {"IMPORT (kWh)": rows["kwh"] + 0.5, "EXPORT (kWh)": 0.5, "COST": "$0.12"}
+    return "Name,A CUSTOMER\nAccount Number,123\n\n" + _csv(columns | {"NOTES": ""})
 
 
 def historian_tags(kw):

@@ -61,7 +61,7 @@ def sample(
     """
     options = Sample(**locals())
     run = Run(options)
-    survey = read_survey(run, options)
+    survey = read_survey(run, options, keeps_spares=True)
     for part in survey.order if survey else ():
         require(part.doubt != "unit", part.question)
         if part.doubt == "apparent":

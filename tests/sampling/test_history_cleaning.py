@@ -51,6 +51,8 @@ def hourly(source, **options):
         ("Shop (Kilowatt-hours)", "shop", 0.25),
         ("shop megawatts", "shop", 0.001),
         ("shop [kWh/h]", "shop", 1),
+        ("Power W", "power", 1000),
+        ("watt_street", "watt_street", 1),
         ("pv_2MW", "pv_2mw", 1),
         ("BMW plant", "bmw plant", 1),
         ("feeder_w", "feeder_w", 1),
@@ -240,6 +242,75 @@ def test_a_net_register_runs_backwards_at_noon():
     energy = house() - 4 * house().index.hour.isin(range(10, 15))
     found = hourly((20_000 + energy.cumsum() - energy).to_frame("a kWh"))
     np.testing.assert_allclose(found, energy)
+
+
+@pytest.mark.parametrize("heading", ["kWh", "Register reading (kWh)"])
+def test_a_register_that_stands_still_is_known_by_the_others(heading):
+    rare = 1.0 * (house().index.day_of_week == 0) * (house().index.hour == 9)
+    energies = pd.DataFrame({"a": house(), "vacant": 0.0, "rare": rare})
+    counts = 45_210 + energies.cumsum() - energies
+    series, _ = inspected(counts.reset_index().melt("time", var_name="meter", value_name=heading))
+    assert series["energy_kwh"].tolist() == [KWH, 0, 2]
+
+
+def test_an_idle_export_register_and_a_net_one_near_balance():
+    count = 30_000 + house().cumsum() - house()
+    assert_is_the_house(pd.DataFrame({"1.8.0 (kWh)": count, "2.8.0 (kWh)": 3.2}))
+    energy = house() - 51 / 5 * house().index.hour.isin(range(10, 15))
+    found = hourly((30_000 + energy.cumsum() - energy).to_frame("a kWh"))
+    np.testing.assert_allclose(found, energy)
+    assert "put that word in the heading" in inspected((0 * count + 45_210).to_frame("a kWh"))[1]
+
+
+@pytest.mark.parametrize("is_pv", [False, True])
+def test_a_register_that_starts_again_each_day(is_pv):
+    energy = house() * (house().index.hour.isin(range(12, 20)) if is_pv else 1)
+    count = energy.groupby(energy.index.date).cumsum() - energy
+    np.testing.assert_allclose(hourly(count.to_frame("a kWh")), energy)
+
+
+def test_a_register_has_no_spike_when_the_clocks_go_back():
+    times = pd.date_range("2024-11-01", periods=97, freq="h", tz="US/Eastern").tz_localize(None)
+    count = pd.DataFrame({"a kWh": 500 + 2.0 * np.arange(97)}, times)
+    np.testing.assert_allclose(hourly(count), 2)
+
+
+def test_a_meter_that_writes_no_row_while_idle_gets_no_energy_then():
+    charging = house()[house().index.hour.isin([1, 2])]
+    rows = [
+        each.to_frame("kWh").assign(meter=name) for name, each in (("a", house()), ("ev", charging))
+    ]
+    series, notes = inspected(pd.concat(rows))
+    assert series["energy_kwh"].tolist() == [KWH, 56]
+    assert "taken as 0: ev" in notes
+
+
+@pytest.mark.parametrize("meters", [["m"], ["m", "n"]])
+@pytest.mark.parametrize("further", ["Consumption (kWh)", "Net (kWh)"])
+def test_a_third_column_is_not_added_to_the_import(meters, further):
+    columns = {"Import (kWh)": house() + 1, "Export (kWh)": 1.0}
+    columns[further] = house() + 7 * (further != "Net (kWh)")
+    series, _ = inspected(pd.concat(pd.DataFrame(columns).assign(meter=m) for m in meters))
+    assert series["energy_kwh"]["n" if meters[1:] else "net"] == KWH
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        ["pod_a", "house_id"],
+        ["number one", "quality_foods"],
+        ["rec_center", "del_center"],
+        ["import_kw", "export_kw"],
+    ],
+)
+def test_columns_of_whole_kw_stay_series_whatever_they_are_called(columns):
+    kw = np.random.default_rng(0).integers(50, 150, (336, 2))
+    drawn = cosim.sample(history=pd.DataFrame(kw, house().index, columns), weeks=1).series
+    assert drawn.set_index("column")["history_mean"][columns].tolist() == pytest.approx(kw.mean(0))
+
+
+def test_n_for_normal_is_no_null():
+    assert_is_the_house(house().to_frame("a").assign(status=["E", *["N"] * 335]))
 
 
 def test_no_real_load_or_plant_is_taken_for_a_register():

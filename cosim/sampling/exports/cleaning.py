@@ -10,6 +10,7 @@ from cosim import limits
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, counted, some
 from cosim.sampling.exports import registers
+from cosim.sampling.exports.gaps import unlisted_zeros
 from cosim.sampling.exports.intervals import HOUR, hourly_means, intervals_of, spread
 from cosim.sampling.exports.layouts import WIDE, Channel, Export
 from cosim.sampling.exports.units import Unit
@@ -31,6 +32,7 @@ class Trace:
     """In all, from the hours that have only some of their readings."""
     has_zeros: bool = True
     is_irregular: bool = False
+    may_be_register: bool = False
 
 
 class Cleaner:
@@ -75,9 +77,10 @@ class Cleaner:
         if not is_known.any():
             return None
         known = (times, values) if is_known.all() else (times[is_known], values[is_known])
-        is_register = (is_energy or not unit) and registers.is_register(
+        verdict = (is_energy or not unit) and registers.is_register(
             *known, is_energy, is_named_register
         )
+        is_register = bool(verdict)
         if not isinstance(order, slice):
             times, values = self._once_each(channel, name, order, times, values, is_register)
         if is_register and is_energy:
@@ -85,6 +88,7 @@ class Cleaner:
         else:
             trace = self._of_intervals(name, times, values, is_energy)
         trace.values, trace.is_register = self._on_the_wall(trace.values), is_register
+        trace.may_be_register = verdict is None
         if unit and unit.factor != 1:
             trace.values *= unit.factor
         return None if np.isnan(trace.values).all() else trace
@@ -103,6 +107,11 @@ class Cleaner:
                 f"{name} ({found.strays:,})"
             )
         means, lacking = hourly_means(found.as_power() if is_energy else found, 24 * len(self.days))
+        if not found.is_irregular and (is_zero := unlisted_zeros(means, is_energy)) is not None:
+            means[is_zero] = 0
+            self.findings["the hours with no row recur so often that they are taken as 0"].append(
+                name
+            )
         return Trace(
             means,
             found.step / 1000,
@@ -155,17 +164,23 @@ class Cleaner:
             return times, values
         low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
         differs = np.flatnonzero(low < high)
-        if len(differs):
-            seconds = order[starts[differs] + 1]
-            self._explain_repeats(channel, name, times[starts[differs]], seconds, len(times))
         once = (low + high) / 2
-        if is_register:  # the first pass through that hour runs on, and then the count jumps
+        if not len(differs):
+            return times[starts], once
+        seconds = order[starts[differs] + 1]
+        is_autumn = self._explain_repeats(
+            channel, name, times[starts[differs]], seconds, len(times)
+        )
+        if is_register and is_autumn:  # the second pass through that hour is cut out
             once[differs] = low[differs]
+            for last in differs[np.diff(differs, append=-1) != 1]:
+                once[last + 1 :] -= high[last] - low[last]
         return times[starts], once
 
     def _explain_repeats(
         self, channel: Channel, name: str, times: Ints, readings: Ints, count: int
-    ) -> None:
+    ) -> bool:
+        """Returns whether daylight saving explains them."""
         export, table = self._export, self._export.table
         hours = self.days[0] + pd.to_timedelta((times - self._are_ends) // HOUR, unit="h")
         in_its_year = pd.Series(hours).groupby(hours.year).transform("nunique").to_numpy()
@@ -187,6 +202,7 @@ class Cleaner:
                 f"{time} is there twice for '{name}', with different values. Give each row its "
                 f"date and its time of day, and name the meters in a column 'meter'.",
             )
+        return not is_doubtful.any()
 
     def _is_news(self, subject: str) -> bool:
         is_new = subject not in self._said

@@ -27,6 +27,7 @@ class Described:
     """Where it has no unit: why it may not be in kW."""
     is_register: bool = False
     aliases: tuple[str, ...] = ()
+    is_loose: bool = False
     is_spare: bool = False
     """An import or an export by itself, which is kept only if it is asked for."""
 
@@ -90,14 +91,16 @@ class _Describer:
             elif channel.unit or channel.kinds:
                 parts.append(unit.symbol.lower())
         meanings = [*labels, heading]
+        flow = min(meanings, key=lambda each: (not each.direction, each.is_loose))
         return Described(
             channel,
-            ".".join(dict.fromkeys(filter(None, parts))) or heading.owner or UNNAMED,
+            ".".join(filter(None, parts)) or heading.owner or UNNAMED,
             unit,
-            next((each.direction for each in meanings if each.direction), 0),
+            flow.direction,
             suggests,
             any(each.is_register for each in meanings),
             (channel.meter,) * is_tag if channel.meter else (column_name(channel.heading),),
+            flow.is_loose,
         )
 
     def _meaning(self, text: str) -> Meaning:
@@ -174,10 +177,16 @@ def _with_signs(described: list[Described]) -> list[Described]:
 def _with_nets(described: list[Described]) -> Iterator[Described]:
     """Where one site has a column of each, its import and export make a further series."""
     owners = [meaning_of(each.channel.heading).owner for each in described]
-    flows = Counter(zip(owners, (each.direction for each in described), strict=True))
+    is_loose = [meaning_of(each.channel.heading).is_loose for each in described]
+    pairs = list(zip(owners, (each.direction for each in described), strict=True))
+    flows, plain = (
+        Counter(pairs),
+        {p for p, loose in zip(pairs, is_loose, strict=True) if not loose},
+    )
     taken = {each.name for each in described if not each.direction}
-    for owner, each in zip(owners, described, strict=True):
+    for owner, loose, each in zip(owners, is_loose, described, strict=True):
         is_netted = each.direction and flows[owner, IMPORT] and flows[owner, EXPORT]
+        is_netted = is_netted and not (loose and (owner, IMPORT) in plain)
         if is_netted and (name := owner or "net") not in taken:
             meter = (each.channel.meter,) * bool(each.channel.meter and not owner)
             yield replace(each, name=name, aliases=meter)

@@ -30,6 +30,30 @@ def longer_than(is_so: Bools, hours: int) -> Bools:
     return is_long
 
 
+def unlisted_zeros(values: Floats, is_energy: bool) -> Bools | None:
+    """The gaps of a meter that writes no row while it is idle, as PV at night or a car charger."""
+    is_gap = np.isnan(values).reshape(-1, HOURS)
+    if (
+        np.count_nonzero(is_gap) < len(values) / 8
+        or len(read := np.flatnonzero(~is_gap.all(axis=1))) < 3
+    ):
+        return None
+    own = is_gap[read[0] : read[-1] + 1]
+    is_daily = own.all(axis=0).sum() > LONGEST_SHORT_GAP_HOURS
+    is_sparse = own.mean() > 0.6 and 3 * len(runs(own.ravel())[0]) > len(own) and values.all()
+    if not (is_daily or is_sparse):
+        return None
+    # A power may as well be logged on change, and have stood at its last value.
+    last = np.abs(values[:-1][np.isnan(values[1:])])
+    if not is_energy and np.nanmean(last) > 0.15 * np.nanmax(np.abs(values)):
+        return None
+    is_gap[: read[0]] = is_gap[read[-1] + 1 :] = False
+    is_zero: Bools = is_gap.ravel() & ~longer_than(
+        is_gap.ravel(), 14 * HOURS if is_sparse else HOURS
+    )
+    return is_zero
+
+
 def interpolate(values: Floats, which: Bools) -> None:
     if which.any():
         known = np.flatnonzero(~np.isnan(values))

@@ -58,17 +58,17 @@ def find_labels(table: Table, clock: Clock, columns: Sequence[str], numeric: set
         for name in columns[:_LEADING_COLUMNS]
         if name in numeric and len(numeric) > 1 and name not in qualities and _is_whole(table, name)
     ]
-    serials = [name for name in whole if _holds_serials(table, name)]
+    serials = [name for name in whole if _holds_serials(table, clock, name)]
     serials += [name for name in numeric.intersection(columns) - set(whole) if says(name, "serial")]
     named = _by_heading(table, [*texts, *serials])
     kinds = [name for name in texts if name not in named[:1] and _holds_kinds(table, name)]
     candidates = [name for name in texts + whole if name not in serials or name in named]
     keys = _keys(table, clock, named, candidates, kinds + units) if candidates else []
-    telling = [name for name in keys if name not in kinds]
+    telling = [name for name in columns if name in keys and name not in kinds]
     meter = next((name for name in named if name in keys), None)
     if meter is None and named and len(table.labels(named[0])[1]) == 1:
         meter = named[0]
-    meter = meter or next(iter(telling), None)
+    meter = meter or next(iter(_by_heading(table, telling) or telling), None)
     keys = [name for name in keys if name != meter]
     return Labels(meter, keys, kinds, units, qualities, serials)
 
@@ -79,7 +79,7 @@ def kinds_in(table: Table, column: str) -> tuple[Ints, list[str]]:
     cells = [spelt_out(table.headings[column], cell) for cell in cells]
     meanings = list(map(meaning_of, cells))
     kinds = [
-        (each.direction, each.unit, each.is_register) if each.direction else cell
+        (each.direction, each.unit, each.is_register, each.is_loose) if each.direction else cell
         for cell, each in zip(cells, meanings, strict=True)
     ]
     distinct = list(dict.fromkeys(kinds))
@@ -98,7 +98,7 @@ def spelt_out(heading: str, label: str) -> str:
 def _holds_quality(table: Table, column: str, is_numeric: bool) -> bool:
     if not says(table.headings[column], _QUALITY):
         return False
-    return not is_numeric or (says(column, "quality") and _is_whole(table, column))
+    return not is_numeric or (column.endswith("quality") and _is_whole(table, column))
 
 
 def _holds_units(table: Table, column: str) -> bool:
@@ -113,23 +113,26 @@ def _holds_units(table: Table, column: str) -> bool:
 def _holds_kinds(table: Table, column: str) -> bool:
     heading, cells = table.headings[column], table.labels(column)[1]
     meanings = [meaning_of(spelt_out(heading, cell)) for cell in cells[:_MOST_KINDS]]
+    if len(cells) == 1 and meanings[0].is_loose and not meanings[0].unit:
+        return False  # `Electric usage` says nothing
     tells = [bool(each.direction or each.unit) for each in meanings]
     return len(cells) <= _MOST_KINDS and (all(tells) or (any(tells) and says(heading, _CHANNEL)))
 
 
 def _is_whole(table: Table, column: str) -> bool:
-    return not any(re.search(r"[.,]", cell) for cell in table.first_cells(column, 200))
+    return not any(re.search(r"[.,](?!0$)", cell) for cell in table.first_cells(column, 200))
 
 
-def _holds_serials(table: Table, column: str) -> bool:
+def _holds_serials(table: Table, clock: Clock, column: str) -> bool:
     """A load may be called `meter` or `site`, so a plain heading is not enough."""
     heading = table.headings[column]
     if meaning_of(heading).unit:
         return False
     is_long = all(len(cell) > 5 for cell in table.first_cells(column))
-    is_steady = len(set(table.first_cells(column, 3))) == 1
+    is_steady = len(set(table.first_cells(column, 48))) == 1
     if says(heading, _NUMBERS_A_METER) and not re.search(r"\d", heading):
-        return True
+        first = clock.codes[:200]
+        return is_steady or len(set(first.tolist())) < 0.8 * len(first)
     return is_long and is_steady and says(heading, "|".join(_METER_HEADINGS))
 
 

@@ -29,6 +29,8 @@ DAILY, ACROSS = "a row for each day", "a row for each series"
 _TOTAL = re.compile(r"\b(sub|grand )?(totals?|totale|sum|summe|gesamt|totaal)\b")
 _BAD = re.compile(r"(bad|invalid|missing|null|fail|error|no data|n$|ungültig|geen gegevens).*")
 _AMOUNT = re.compile(r"(-?[\d.,]+) ?([a-z]{1,5})")
+_GUARDS = re.compile(r"""^(='|="?|')(?=\d+"?$)|(?<=\d)"$|(?<=\d{3})\.0$""")
+"""What keeps a long number whole in a spreadsheet, and what pandas adds to one."""
 _MOST_CLOSING_ROWS = 10
 
 
@@ -229,7 +231,7 @@ def _marked_bad(table: Table, column: str) -> Bools:
         for cell in cells
         if _BAD.fullmatch(cell) or (is_opc and cell.isdigit() and int(cell) < 64)
     ]
-    if len(cells) == 1 or "y" in cells:  # then N is normal, or no, and not null
+    if "a" not in cells:  # N is null beside A for actual, and else normal or no
         bad = [cell for cell in bad if cell != "n"]
     is_bad: Bools = np.isin(cells, bad)[codes]
     if bad:
@@ -269,7 +271,7 @@ def _channels(
                 times[rows].ravel(),
                 of_rows[rows].ravel(),
                 partial(row_of, group),
-                own[labels.meter] if labels.meter else "",
+                _GUARDS.sub("", own[labels.meter]) if labels.meter else "",
                 tuple(own[name] for name in labels.keys if name not in labels.kinds),
                 tuple(own[name] for name in labels.kinds),
                 own.get(column.unit_column) or column.unit,

@@ -29,11 +29,13 @@ def read_survey(
     options: HistoryFiles,
     elements: Collection[str] = (),
     assigned: Collection[str] = (),
+    keeps_spares: bool = False,
 ) -> Survey | None:
     """The user's history, if they gave one.
 
     `elements` are the names by which the feeder's elements call for a series, and `assigned` those
-    that an assignment does. Only such series decide which days are kept.
+    that an assignment does. Only such series decide which days are kept. With
+    `keeps_spares`, columns of import and export stay beside their net though nothing asks for them.
     """
     unit = _parse_unit(options.unit)
     active, reactive = (
@@ -57,7 +59,9 @@ def read_survey(
     files = len(active)
     del active, reactive, exports  # they may hold gigabytes
     wanted, notes = {*elements, *assigned}, list[str]()
-    survey = survey_of(join(parts[:files], parts[files:], wanted, notes), wanted, notes)
+    survey = survey_of(
+        join(parts[:files], parts[files:], wanted, notes), wanted, notes, keeps_spares
+    )
     inputs.note(*notes)
     return survey
 

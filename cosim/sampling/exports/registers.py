@@ -12,33 +12,52 @@ _FASTEST = 10
 """Times the usual top rate. A faster jump is a new meter, or a bad reading."""
 
 
-def is_register(times: Ints, values: Floats, is_energy: bool, is_named_so: bool) -> bool:
-    """From known values in time order. With no unit of energy, a straight line is a ramp."""
-    if _swings(values[:_SAMPLED]) and not is_named_so:
+def is_register(times: Ints, values: Floats, is_energy: bool, is_named_so: bool) -> bool | None:
+    """From known values in time order. None for an energy that may be one that stands still.
+
+    With no unit of energy, a straight line is a ramp.
+    """
+    if _swings(values[:_SAMPLED]) or len(values) < 2:
         return False
-    if np.median(values) > 0:
+    if is_energy and _counts_up(times, values, is_energy):
+        return True
+    if np.median(values) > 0 and np.count_nonzero(values) > 1:
         times, values = times[values != 0], values[values != 0]
     steps = np.diff(values)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
-    if rises < _FEWEST_RISES or rises + falls < len(steps) / 20:
+    # A net register falls whenever the site exports, but moves little beside its reading.
+    level, size = np.median(np.abs(values)), np.quantile(np.abs(steps), 0.95)
+    is_slow = is_energy and 100 * size < level and (np.abs(steps) > level / 20).mean() < 0.01
+    if is_named_so:
+        return bool(is_slow or 5 * falls <= rises)
+    if _counts_up(times, values, is_energy):
+        return True
+    if not is_slow:
         return False
-    if falls > (0.2 if is_named_so else 0.03) * rises:
-        # A net register falls whenever the site exports, but moves little beside its reading.
-        size = np.quantile(np.abs(steps), 0.95)
-        drift = abs(steps.clip(-2 * size, 2 * size).sum())
-        is_slow = 0 < 100 * size < np.median(np.abs(values))
-        return bool(
-            is_energy
-            and is_slow
-            and (is_named_so or drift > 0.1 * np.abs(steps).clip(max=2 * size).sum() > 0)
-        )
-    by_row, by_time = steps[steps > 0], (steps / np.diff(times).clip(1))[steps > 0]
+    bounded = steps.clip(-2 * size, 2 * size)
+    is_drifting = falls > 0.03 * rises and abs(bounded.sum()) > 0.1 * np.abs(bounded).sum() > 0
+    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    is_wandering = 0 < 1000 * size < level and turns > (times[-1] - times[0]) / DAY
+    is_creeping = rises >= 3 and not falls and level >= 100
+    return True if (is_drifting and turns > 4) or is_wandering or is_creeping else None
+
+
+def _counts_up(times: Ints, values: Floats, is_energy: bool) -> bool:
+    """It seldom falls, or else it falls once a day, to almost nothing."""
+    steps, days = np.diff(values), (times[-1] - times[0]) / DAY
+    rises, falls = steps > 0, steps < 0
+    if rises.sum() < _FEWEST_RISES or (rises | falls).mean() < 1 / 20:
+        return False
+    is_reset = (
+        falls.sum() <= min(days + 1, rises.sum() / 5)
+        and (values[1:][falls] < 0.2 * values[:-1][falls]).all()
+    )
+    if (falls.sum() > 0.03 * rises.sum() and not is_reset) or (days < 1 and not is_energy):
+        return False
+    by_row, by_time = steps[rises], (steps / np.diff(times).clip(1))[rises]
     kinks = min((~np.isclose(each, np.median(each), 1e-4, 0)).sum() for each in (by_row, by_time))
-    is_straight = kinks <= 2 + rises // 500
-    if not is_energy and times[-1] - times[0] < DAY:
-        return False  # a load may well rise all day
-    is_unbroken = rises > max(50 * falls, len(steps) / 2)
-    return bool(is_named_so or not is_straight or (is_energy and is_unbroken))
+    is_unbroken = rises.sum() > max(50 * falls.sum(), len(steps) / 2)
+    return bool(kinks > 2 + rises.sum() // 500 or (is_energy and is_unbroken))
 
 
 def _swings(values: Floats) -> bool:
@@ -51,7 +70,7 @@ def _swings(values: Floats) -> bool:
 def differences(times: Ints, readings: Floats) -> tuple[Intervals, int]:
     """The energy between sound readings, and how many others there were, or breaks in the count."""
     gaps = np.diff(times)
-    if (usual := int(np.median(gaps))) > 1.1 * HOUR:
+    if (usual := int(np.median(gaps)) if len(gaps) else DAY) > 1.1 * HOUR:
         raise TooCoarseError(usual)
     rates = np.diff(readings) / gaps
     fastest = _FASTEST * np.quantile(np.abs(rates[rates != 0]), 0.9) if rates.any() else 0.0

@@ -22,6 +22,7 @@ Doubt: TypeAlias = Literal["", "unit", "apparent", "no power"]
 """It may be a power in an unknown unit; it is in kVA or amps; or it is something else."""
 
 _UNSTATED = "none stated"
+_LARGE_KW = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +54,22 @@ def parts_of(
 ) -> list[Part]:
     """It adds to the table's notes."""
     table, findings = export.table, cleaner.findings
+    described = describe(export, option, elements)
+    traced, refusal = _traces(cleaner, described), f"{table.name} has times but no series."
     by_series: dict[tuple[str, bool], list[Described]] = defaultdict(list)
-    for each in describe(export, option, elements):
+    for each in described:
         by_series[each.name, each.is_reactive].append(each)
     converted: dict[str, None] = {}
-    parts, refusal = [], f"{table.name} has times but no series."
+    parts = []
     for (name, _), channels in by_series.items():
-        traces = {}
-        for each in channels:
-            try:
-                trace = cleaner.trace(each.channel, name, each.unit, each.is_register)
-            except TooCoarseError as error:
-                refusal = f"{table.name} has {error}."
-                findings["left out, with less than a reading an hour"].append(name)
-                continue
-            if trace:
-                traces[each] = trace
+        traces = {each: found for each in channels if isinstance(found := traced[each], Trace)}
+        for error in (
+            found for each in channels if isinstance(found := traced[each], TooCoarseError)
+        ):
+            refusal = f"{table.name} has {error}."
+            findings["left out, with less than a reading an hour"].append(name)
         if not traces:
-            findings["left out, with no hourly values"] += [name] * ("every" not in refusal)
+            findings["left out, with no hourly values"] += [name] * (traced[channels[0]] is None)
             continue
         traces = _of_one_kind(export, traces, findings)
         parts.append(part := _part(export, cleaner.days, traces))
@@ -78,15 +77,36 @@ def parts_of(
             findings["the export is taken from the import"].append(name)
         if any(each.unit and each.unit.is_converted for each in traces):
             each_step = " in each step" * part.unit.endswith(("h", "J"))
-            converted[f"{next(iter(traces)).channel.heading or name} ({part.unit}{each_step})"] = (
-                None
-            )
+            heading = next(iter(traces)).channel.heading if export.layout == WIDE else name
+            converted[f"{heading} ({part.unit}{each_step})"] = None
     if not parts:
         raise InputError(refusal)
     table.notes.extend(_notes(table.name, parts, converted))
     distinct = {f"{table.name}: {said}": dict.fromkeys(names) for said, names in findings.items()}
     table.notes.extend(notes_on(distinct))
     return parts
+
+
+def _traces(
+    cleaner: Cleaner, described: list[Described]
+) -> dict[Described, Trace | TooCoarseError | None]:
+    """A vacant home's register stands still, and is known only by the others in its file."""
+
+    def trace(each: Described, is_register: bool) -> Trace | TooCoarseError | None:
+        try:
+            return cleaner.trace(each.channel, each.name, each.unit, is_register)
+        except TooCoarseError as error:
+            return error
+
+    found = {each: trace(each, each.is_register) for each in described}
+    traces = {each: one for each, one in found.items() if isinstance(one, Trace)}
+    still = [each for each, one in traces.items() if one.may_be_register]
+    if any(each.is_register for each in traces.values()):
+        return found | {each: trace(each, True) for each in still}
+    cleaner.findings[
+        "large energies that hardly change. If they are a register's, put that word in the heading"
+    ] += [each.name for each in still if np.nanmean(traces[each].values) >= _LARGE_KW]
+    return found
 
 
 def _notes(file: str, parts: list[Part], converted: Collection[str]) -> list[str]:
@@ -105,8 +125,11 @@ def _of_one_kind(
 ) -> dict[Described, Trace]:
     """Of several measures of one flow, the energy of each interval is the best."""
 
-    def rank(each: Described) -> int:
-        return 2 if not (each.unit and each.unit.is_energy) else int(traces[each].is_register)
+    def rank(each: Described) -> tuple[bool, bool, bool]:
+        return each.is_loose, not (each.unit and each.unit.is_energy), traces[each].is_register
+
+    if {0, IMPORT} <= {each.direction for each in traces}:  # the file has the net itself
+        traces = {each: trace for each, trace in traces.items() if not each.direction}
 
     kept: dict[Described, Trace] = {}
     for direction in {each.direction for each in traces}:
@@ -123,7 +146,7 @@ def _of_one_kind(
                 f"{export.table.name}: '{first}' and '{second}' are one series, '{best[0].name}'. "
                 f"Rename or remove one."
             )
-        findings["not used, as the energy of each interval is there too"] += [
+        findings["not used, as another column measures the same flow"] += [
             each.channel.heading or each.name for each in rivals if each not in best
         ]
         kept |= {each: traces[each] for each in best}

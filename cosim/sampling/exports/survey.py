@@ -86,12 +86,16 @@ def _heading(part: Part) -> str:
     return part.heading or part.name + suffix
 
 
-def survey_of(joined: Joined, wanted: Collection[str], notes: list[str]) -> Survey:
+def survey_of(
+    joined: Joined, wanted: Collection[str], notes: list[str], keeps_spares: bool
+) -> Survey:
     """The series that are `wanted` decide which days are kept. With none, all of power do."""
     names = {each.name for each in joined.parts}
     bare = {name.removesuffix("_kw") for name in wanted}.union(wanted)
     used = (names & bare) | {name for alias, name in joined.aliases.items() if alias in bare}
-    parts = [each for each in joined.parts if not each.is_spare or each.name in used]
+    parts = [
+        each for each in joined.parts if keeps_spares or not each.is_spare or each.name in used
+    ]
     used = used or {each.name for each in parts if each.doubt != "no power"} or names
     read = {each: _read_span(each) for each in parts}
     span = _shared_days([each for each in parts if each.name in used], read, notes)

@@ -68,6 +68,7 @@ _BARE = re.compile(
     r"(?:/h\b|/m.?[2²])?",
     re.IGNORECASE,
 )
+_POWER_IN_WATTS = re.compile(r"(?<![a-z])(power|demand|value|max|avg|p)[ _-]w$", re.IGNORECASE)
 _NO_PART_OF_A_WORD = re.compile(r"[km](wh|varh?)", re.IGNORECASE)
 
 
@@ -86,13 +87,15 @@ def unit_of(text: str) -> Unit | None:
 def mentions(text: str) -> list[Mention]:
     """The likeliest first: power before anything else, and then one in brackets."""
     found = [*_in_brackets(text), *reversed(list(_bare(text)))]
+    if not found and _POWER_IN_WATTS.search(text):
+        return [Mention(_UNITS["w"], len(text) - 1, len(text), False)]
     return sorted(found, key=lambda each: each.unit.quantity in ("A", "other"))
 
 
 @lru_cache(64)
 def units_in_margins(margins: str, column: str, others: tuple[str, ...]) -> frozenset[Unit]:
     """What the titles and comments say of one column, or else of no column in particular."""
-    names_a_unit = re.search(r"(?i)\b(unit[sé]?|uom|einheit|eenheid|unidad)\b", margins)
+    names_a_unit = re.search(r"(?i)\b(unit[eés]?|uom|einheit|eenheid|unidad)\b", margins)
     own: set[Unit] = set()
     general: set[Unit] = set()
     for clause in re.split(r"[\n,;]", margins):
@@ -129,7 +132,7 @@ def _bare(text: str) -> Iterator[Mention]:
         is_camel = before[-1:].islower() and not written.islower() and written[:2].lower() != "am"
         begins = is_camel or not before[-1:].isalpha() or _NO_PART_OF_A_WORD.fullmatch(written)
         ends = not after[:1].isalpha() or (len(after) == 2 and after.istitle())
-        unit = unit_of(written)
+        unit = None if after and written.lower() == "watt" else unit_of(written)  # Watt Street
         if unit and begins and ends:
             is_rating = re.search(r"(?<![^\W_])\d+$", before) and not unit.is_energy  # pv_2MW
             if not is_rating:
