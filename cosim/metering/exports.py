@@ -38,6 +38,12 @@ class Cells(NamedTuple):
     unit: Ints
     """Its place among the export's `units`."""
 
+    def take(self, kept: Ints) -> "Cells":
+        rows, values, sigmas, grades, word, words, unit = self
+        return Cells(
+            rows[kept], values[kept], sigmas[kept], grades[kept], word[kept], words, unit[kept]
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Export:

@@ -12,6 +12,7 @@ from cosim.metering.exports import Cells, Export, read_export
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import KINDS
 from cosim.metering.quality import Words, screened
+from cosim.metering.repeated_hour import RepeatedHours
 from cosim.metering.reports import Reports
 from cosim.metering.tags import Tag, read_tags
 from cosim.metering.units import converted, spelt
@@ -25,7 +26,9 @@ def tagged_reports(
     """With the notes on them. Each row of the map that the export has values for is a channel."""
     mapped, passed_over = read_tags(tag_map, metered)
     export = read_export(table, dict.fromkeys(tag.name for tag in mapped), passed_over)
-    found = {name: _once(each, export) for name, each in export.cells.items() if len(each.rows)}
+    hours = RepeatedHours(export.timeline)
+    given = {n: _second_pass(c, export, hours) for n, c in export.cells.items() if len(c.rows)}
+    found = {name: _once(each, export) for name, each in given.items()}
     tags = [tag for tag in mapped if tag.name in found]
     absent = dict.fromkeys(tag.name for tag in mapped if tag.name not in found)
     if not any(tag.channel.kind in KINDS for tag in tags):
@@ -37,7 +40,7 @@ def tagged_reports(
     reports, notes = screened(reports, grades, _words(cells), metered)
     unit, units, overruled = _units(export, tags, cells)
     reports, on_units = converted(_scaled(reports, tags), unit, units, metered)
-    if repeats := sum(len(export.cells[name].rows) - len(found[name].rows) for name in found):
+    if repeats := sum(len(given[name].rows) - len(found[name].rows) for name in found):
         if export.timeline.times.tolist() == [""]:
             raise InputError(f"{table.name} repeats its tags, so it needs a column 'time'.")
         notes.append(
@@ -51,7 +54,12 @@ def tagged_reports(
         f"{tag_map.name}: tags with no value in {table.name}": list(absent),
         f"{tag_map.name}: its unit is taken, though {table.name} gives another for": overruled,
     }
-    return reports, [*notes_on(findings), *notes, *on_units]
+    return reports, [*notes_on(findings), *hours.notes(table.name), *notes, *on_units]
+
+
+def _second_pass(cells: Cells, export: Export, hours: RepeatedHours) -> Cells:
+    is_first = hours.first_pass(export.stamp[cells.rows])
+    return cells.take(np.flatnonzero(~is_first)) if is_first.any() else cells
 
 
 def _once(cells: Cells, export: Export) -> Cells:
@@ -59,11 +67,7 @@ def _once(cells: Cells, export: Export) -> Cells:
     stamps = export.stamp[cells.rows]
     if (stamps[1:] > stamps[:-1]).all():
         return cells
-    kept = len(stamps) - 1 - np.unique(stamps[::-1], return_index=True)[1]
-    rows, values, sigmas, grades, word, words, unit = cells
-    return Cells(
-        rows[kept], values[kept], sigmas[kept], grades[kept], word[kept], words, unit[kept]
-    )
+    return cells.take(len(stamps) - 1 - np.unique(stamps[::-1], return_index=True)[1])
 
 
 def _gathered(table: Table, export: Export, tags: list[Tag], cells: list[Cells]) -> Reports:

@@ -5,6 +5,7 @@ import numpy as np
 from cosim.metering.channels import channels_of_rows
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.quality import FLAGS, read_grades, read_values, screened
+from cosim.metering.repeated_hour import without_first_pass
 from cosim.metering.reports import Reports
 from cosim.metering.stamps import read_stamps
 from cosim.metering.units import converted
@@ -32,4 +33,5 @@ def long_reports(
     if column := next((name for name in UNIT_COLUMNS if name in table.columns), None):
         reports, on_units = converted(reports, *table.labels(column), metered)
         notes += on_units
-    return reports, notes
+    reports, on_clock = without_first_pass(reports)
+    return reports, notes + on_clock

@@ -1,7 +1,7 @@
 """What every layout of readings is first turned into: one report for each value."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import SupportsIndex
 
 import numpy as np
@@ -34,6 +34,18 @@ class Reports:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def take(self, kept: Ints) -> "Reports":
+        return replace(
+            self,
+            stamp=self.stamp[kept],
+            channel=self.channel[kept],
+            values=self.values[kept],
+            sigmas=self.sigmas[kept],
+            error=lambda report, reason: self.error(kept[report], reason),
+            is_bad=None if self.is_bad is None else self.is_bad[kept],
+            is_converted=None if self.is_converted is None else self.is_converted[kept],
+        )
 
     def is_of(self, kinds: Collection[str]) -> Bools:
         """For each channel."""

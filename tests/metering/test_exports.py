@@ -311,3 +311,29 @@ def test_positive_loads_are_questioned_but_export_is_not(estimator, clean, small
     path = write("r.csv", f"{HEADER}\np,a,,,300,3\np,b,,,200,3")
     snapshots, notes = read(cosim.Estimator(small(plants)), path)
     assert (snapshots.readings.values.tolist(), notes) == ([[300, 200]], "")
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize("has_tags", [True, False])
+def test_the_two_passes_through_a_repeated_hour_never_mix(
+    estimator, write, has_tags, minutes, step
+):
+    zoned = pd.date_range(
+        "2024-11-03 00:00", "2024-11-03 03:00", freq=f"{minutes}min", tz="America/New_York"
+    )
+    clock, values = zoned.tz_localize(None), 2.4 + np.arange(len(zoned)) / 1000
+    early = pd.to_timedelta(np.linspace(9, 0, len(zoned)).round() * has_tags, unit="s")
+    place = {"tag": "VA"} if has_tags else {"kind": "v", "location": "632", "phase": "1"}
+    table = pd.DataFrame({"time": clock + early, "value": values, "sigma": 0.01, **place})
+    tags = write("tags.csv", TAGS) if has_tags else None
+    snapshots, notes = read(estimator, table[::step], tags, "1min")
+    assert snapshots.readings.values.tolist() == values[~clock.duplicated("last"), None].tolist()
+    assert "the clock goes back an hour, to 2024-11-03 01:00" in notes
+
+
+def test_a_second_meter_is_no_repeated_hour(estimator):
+    times = pd.date_range("2024-11-03", periods=4, freq="h").repeat(2)
+    table = pd.DataFrame({"time": times, "kind": "v", "location": "632", "phase": "1"})
+    snapshots, notes = read(estimator, table.assign(value=2.4, sigma=0.01))
+    assert (snapshots.readings.values.shape, notes) == ((4, 2), "")
