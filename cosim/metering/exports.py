@@ -12,6 +12,7 @@ from cosim.errors import InputError
 from cosim.metering.quality import FLAGS, GOOD, Words, read_grades, read_values
 from cosim.metering.stamps import Timeline, bare, find_stamps
 from cosim.metering.tags import tag_name
+from cosim.metering.units import split_heading
 from cosim.tables.table import Table
 
 _TAG_NAMES = ("tag", "tagname", "tagpath", "tagid", "point", "pointname", "pointid", "name", "path")
@@ -57,19 +58,21 @@ class Export:
 
 
 def read_export(table: Table, tags: Collection[str], passed_over: Collection[str]) -> Export:
-    others = [c for c in table.columns if c not in tags and not (c and c in passed_over)]
+    columns = _columns_of(table, [*tags, *filter(None, passed_over)])
+    taken = set(columns.values())
+    others = [column for column in table.columns if column not in taken]
     named = {bare(column): column for column in others}
     tag, value = (_first(named, names) for names in (_TAG_NAMES, _VALUE_NAMES))
     if value and not tag:
         tag = next((each for each in others if _names_tags(table, each, tags)), None)
     if tag is not None and value:
         return _long(table, tags, named, tag, value)
-    if not any(column in tags for column in table.columns):
+    if not any(name in tags for name in columns):
         raise InputError(
             f"{table.name} has no column named as a tag of the map, such as '{next(iter(tags))}', "
             f"and no columns 'tag' and 'value'."
         )
-    return _wide(table, [column for column in table.columns if column in tags], others)
+    return _wide(table, {name: c for name, c in columns.items() if name in tags}, others)
 
 
 def looks_like_export(table: Table) -> bool:
@@ -79,7 +82,18 @@ def looks_like_export(table: Table) -> bool:
     return bool(named & set(_TAG_NAMES)) or any(map(table.holds_numbers, table.columns))
 
 
-def _wide(table: Table, tags: list[str], others: list[str]) -> Export:
+def _columns_of(table: Table, names: Collection[str]) -> dict[str, str]:
+    """For each name that has one. A heading may add a unit in brackets, or 'Value'."""
+    wanted, found = set(names), dict[str, list[str]]()
+    for column in table.columns:
+        if column not in wanted:
+            found.setdefault(_VALUE_SUFFIX.sub("", split_heading(column)[0]), []).append(column)
+    found |= {column: [column] for column in table.columns if column in wanted}
+    return {name: each[0] for name, each in found.items() if name in wanted and len(each) == 1}
+
+
+def _wide(table: Table, tags: dict[str, str], others: list[str]) -> Export:
+    """`tags` gives the column of each."""
     stamp, timeline, used = find_stamps(table, others)
     stems = {_VALUE_SUFFIX.sub("", tag): tag for tag in tags} | {tag: tag for tag in tags}
     meanings, marks = {}, dict[str | None, list[str]]()
@@ -92,15 +106,18 @@ def _wide(table: Table, tags: list[str], others: list[str]) -> Export:
             meanings[column] = _MEANINGS[bare(column)]
             marks.setdefault(None, []).append(column)
     grades, cells = read_grades(table, meanings), {}
-    for index, tag in enumerate(tags):
-        values, words = read_values(table, tag)
+    for index, (tag, column) in enumerate(tags.items()):
+        values, words = read_values(table, column)
         word = _word_of_rows(words, len(table))
         grade = _worst([grades[c] for c in (*marks.get(tag, ()), *marks.get(None, ()))], len(table))
         rows = np.flatnonzero(~np.isnan(values) | (word >= 0) | (grade != GOOD))
         sigmas, unit = np.broadcast_to(np.nan, len(rows)), np.broadcast_to(index, len(rows))
         labels = words.labels if words else []
         cells[tag] = Cells(rows, values[rows], sigmas, grade[rows], word[rows], labels, unit)
-    units = [table.units.get(tag, "").lower() for tag in tags]
+    units = [
+        table.units.get(column, "").lower() or _of_heading(tag, column)
+        for tag, column in tags.items()
+    ]
     unmapped = [column for column in others if column and column not in (*used, *meanings)]
     return Export(stamp, timeline, cells, units, unmapped, [])
 
@@ -128,6 +145,11 @@ def _long(
     used += [tag, value, unit_column, "sigma", *meanings]
     unused = [column for column in table.columns if column and column not in used]
     return Export(stamp, timeline, cells, units, [n for n in parts if n not in tags], unused)
+
+
+def _of_heading(tag: str, column: str) -> str:
+    """Brackets within the tag's own name may hold a phase, so `Tag.named_unit` judges those."""
+    return "" if column == tag else split_heading(column)[1]
 
 
 def _first(named: dict[str, str], names: tuple[str, ...]) -> str | None:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import SupportsIndex
+from math import isclose
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from cosim.metering.quality import Words, screened
 from cosim.metering.repeated_hour import RepeatedHours
 from cosim.metering.reports import Reports
 from cosim.metering.tags import Tag, read_tags
-from cosim.metering.units import converted, spelt
+from cosim.metering.units import conversion, converted, spelt
 from cosim.tables.columns import narrowed
 from cosim.tables.table import Table
 
@@ -38,7 +39,7 @@ def tagged_reports(
     reports = _gathered(table, export, tags, cells)
     grades = np.concatenate([each.grades for each in cells])
     reports, notes = screened(reports, grades, _words(cells), metered)
-    unit, units, overruled = _units(export, tags, cells)
+    unit, units, overruled, named = _units(export, tags, cells, tag_map.name, metered)
     reports, on_units = converted(_scaled(reports, tags), unit, units, metered)
     if repeats := sum(len(given[name].rows) - len(found[name].rows) for name in found):
         if export.timeline.times.tolist() == [""]:
@@ -53,6 +54,7 @@ def tagged_reports(
         f"{table.name}: columns that are not used": export.other_columns,
         f"{tag_map.name}: tags with no value in {table.name}": list(absent),
         f"{tag_map.name}: its unit is taken, though {table.name} gives another for": overruled,
+        f"{tag_map.name}: with no unit given, that in the tag's name is taken for": named,
     }
     return reports, [*notes_on(findings), *hours.notes(table.name), *notes, *on_units]
 
@@ -108,19 +110,50 @@ def _scaled(reports: Reports, tags: Sequence[Tag]) -> Reports:
     return replace(reports, values=values, sigmas=sigmas, is_converted=scale != 1)
 
 
-def _units(
-    export: Export, tags: list[Tag], cells: list[Cells]
-) -> tuple[Ints, list[str], list[str]]:
-    """A code for each report, the units, and the tags on whose unit the two tables disagree.
+class _Units(NamedTuple):
+    code: Ints
+    """For each report."""
+    units: list[str]
+    overruled: list[str]
+    """The tags on whose unit the two tables disagree."""
+    named: list[str]
+    """The tags whose unit is known from their names alone."""
 
-    A scale may itself turn MW into kW, so with one the export's own unit no longer applies.
-    """
-    units, codes, overruled = [*export.units, *(tag.unit for tag in tags)], [], []
-    for own, (tag, each) in enumerate(zip(tags, cells, strict=True), len(export.units)):
-        unit, is_scaled = spelt(tag.unit), abs(tag.scale) != 1
-        is_mapped = bool(unit) or is_scaled
-        codes.append(narrowed(np.full(len(each.rows), own) if is_mapped else each.unit, len(units)))
-        if unit and not is_scaled:
-            stated = {spelt(units[code]) for code in np.unique(each.unit)}
-            overruled += [tag.name] * bool(stated - {"", unit, "v" if unit == "120v" else ""})
-    return np.concatenate(codes), units, overruled
+
+def _units(
+    export: Export, tags: list[Tag], cells: list[Cells], tag_map: str, metered: MeteredNetwork
+) -> _Units:
+    """The map's unit, else the export's, else that in the tag's name."""
+    units, codes, overruled, named = list(export.units), [], [], []
+    count = len(units) + len(tags)
+    for tag, each in zip(tags, cells, strict=True):
+        stated = {spelt(export.units[code]) for code in np.unique(each.unit)} - {""}
+        own: str | None = tag.unit
+        if unit := spelt(tag.unit):
+            others = stated - {unit, "v" if unit == "120v" else ""}
+            overruled += [tag.name] * bool(others and abs(tag.scale) == 1)
+        elif abs(tag.scale) != 1:
+            _require_plain_scale(tag, stated or {tag.named_unit}, tag_map, metered)
+        elif stated:
+            own = None
+        elif own := tag.named_unit:
+            named.append(tag.name)
+        code = each.unit if own is None else np.full(len(each.rows), len(units))
+        codes.append(narrowed(code, count))
+        units.append(own or "")
+    return _Units(np.concatenate(codes), units, overruled, named)
+
+
+def _require_plain_scale(tag: Tag, stated: set[str], tag_map: str, metered: MeteredNetwork) -> None:
+    """A scale with no unit may turn MW into kW, or be a transformer's ratio and leave them MW."""
+    for unit in sorted(stated):
+        try:
+            factor = conversion(tag.channel, unit, metered)[0]
+        except ValueError:
+            continue  # such as counts, which only the scale gives a meaning
+        if factor != 1 and not isclose(factor, abs(tag.scale), rel_tol=0.01):
+            raise InputError(
+                f"{tag_map}: the tag '{tag.name}' is in '{unit}', and has the scale {tag.scale:g} "
+                f"but no unit. Is it still in '{unit}' once scaled? Give the unit of the scaled "
+                f"value in the map's column 'unit'."
+            )

@@ -8,7 +8,7 @@ from cosim.errors import InputError
 from cosim.metering.channels import SETTING_KINDS, parse_channel
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import KINDS, Channel
-from cosim.metering.units import conversion
+from cosim.metering.units import conversion, split_heading, unit_in_name
 from cosim.tables.table import Table
 
 REQUIRED = ("tag", "kind", "location")
@@ -22,6 +22,8 @@ class Tag(NamedTuple):
     scale: float
     """The historian's value times this is in `unit`."""
     error_pct: float
+    named_unit: str = ""
+    """What its name says, as 'fdr7.mw' and 'bus [kv]' do, if that fits its kind."""
 
 
 def tag_name(label: str) -> str:
@@ -45,7 +47,14 @@ def read_tags(table: Table, metered: MeteredNetwork) -> tuple[list[Tag], set[str
             place = kinds[row], locations[row], terminals[row], phases[row]
             channel = parse_channel(metered.places, *place)
             conversion(channel, units[row], metered)
-            tag = Tag(name, channel, units[row], scales[row], errors[row])
+            tag = Tag(
+                name,
+                channel,
+                units[row],
+                scales[row],
+                errors[row],
+                _named_unit(name, channel, metered),
+            )
             _check(tag, first_use.get(name), channel in reported)
         except ValueError as error:
             raise table.error(row, str(error)) from None
@@ -55,6 +64,15 @@ def read_tags(table: Table, metered: MeteredNetwork) -> tuple[list[Tag], set[str
     if not any(tag.channel.kind in KINDS for tag in tags):
         raise InputError(f"{table.name} maps no tag to a voltage, a power or a current.")
     return tags, passed_over
+
+
+def _named_unit(name: str, channel: Channel, metered: MeteredNetwork) -> str:
+    unit = split_heading(name)[1]
+    try:
+        conversion(channel, unit, metered)
+    except ValueError:
+        unit = ""
+    return unit or unit_in_name(name, channel.kind)
 
 
 def _check(tag: Tag, namesake: Tag | None, is_reported: bool) -> None:

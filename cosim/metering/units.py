@@ -53,6 +53,8 @@ _SPELLINGS = {
     "^v?(on)?(base)?120v?(base)?": "120v",
 }
 _ACROSS = re.compile(r"(v|kv|pu|%|120v)(?:(ll|linetoline)|(l[ng]|lineto(?:neutral|ground)))?")
+_IN_BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
+_IN_NAMES = {"p": ("mw",), "q": ("mvar",)}
 _PER_UNIT = {"pu": 1.0, "%": 100.0, "120v": 120.0}
 _LEG_KV, _LEG_ON_A_240_V_BASE = 0.12, 0.24 / 3**0.5
 
@@ -62,6 +64,20 @@ def spelt(unit: str) -> str:
     for pattern, plain in _SPELLINGS.items():
         unit = re.sub(pattern, plain, unit)
     return "" if unit in _NONE else unit
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """'sub.p [mw]' is 'sub.p' in 'mw'. Brackets that hold no unit are part of the name."""
+    match = _IN_BRACKETS.fullmatch(heading)
+    unit = spelt(match[2]) if match else ""
+    is_unit = _ACROSS.fullmatch(unit) or any(unit in known for known in _FACTORS.values())
+    return (match[1], match[2]) if match and is_unit else (heading, "")
+
+
+def unit_in_name(name: str, kind: str) -> str:
+    """As in 'fdr7.mw', or empty. A name's 'v' or 'a' is no unit: it may be a kind or a phase."""
+    words = set(re.findall("[a-z]+", name))
+    return next((unit for unit in _IN_NAMES.get(kind, ()) if unit in words), "")
 
 
 def conversion(channel: Channel, written: str, metered: MeteredNetwork) -> tuple[float, float]:

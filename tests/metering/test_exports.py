@@ -337,3 +337,28 @@ def test_a_second_meter_is_no_repeated_hour(estimator):
     table = pd.DataFrame({"time": times, "kind": "v", "location": "632", "phase": "1"})
     snapshots, notes = read(estimator, table.assign(value=2.4, sigma=0.01))
     assert (snapshots.readings.values.shape, notes) == ((4, 2), "")
+
+
+@pytest.mark.parametrize(
+    ("tag", "scale", "text"),
+    [
+        ("FDR7.MW", "", "FDR7.MW\n3"),
+        ("FDR7.MW", "1000", "FDR7.MW\n3"),
+        ("FDR7.MW", "", "tag,value,unit\nFDR7.MW,3000,kW"),
+        ("FDR7 [MW]", "-1", "FDR7 [MW]\n-3"),
+        ("FDR7", "", "FDR7 (MW)\n3"),
+        ("FDR7", "", "FDR7.Value,FDR7.Quality\n3000,Good"),
+        ("FDR7 (A)", "", "FDR7 (A)\n3000"),
+        ("FDR7", "2", "tag,value,unit\nFDR7,1500,counts"),
+    ],
+)
+def test_a_unit_in_a_heading_or_a_tag_s_name_counts(estimator, write, tag, scale, text):
+    tags = write("tags.csv", TAGS.replace("Head MW", tag).replace("MW,,3", f",{scale},3"))
+    assert read(estimator, write("r.csv", text), tags)[0].readings.values.tolist() == [[3000]]
+
+
+@pytest.mark.parametrize("text", ["tag,value,unit\nHead MW,1.5,MW", "Head MW\n1.5"])
+def test_a_scale_that_may_leave_megawatts_needs_a_unit(estimator, write, text):
+    tags = write("tags.csv", TAGS.replace("MW,,3", ",2,3"))
+    with pytest.raises(cosim.InputError, match="Is it still in 'mw' once scaled"):
+        read(estimator, write("r.csv", text), tags)
