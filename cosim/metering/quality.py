@@ -37,6 +37,7 @@ _YES_OR_NO = dict.fromkeys(("true", "yes", "y", "t", "1"), 1) | dict.fromkeys(
 _STATES = dict.fromkeys(("closed", "close", "on", "true"), 1.0) | dict.fromkeys(
     ("open", "opened", "tripped", "trip", "off", "false"), 0.0
 )
+_NO_VALUE = (-9999, -99999, -999999)
 _DA_GOOD, _DA_OVERRIDE, _UA_UNCERTAIN = range(192, 220), range(216, 220), 1 << 30
 _DA_NOT_GOOD = (*range(4, 36), *range(64, 96), *range(256, 262), *range(512, 529), *range(768, 780))
 """With Ignition's own codes for uncertain, bad and error."""
@@ -52,13 +53,21 @@ class Words:
 
 
 def read_values(table: Table, column: str) -> tuple[Floats, Words | None]:
+    """A logger's mark for no value counts as a word."""
     values, words = table.numbers_among_words(column)
-    if not words:
-        return values, None
-    codes, labels = table.labels(column)
     distinct = list(dict.fromkeys(word.lower() for word in words))
-    place = {word: index for index, word in enumerate(distinct)}
-    code = np.array([place.get(label, -1) for label in labels], np.int32)[codes]
+    low = np.flatnonzero(values <= _NO_VALUE[0])
+    marks = low[np.isin(values[low], _NO_VALUE)]
+    if not (words or len(marks)):
+        return values, None
+    code = np.full(len(values), -1, np.int32)
+    if words:
+        codes, labels = table.labels(column)
+        place = {word: index for index, word in enumerate(distinct)}
+        code = np.array([place.get(label, -1) for label in labels], np.int32)[codes]
+    numbers, which = np.unique(values[marks], return_inverse=True)
+    code[marks] = len(distinct) + which
+    distinct += [f"{number:.0f}" for number in numbers]
     rows = np.flatnonzero(code >= 0)
     return values, Words(rows, code[rows], distinct)
 
@@ -67,12 +76,17 @@ def read_grades(table: Table, columns: Mapping[str, str]) -> dict[str, Ints]:
     """Each row's grade in each column. A column has the meaning 'quality', or one of `FLAGS`."""
     cells = {column: table.labels(column) for column in columns}
     marks = (cells[column][1] for column, meaning in columns.items() if meaning == "quality")
-    zero = _grade_of_zero({_code(label) for labels in marks for label in labels})
+    marked = {label for labels in marks for label in labels}
+    zero = _grade_of_zero(set(map(_code, marked)))
+    # One mark on every row cannot mean bad, or there would be nothing to estimate.
+    lone = marked if len(marked) == 1 and _code(min(marked)) in (0, 1) else set()
+    table.notes.extend(f"{table.name}: every quality is {each}, taken as good." for each in lone)
     found: dict[str, Ints] = {}
     for column, (codes, labels) in cells.items():
         meaning = columns[column]
         grades = [
-            _flag(each, meaning) if meaning in FLAGS else _grade(each, zero) for each in labels
+            _flag(each, meaning) if meaning in FLAGS else GOOD if lone else _grade(each, zero)
+            for each in labels
         ]
         if None in grades:
             code = grades.index(None)
@@ -138,7 +152,7 @@ def _grade_of_zero(codes: set[int | None]) -> int | None:
 def _grade(label: str, zero: int | None) -> int | None:
     code = _code(label)
     if code is None:
-        text = re.sub("no ?error", "good", label.replace("_", " "))
+        text = re.sub("no ?error|not ?(substituted|questionable)", "good", label.replace("_", " "))
         return next((grade for grade, words in _WORDS.items() if re.search(words, text)), None)
     if code in _DA_GOOD:
         return ENTERED if code in _DA_OVERRIDE else GOOD

@@ -14,6 +14,7 @@ from cosim.tables.table import Table
 from cosim.tables.times import TIME_UNIT, Times, are_serial_dates, looks_like_time
 
 _TIME_NAMES = ("time", "timestamp", "datetime", "tstamp", "eventtime", "ts", "date")
+_HOUR_NAMES = ("hour", "hr", "he", "hourending", "timeofday", "localtime", "period", "interval")
 _UNIX_TIME = re.compile(r"[12]\d{9}(\d{3}|\.\d+)?")
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])m)?")
 
@@ -70,10 +71,16 @@ def find_stamps(table: Table, among: Collection[str]) -> tuple[Ints, Timeline, l
     """As `read_stamps`, for an export with headings of its own. Also the columns that it took."""
     named = {bare(column): column for column in among}
     found = [named[name] for name in _TIME_NAMES if name in named]
-    if len(found) > 1 and found[0] == named.get("time") and found[-1] == named.get("date"):
-        parts = [found[-1], found[0]]
-        if _TIME_OF_DAY.fullmatch(table.labels(found[0])[1][0]):
-            return *_of_date_and_time(table, *parts), parts
+    if date := named.get("date"):
+        hours = [named[name] for name in _HOUR_NAMES if name in named]
+        for column in [*found[:-1], *hours][:1]:
+            if _TIME_OF_DAY.fullmatch(table.labels(column)[1][0]):
+                return *_of_date_and_time(table, date, column), [date, column]
+        if hours and found == [date] and ":" not in table.labels(date)[1][0]:
+            raise InputError(
+                f"{table.name}: which moment does '{hours[0]}' stand for? Give a column 'time' "
+                f"beside the date, with times such as 13:00."
+            )
     if not found:
         found = [column for column in among if _holds_times(table, column)]
         if len(found) > 1 or (not found and len(table) > 1 and "value" not in named):

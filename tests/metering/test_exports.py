@@ -362,3 +362,30 @@ def test_a_scale_that_may_leave_megawatts_needs_a_unit(estimator, write, text):
     tags = write("tags.csv", TAGS.replace("MW,,3", ",2,3"))
     with pytest.raises(cosim.InputError, match="Is it still in 'mw' once scaled"):
         read(estimator, write("r.csv", text), tags)
+
+
+@pytest.mark.parametrize("mark", [0, 1, "Not Substituted"])
+def test_one_mark_on_every_row_is_good(estimator, clean, mark):
+    assert len(read(estimator, clean.assign(quality=mark))[0].table()) == len(clean)
+
+
+@pytest.mark.parametrize("last", ["", "Bad"])
+def test_a_logger_s_mark_for_no_value_is_a_gap(estimator, write, last):
+    path = write("r.csv", f"time,VA,Head MW\na,2.4,3\nb,2.4,-9999\nc,2.4,3\nd,2.4,{last}")
+    snapshots, notes = read(estimator, path, write("tags.csv", TAGS))
+    np.testing.assert_array_equal(snapshots.readings.values[:, 1], [3000, np.nan, 3000, np.nan])
+    assert "given as -9999" in notes
+
+
+@pytest.mark.parametrize("heading", ["Timestamp", "Hour"])
+def test_days_and_hours_in_two_columns_stay_apart(estimator, write, heading):
+    text = f"Date,{heading},VA\n2024-01-15,13:00,2.4\n2024-01-15,14:00,2.4\n2024-01-16,13:00,2.4"
+    tags = write("tags.csv", TAGS)
+    assert read(estimator, write("r.csv", text), tags)[0].readings.times.day.tolist() == [
+        15,
+        15,
+        16,
+    ]
+    if heading == "Hour":
+        with pytest.raises(cosim.InputError, match="which moment does 'hour' stand for"):
+            read(estimator, write("r.csv", text.replace(":00", "")), tags)
