@@ -31,7 +31,8 @@ def require_in_scale(
             raise InputError(
                 f"Is the series '{meter.series[0]}' in {meter.unit}? It is typically {peak:,.0f}, "
                 f"but all that is behind {head.element} is rated {rating:,.0f} kW, and the lines "
-                f"cannot carry it. Put the unit in its heading, or give a scale with --assign."
+                f"cannot carry it. Put the unit in its heading, or check its scale in --assign, "
+                f"which applies after MW have become kW."
             )
 
 
@@ -83,12 +84,18 @@ def _sharing(
     yield (
         f"The series {series} ({units}) at {head.element} is shared by "
         f"{counted(sum(len(group.loads) for group in groups), 'load')}, which peak at "
-        f"{100 * level:,.0f} % of their rating."
+        f"{100 * level:z,.0f} % of their rating."
         + " Check its unit, its scale and where it was measured."
         * (not _USUAL_LEVELS[0] < level < _USUAL_LEVELS[1])
     )
     if meters[0].phase and len(meters) < len(head.phases):
         yield f"The phases of {head.element} that have no series follow those that have one."
+    is_dead = np.all([meter.readings == 0 for meter in meters], axis=0)
+    if is_dead.any():
+        yield (
+            f"{head.element} reads exactly 0 in {_hours(is_dead, times)}, which is taken as its "
+            f"demand. If that is an outage or a dead meter, empty those cells to have them filled."
+        )
     levels = kw / ratings
     if (highest := levels.max()) > _USUAL_LEVELS[1] * max(level, 1e-9) and len(groups) > 1:
         names = [load.name for load in groups[int(levels.max(axis=0).argmax())].loads]
@@ -96,6 +103,8 @@ def _sharing(
             f"To match the phases of {head.element}, {some(names, 3)} must reach "
             f"{100 * highest:,.0f} % of the rating. Check the phases of the series and the loads."
         )
+    if (levels < 0).all():
+        yield f"If {series} is positive towards the source, give it a scale of -1."
     if (is_negative := (levels < -1e-3).any(axis=1)).any():
         yield (
             f"Loads behind {head.element} are negative in {_hours(is_negative, times)}. The head "

@@ -1,5 +1,6 @@
 """The table of `--assign`: its rows as they are read, and as a result writes them back."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ OPTIONAL = (*_ALWAYS_WRITTEN, "phase", "unit")
 KW, KVA, AMPS = "kW", "kVA", "A"
 
 _UNITS = {"": "", "kw": KW, "kva": KVA} | dict.fromkeys(("a", "amp", "amps", "amperes"), AMPS)
+_NAMES_A_CURRENT = re.compile(r"(?<![a-z\d])i[ ._]?([abc]|l[123])(?![a-z\d])")
 _PHASES = dict.fromkeys(("", "total", "all", "abc"), 0) | {
     spelling: number
     for number, letter in enumerate("abc", start=1)
@@ -201,8 +203,12 @@ def _head_row(table: Table, row: Row, history: History, found: Sequence[str]) ->
     unit = row.unit or history.units.get(row.series, "")
     if not unit and row.series in history.questions:
         raise InputError(history.questions[row.series])
+    has_kvar = history.is_paired[history.index[row.series]]
+    if not (unit or has_kvar) and _NAMES_A_CURRENT.search(row.series):
+        reason = f"is '{row.series}' in amps, as its name suggests? Write A or kW under 'unit'."
+        raise table.error(row.number, reason)
     scale, q_scale = 1.0 if isnan(row.scale) else row.scale, row.q_scale
-    if history.is_paired[history.index[row.series]]:
+    if has_kvar:
         q_scale = scale if isnan(q_scale) else q_scale
     elif unit in (KVA, AMPS) and not isnan(q_scale):
         raise table.error(row.number, f"'{row.series}' has no kW or kvar for q_scale to multiply.")

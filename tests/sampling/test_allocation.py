@@ -206,6 +206,21 @@ def test_an_hour_that_the_feeder_cannot_carry_is_shown_and_spoils_no_other(small
     assert "in 1 hour (2021-03-01 05:00)" in " ".join(result.notes)
 
 
+def test_a_dead_meter_a_turned_sign_and_a_name_for_amps_are_pointed_out(small):
+    def notes(values, name="h", unit=""):
+        history = pd.DataFrame({"time": pd.date_range("2021-03-01", periods=24, freq="h")})
+        assign = rows(f"source,{name},,{unit}")
+        result = cosim.replay(small(), history=history.assign(**{name: values}), assign=assign)
+        return " ".join(result.notes)
+
+    swing = np.linspace(300, 500, 24)
+    assert "reads exactly 0 in 5 hours" in notes(swing * (np.arange(24) > 4))
+    assert "give it a scale of -1" in notes(-swing)
+    assert "(A at 11 kV" in notes(swing / 20, "FDR7.IA", "A")
+    with pytest.raises(cosim.InputError, match=r"is 'fdr7\.ia' in amps"):
+        notes(swing / 20, "FDR7.IA")
+
+
 def test_what_was_assumed_is_noted(small):
     feeder = small("New PVSystem.roof bus1=b kv=11 pmpp=80 kva=90")
     history = {"h": np.where(np.arange(24) == 12, -200, 500.0)}
