@@ -11,7 +11,7 @@ from cosim.metering.readings import Readings
 from cosim.metering.reports import Reports
 from cosim.metering.unit_check import medians, power_flow
 
-_SIGMAS, _SHARE_OF_LOAD = 3, 0.01
+_SIGMAS, _SHARE_OF_LOAD, _SHARE_OF_TIME = 3, 0.01, 0.1
 
 
 class _LoadBuses:
@@ -54,10 +54,20 @@ def check_signs(reports: Reports, readings: Readings, metered: MeteredNetwork) -
     # Generation that the feeder lacks turns p round, but leaves q as the loads draw it.
     of_q = _are_positive(readings, buses, buses.q.tolist())
     turned = [bus for bus in exporting if of_q.get(bus, True)]
+    turned = [bus for bus in turned if not _draws_at_times(readings, buses, bus)]
     if len(turned) < 2 or 2 * len(turned) <= len(of_p):
         return [f"{reports.name}: {question}"]
     columns = [c for c in buses.p if readings.channels[c].location == turned[0]]
     raise reports.error(readings.rows[:, columns][readings.values[:, columns] > 0][0], question)
+
+
+def _draws_at_times(readings: Readings, buses: _LoadBuses, bus: str) -> bool:
+    """Power of both signs shows generation there, whichever way it is counted."""
+    columns = [c for c in buses.p if readings.channels[c].location == bus]
+    values = readings.values[:, columns]
+    highest = np.nansum(values + _SIGMAS * readings.sigmas[:, columns], axis=1)
+    is_drawing = highest < _SHARE_OF_LOAD * buses.expected[columns].sum()
+    return bool(is_drawing.sum() > _SHARE_OF_TIME * np.isfinite(values).any(axis=1).sum())
 
 
 def _are_positive(readings: Readings, buses: _LoadBuses, columns: list[int]) -> dict[str, bool]:

@@ -389,3 +389,13 @@ def test_days_and_hours_in_two_columns_stay_apart(estimator, write, heading):
     if heading == "Hour":
         with pytest.raises(cosim.InputError, match="which moment does 'hour' stand for"):
             read(estimator, write("r.csv", text.replace(":00", "")), tags)
+
+
+def test_buses_that_export_by_day_and_draw_by_night_are_only_noted(estimator, write):
+    rows = [
+        f"2024-06-01 {hour:02}:00,p,{place},{90 if 6 <= hour < 20 else -60},1"
+        for hour in range(24)
+        for place in ("652,,1", "611,,3")
+    ]
+    path = write("r.csv", "\n".join([f"time,{HEADER}", *rows]))
+    assert "p is positive at 652, 611" in read(estimator, path)[1]
