@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import SupportsIndex
+from math import isclose
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from cosim.metering.exports import Cells, Export, read_export
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.places import KINDS
 from cosim.metering.quality import Words, screened
+from cosim.metering.repeated_hour import RepeatedHours
 from cosim.metering.reports import Reports
 from cosim.metering.tags import Tag, read_tags
-from cosim.metering.units import converted, spelt
+from cosim.metering.units import conversion, converted, spelt
 from cosim.tables.columns import narrowed
 from cosim.tables.table import Table
 
@@ -25,7 +27,9 @@ def tagged_reports(
     """With the notes on them. Each row of the map that the export has values for is a channel."""
     mapped, passed_over = read_tags(tag_map, metered)
     export = read_export(table, dict.fromkeys(tag.name for tag in mapped), passed_over)
-    found = {name: _once(each, export) for name, each in export.cells.items() if len(each.rows)}
+    hours = RepeatedHours(export.timeline)
+    given = {n: _second_pass(c, export, hours) for n, c in export.cells.items() if len(c.rows)}
+    found = {name: _once(each, export) for name, each in given.items()}
     tags = [tag for tag in mapped if tag.name in found]
     absent = dict.fromkeys(tag.name for tag in mapped if tag.name not in found)
     if not any(tag.channel.kind in KINDS for tag in tags):
@@ -35,9 +39,9 @@ def tagged_reports(
     reports = _gathered(table, export, tags, cells)
     grades = np.concatenate([each.grades for each in cells])
     reports, notes = screened(reports, grades, _words(cells), metered)
-    unit, units, overruled = _units(export, tags, cells)
+    unit, units, overruled, named = _units(export, tags, cells, tag_map.name, metered)
     reports, on_units = converted(_scaled(reports, tags), unit, units, metered)
-    if repeats := sum(len(export.cells[name].rows) - len(found[name].rows) for name in found):
+    if repeats := sum(len(given[name].rows) - len(found[name].rows) for name in found):
         if export.timeline.times.tolist() == [""]:
             raise InputError(f"{table.name} repeats its tags, so it needs a column 'time'.")
         notes.append(
@@ -50,8 +54,14 @@ def tagged_reports(
         f"{table.name}: columns that are not used": export.other_columns,
         f"{tag_map.name}: tags with no value in {table.name}": list(absent),
         f"{tag_map.name}: its unit is taken, though {table.name} gives another for": overruled,
+        f"{tag_map.name}: with no unit given, that in the tag's name is taken for": named,
     }
-    return reports, [*notes_on(findings), *notes, *on_units]
+    return reports, [*notes_on(findings), *hours.notes(table.name), *notes, *on_units]
+
+
+def _second_pass(cells: Cells, export: Export, hours: RepeatedHours) -> Cells:
+    is_first = hours.first_pass(export.stamp[cells.rows])
+    return cells.take(np.flatnonzero(~is_first)) if is_first.any() else cells
 
 
 def _once(cells: Cells, export: Export) -> Cells:
@@ -59,11 +69,7 @@ def _once(cells: Cells, export: Export) -> Cells:
     stamps = export.stamp[cells.rows]
     if (stamps[1:] > stamps[:-1]).all():
         return cells
-    kept = len(stamps) - 1 - np.unique(stamps[::-1], return_index=True)[1]
-    rows, values, sigmas, grades, word, words, unit = cells
-    return Cells(
-        rows[kept], values[kept], sigmas[kept], grades[kept], word[kept], words, unit[kept]
-    )
+    return cells.take(len(stamps) - 1 - np.unique(stamps[::-1], return_index=True)[1])
 
 
 def _gathered(table: Table, export: Export, tags: list[Tag], cells: list[Cells]) -> Reports:
@@ -104,19 +110,50 @@ def _scaled(reports: Reports, tags: Sequence[Tag]) -> Reports:
     return replace(reports, values=values, sigmas=sigmas, is_converted=scale != 1)
 
 
-def _units(
-    export: Export, tags: list[Tag], cells: list[Cells]
-) -> tuple[Ints, list[str], list[str]]:
-    """A code for each report, the units, and the tags on whose unit the two tables disagree.
+class _Units(NamedTuple):
+    code: Ints
+    """For each report."""
+    units: list[str]
+    overruled: list[str]
+    """The tags on whose unit the two tables disagree."""
+    named: list[str]
+    """The tags whose unit is known from their names alone."""
 
-    A scale may itself turn MW into kW, so with one the export's own unit no longer applies.
-    """
-    units, codes, overruled = [*export.units, *(tag.unit for tag in tags)], [], []
-    for own, (tag, each) in enumerate(zip(tags, cells, strict=True), len(export.units)):
-        unit, is_scaled = spelt(tag.unit), abs(tag.scale) != 1
-        is_mapped = bool(unit) or is_scaled
-        codes.append(narrowed(np.full(len(each.rows), own) if is_mapped else each.unit, len(units)))
-        if unit and not is_scaled:
-            stated = {spelt(units[code]) for code in np.unique(each.unit)}
-            overruled += [tag.name] * bool(stated - {"", unit, "v" if unit == "120v" else ""})
-    return np.concatenate(codes), units, overruled
+
+def _units(
+    export: Export, tags: list[Tag], cells: list[Cells], tag_map: str, metered: MeteredNetwork
+) -> _Units:
+    """The map's unit, else the export's, else that in the tag's name."""
+    units, codes, overruled, named = list(export.units), [], [], []
+    count = len(units) + len(tags)
+    for tag, each in zip(tags, cells, strict=True):
+        stated = {spelt(export.units[code]) for code in np.unique(each.unit)} - {""}
+        own: str | None = tag.unit
+        if unit := spelt(tag.unit):
+            others = stated - {unit, "v" if unit == "120v" else ""}
+            overruled += [tag.name] * bool(others and abs(tag.scale) == 1)
+        elif abs(tag.scale) != 1:
+            _require_plain_scale(tag, stated or {tag.named_unit}, tag_map, metered)
+        elif stated:
+            own = None
+        elif own := tag.named_unit:
+            named.append(tag.name)
+        code = each.unit if own is None else np.full(len(each.rows), len(units))
+        codes.append(narrowed(code, count))
+        units.append(own or "")
+    return _Units(np.concatenate(codes), units, overruled, named)
+
+
+def _require_plain_scale(tag: Tag, stated: set[str], tag_map: str, metered: MeteredNetwork) -> None:
+    """A scale with no unit may turn MW into kW, or be a transformer's ratio and leave them MW."""
+    for unit in sorted(stated):
+        try:
+            factor = conversion(tag.channel, unit, metered)[0]
+        except ValueError:
+            continue  # such as counts, which only the scale gives a meaning
+        if factor != 1 and not isclose(factor, abs(tag.scale), rel_tol=0.01):
+            raise InputError(
+                f"{tag_map}: the tag '{tag.name}' is in '{unit}', and has the scale {tag.scale:g} "
+                f"but no unit. Is it still in '{unit}' once scaled? Give the unit of the scaled "
+                f"value in the map's column 'unit'."
+            )

@@ -311,3 +311,91 @@ def test_positive_loads_are_questioned_but_export_is_not(estimator, clean, small
     path = write("r.csv", f"{HEADER}\np,a,,,300,3\np,b,,,200,3")
     snapshots, notes = read(cosim.Estimator(small(plants)), path)
     assert (snapshots.readings.values.tolist(), notes) == ([[300, 200]], "")
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize("has_tags", [True, False])
+def test_the_two_passes_through_a_repeated_hour_never_mix(
+    estimator, write, has_tags, minutes, step
+):
+    zoned = pd.date_range(
+        "2024-11-03 00:00", "2024-11-03 03:00", freq=f"{minutes}min", tz="America/New_York"
+    )
+    clock, values = zoned.tz_localize(None), 2.4 + np.arange(len(zoned)) / 1000
+    early = pd.to_timedelta(np.linspace(9, 0, len(zoned)).round() * has_tags, unit="s")
+    place = {"tag": "VA"} if has_tags else {"kind": "v", "location": "632", "phase": "1"}
+    table = pd.DataFrame({"time": clock + early, "value": values, "sigma": 0.01, **place})
+    tags = write("tags.csv", TAGS) if has_tags else None
+    snapshots, notes = read(estimator, table[::step], tags, "1min")
+    assert snapshots.readings.values.tolist() == values[~clock.duplicated("last"), None].tolist()
+    assert "the clock goes back an hour, to 2024-11-03 01:00" in notes
+
+
+def test_a_second_meter_is_no_repeated_hour(estimator):
+    times = pd.date_range("2024-11-03", periods=4, freq="h").repeat(2)
+    table = pd.DataFrame({"time": times, "kind": "v", "location": "632", "phase": "1"})
+    snapshots, notes = read(estimator, table.assign(value=2.4, sigma=0.01))
+    assert (snapshots.readings.values.shape, notes) == ((4, 2), "")
+
+
+@pytest.mark.parametrize(
+    ("tag", "scale", "text"),
+    [
+        ("FDR7.MW", "", "FDR7.MW\n3"),
+        ("FDR7.MW", "1000", "FDR7.MW\n3"),
+        ("FDR7.MW", "", "tag,value,unit\nFDR7.MW,3000,kW"),
+        ("FDR7 [MW]", "-1", "FDR7 [MW]\n-3"),
+        ("FDR7", "", "FDR7 (MW)\n3"),
+        ("FDR7", "", "FDR7.Value,FDR7.Quality\n3000,Good"),
+        ("FDR7 (A)", "", "FDR7 (A)\n3000"),
+        ("FDR7", "2", "tag,value,unit\nFDR7,1500,counts"),
+    ],
+)
+def test_a_unit_in_a_heading_or_a_tag_s_name_counts(estimator, write, tag, scale, text):
+    tags = write("tags.csv", TAGS.replace("Head MW", tag).replace("MW,,3", f",{scale},3"))
+    assert read(estimator, write("r.csv", text), tags)[0].readings.values.tolist() == [[3000]]
+
+
+@pytest.mark.parametrize("text", ["tag,value,unit\nHead MW,1.5,MW", "Head MW\n1.5"])
+def test_a_scale_that_may_leave_megawatts_needs_a_unit(estimator, write, text):
+    tags = write("tags.csv", TAGS.replace("MW,,3", ",2,3"))
+    with pytest.raises(cosim.InputError, match="Is it still in 'mw' once scaled"):
+        read(estimator, write("r.csv", text), tags)
+
+
+@pytest.mark.parametrize("mark", [0, 1, "Not Substituted"])
+def test_one_mark_on_every_row_is_good(estimator, clean, mark):
+    assert len(read(estimator, clean.assign(quality=mark))[0].table()) == len(clean)
+
+
+@pytest.mark.parametrize("last", ["", "Bad"])
+def test_a_logger_s_mark_for_no_value_is_a_gap(estimator, write, last):
+    path = write("r.csv", f"time,VA,Head MW\na,2.4,3\nb,2.4,-9999\nc,2.4,3\nd,2.4,{last}")
+    snapshots, notes = read(estimator, path, write("tags.csv", TAGS))
+    np.testing.assert_array_equal(snapshots.readings.values[:, 1], [3000, np.nan, 3000, np.nan])
+    assert "given as -9999" in notes
+
+
+@pytest.mark.parametrize("heading", ["Timestamp", "Hour"])
+def test_days_and_hours_in_two_columns_stay_apart(estimator, write, heading):
+    text = f"Date,{heading},VA\n2024-01-15,13:00,2.4\n2024-01-15,14:00,2.4\n2024-01-16,13:00,2.4"
+    tags = write("tags.csv", TAGS)
+    assert read(estimator, write("r.csv", text), tags)[0].readings.times.day.tolist() == [
+        15,
+        15,
+        16,
+    ]
+    if heading == "Hour":
+        with pytest.raises(cosim.InputError, match="which moment does 'hour' stand for"):
+            read(estimator, write("r.csv", text.replace(":00", "")), tags)
+
+
+def test_buses_that_export_by_day_and_draw_by_night_are_only_noted(estimator, write):
+    rows = [
+        f"2024-06-01 {hour:02}:00,p,{place},{90 if 6 <= hour < 20 else -60},1"
+        for hour in range(24)
+        for place in ("652,,1", "611,,3")
+    ]
+    path = write("r.csv", "\n".join([f"time,{HEADER}", *rows]))
+    assert "p is positive at 652, 611" in read(estimator, path)[1]
