@@ -86,7 +86,11 @@ def split_header(grid: Grid, required: Collection[str]) -> Parts:
     top = _find_header(grid.cells, required)
     body = grid.rows(slice(top + 1, None))
     units = []
-    if len(body.cells) and _is_units(body.cells[0]):
+    # In a table of known fields, `source,kW` is a row like any other.
+    is_row = (
+        bool(required) and len(body.cells) and not re.fullmatch(r"(?i)(units?)?", body.cells[0, 0])
+    )
+    if len(body.cells) and _is_units(body.cells[0]) and not is_row:
         units, body = body.cells[0].tolist(), body.rows(slice(1, None))
     repeats_header = (body.cells[:, 0] == grid.cells[top, 0]) & (
         body.cells[:, -1] == grid.cells[top, -1]

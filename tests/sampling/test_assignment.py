@@ -168,6 +168,17 @@ def test_an_element_s_own_name_is_not_searched_for_a_unit(small):
     assert found["load.shop_kw"].tolist() == pytest.approx(RAMP)
 
 
+def test_series_named_by_their_unit_or_their_tag_can_be_assigned(small, write):
+    assign = write("assign.csv", "element,series\nshop,kW\n")
+    found = cosim.Sampler(small(), history=pd.DataFrame({"kW": RAMP}, DAY), assign=assign).history
+    assert found["load.shop_kw"].max() == 600
+    tags = pd.concat(pd.DataFrame({"Tag": tag, "Value": 9.0, "Unit": "A"}, DAY) for tag in "XY")
+    assert cosim.inspect(history=tags).series["series"].tolist() == ["x", "y"]
+    lone = pd.DataFrame({"F.MVAR": 1.0, "x": 2.0}, DAY)
+    with pytest.raises(cosim.InputError, match=r"no series 'f\.mvar'"):
+        cosim.Sampler(small(), history=lone, assign=write("a.csv", "element,series\nshop,F.MVAR"))
+
+
 def test_inspect_says_what_each_series_drives_or_what_would_stop_a_run(small, tmp_path):
     history = pd.DataFrame(
         {"shop": 9 * RAMP, "x": RAMP, "y": RAMP, "head (A)": 30, "spare": 1}, DAY

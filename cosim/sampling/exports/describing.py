@@ -60,6 +60,7 @@ class _Describer:
         }
         if not self.is_by_heading:
             self._drop_idle_columns()
+        self._channel_counts = Counter(each.meter for each in export.channels)
         meanings = self.headings.values()
         self._is_one_series = len({each.name for each in meanings}) == 1
         self._has_owners = len({m.owner for m in meanings if not m.unit or m.unit.is_power}) > 1
@@ -88,7 +89,7 @@ class _Describer:
         if unit and not unit.is_power:
             if len(self.headings) > 1:
                 parts.append(heading.name or unit.symbol.lower())
-            elif channel.unit or channel.kinds:
+            elif self._channel_counts[channel.meter] > 1:
                 parts.append(unit.symbol.lower())
         meanings = [*labels, heading]
         flow = min(meanings, key=lambda each: (not each.direction, each.is_loose))

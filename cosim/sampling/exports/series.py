@@ -117,7 +117,7 @@ def _notes(file: str, parts: list[Part], converted: Collection[str]) -> list[str
         if any(each.unit == _UNSTATED and not each.question for each in finer):
             note += " Those with no unit are taken as kW. If they are energy, give --unit=kWh."
         notes.append(note)
-    return notes + [f"{file}: converted to kW or kvar: {some(converted, 3)}."] * bool(converted)
+    return notes + [f"{file}: converted from their units: {some(converted, 3)}."] * bool(converted)
 
 
 def _of_one_kind(

@@ -92,7 +92,7 @@ def survey_of(
     """The series that are `wanted` decide which days are kept. With none, all of power do."""
     names = {each.name for each in joined.parts}
     bare = {name.removesuffix("_kw") for name in wanted}.union(wanted)
-    used = (names & bare) | {name for alias, name in joined.aliases.items() if alias in bare}
+    used = names & bare.union(name for alias, name in joined.aliases.items() if alias in bare)
     parts = [
         each for each in joined.parts if keeps_spares or not each.is_spare or each.name in used
     ]
