@@ -15,7 +15,7 @@ def inspect(summary: Summary, tables: Tables) -> Page:
     pages = [history_page.page(summary, tables)] if "history" in summary else []
     pages += [_feeder(summary, tables)] if "nodes" in summary else []
     return Page(
-        [finding for page in pages for finding in page.findings],
+        pages[0].findings,  # beside a history, the overview has a line on the feeder
         [section for page in pages for section in page.sections],
         repeats_printed_table="history" not in summary,
     )
