@@ -201,12 +201,12 @@ def _head_row(table: Table, row: Row, history: History, found: Sequence[str]) ->
         raise table.error(row.number, reason)
     _require_series(table, row, history)
     unit = row.unit or history.units.get(row.series, "")
-    if not unit and row.series in history.questions:
-        raise InputError(history.questions[row.series])
     has_kvar = history.is_paired[history.index[row.series]]
     if not (unit or has_kvar) and _NAMES_A_CURRENT.search(row.series):
         reason = f"is '{row.series}' in amps, as its name suggests? Write A or kW under 'unit'."
         raise table.error(row.number, reason)
+    if not unit and row.series in history.questions:
+        raise InputError(history.questions[row.series])
     scale, q_scale = 1.0 if isnan(row.scale) else row.scale, row.q_scale
     if has_kvar:
         q_scale = scale if isnan(q_scale) else q_scale
