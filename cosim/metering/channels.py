@@ -1,13 +1,11 @@
 """The channel that a row names by its kind, location, terminal and phase."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
 
-from cosim.arrays import Array, Ints
+from cosim.arrays import Ints
 from cosim.errors import InputError, nearest
 from cosim.metering.places import (
     CURRENT_KINDS,
@@ -18,7 +16,7 @@ from cosim.metering.places import (
     parse_phase,
     parse_terminal,
 )
-from cosim.tables.columns import SHORT, first_rows, narrowed, numbered
+from cosim.tables.columns import SHORT, combined, first_rows, narrowed
 from cosim.tables.table import Table
 
 SETTING_KINDS = ("tap", "steps", "status")
@@ -46,7 +44,7 @@ def channels_of_rows(table: Table, places: Places) -> tuple[Ints, list[Channel]]
 
 def _channels(table: Table, places: Places) -> tuple[Ints, list[Channel]]:
     columns = [table.labels(name) for name in _PLACE]
-    spelling = _combined(columns)
+    spelling = combined([codes for codes, _ in columns])
     firsts = first_rows(spelling)
     kinds, locations, _, phases = (
         np.array(labels, dtype=object)[codes[firsts]].tolist() for codes, labels in columns
@@ -62,19 +60,6 @@ def _channels(table: Table, places: Places) -> tuple[Ints, list[Channel]]:
     if not any(channel.kind in KINDS for channel in channels):
         raise InputError(f"{table.name} holds no reading of a voltage, a power or a current.")
     return narrowed(np.array(numbers), len(channels))[spelling], list(channels)
-
-
-def _combined(columns: Sequence[tuple[Ints, list[str]]]) -> Ints:
-    """One code for each set of the columns' codes, numbered in the order of their first rows."""
-    key: Array = np.zeros(len(columns[0][0]), np.int64)
-    count = 1
-    for codes, labels in columns:
-        if count * len(labels) >= 2**63:
-            key, count = pd.factorize(key)[0], len(key)
-        key *= len(labels)
-        key += codes
-        count *= len(labels)
-    return numbered(key)
 
 
 def parse_channel(places: Places, kind: str, name: str, terminal: float, phase: str) -> Channel:

@@ -13,9 +13,9 @@ from cosim.sampling.assignment_table import AMPS, KW
 from cosim.sampling.downstream import Downstream
 from cosim.sampling.heads import Meter, has_own_course
 from cosim.sampling.history import time_stamps
+from cosim.sampling.plausibility import OUT_OF_SCALE
 
 _USUAL_LEVELS = (0.1, 3.0)
-_OUT_OF_SCALE = 50
 
 
 def require_in_scale(
@@ -27,7 +27,7 @@ def require_in_scale(
         kva = peak * _base_kv(circuit, head) if meter.unit == AMPS else peak
         rating = sum(abs(each.kw) for each in circuit.elements if each.bus in head.buses)
         capacity = max((capacities_kw.get(bus, 0) for bus in head.buses), default=0)
-        if kva > _OUT_OF_SCALE * rating > 0 and kva > capacity:
+        if kva > OUT_OF_SCALE * rating > 0 and kva > capacity:
             raise InputError(
                 f"Is the series '{meter.series[0]}' in {meter.unit}? It is typically {peak:,.0f}, "
                 f"but all that is behind {head.element} is rated {rating:,.0f} kW, and the lines "

@@ -12,7 +12,7 @@ from cosim.sampling.assignment import Link
 from cosim.sampling.history import History
 from cosim.tables.table import Table
 
-_OUT_OF_SCALE = 50
+OUT_OF_SCALE = 50
 _PER_UNIT_PEAK = 1.25
 
 
@@ -65,7 +65,7 @@ def _out_of_scale(
         element = elements[link.element]
         peak, rating = abs(peaks[history.index[link.series]] * link.scale), abs(element.kw)
         finding = f"{link.element} peaks at {peak:,.4g} kW but is rated {element.kw:,.4g}"
-        if peak > _OUT_OF_SCALE * rating > 0 and peak > capacities.get(element.bus, np.inf):
+        if peak > OUT_OF_SCALE * rating > 0 and peak > capacities.get(element.bus, np.inf):
             series = max(
                 parts.get(link.series, [link.series]), key=lambda s: peaks[history.index[s]]
             )
@@ -75,11 +75,7 @@ def _out_of_scale(
                 f"--assign."
             )
         is_per_unit = link.scale == 1 and peak <= _PER_UNIT_PEAK and rating > 4 * _PER_UNIT_PEAK
-        if (
-            peak
-            and rating
-            and (is_per_unit or not 1 / _OUT_OF_SCALE < peak / rating < _OUT_OF_SCALE)
-        ):
+        if peak and rating and (is_per_unit or not 1 / OUT_OF_SCALE < peak / rating < OUT_OF_SCALE):
             doubtful[finding] = None
     if doubtful:
         yield (

@@ -149,17 +149,24 @@ def numbered(keys: Ints) -> Ints:
 
 def combined(columns: Sequence[Ints]) -> Ints:
     """A code for each distinct combination of these codes, in the order of their first rows."""
-    codes = columns[0]
-    for other in columns[1:]:
-        if count := int(other.max()):
-            codes = numbered(codes.astype(np.int64) * (count + 1) + other)
-    return codes
+    varying = [(codes, size) for codes in columns if (size := int(codes.max()) + 1) > 1]
+    if len(varying) < 2:
+        return varying[0][0] if varying else columns[0]
+    key: Array = np.zeros(len(columns[0]), np.int64)
+    count = 1
+    for codes, size in varying:
+        if count * size >= 2**63:
+            key, count = pd.factorize(key)[0], len(key)
+        key *= size
+        key += codes
+        count *= size
+    return numbered(key)
 
 
 def sorted_by(codes: Ints, arrays: Sequence[Array]) -> tuple[list[Array], list[slice]]:
     """The arrays' rows in the order of their codes, and where those of each code lie.
 
-    It sorts a part at a time, within the cache. That is three times as quick as one argsort.
+    It sorts a part at a time, within the cache, which one argsort of all would miss.
     """
     if (codes[1:] >= codes[:-1]).all():
         starts = first_rows(codes).tolist()

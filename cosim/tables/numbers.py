@@ -58,6 +58,14 @@ def parse_number(cell: str, mark: str | None) -> float:
         raise ValueError("is not a number") from None
 
 
+def are_floats(cells: Array) -> bool:
+    try:
+        cells.astype(float)
+    except ValueError:
+        return False
+    return True
+
+
 def looks_like_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.translate(_SPACING).removesuffix(".")))
 

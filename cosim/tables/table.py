@@ -19,7 +19,7 @@ from cosim.tables.grid import (
     cell_text,
     column_name,
 )
-from cosim.tables.numbers import is_status, looks_like_number, parse_number
+from cosim.tables.numbers import are_floats, is_status, looks_like_number, parse_number
 from cosim.tables.times import TimeError, Times, parse_times
 from cosim.tables.writing import unguard
 
@@ -123,7 +123,7 @@ class Table:
     def numbers_among_words(self, column: str) -> tuple[Floats, list[str]]:
         """As `shared_numbers`, but a status such as `Bad` is a gap. Returns those words too."""
         cells = self.columns[column]
-        if cells.dtype != TEXT or (self.decimal == "." and _are_floats(cells)):
+        if cells.dtype != TEXT or (self.decimal == "." and are_floats(cells)):
             return self.shared_numbers(column), []
         cells, codes = self._coded(column)
         assert codes is not None
@@ -186,11 +186,3 @@ def table_of(
         headings={column_name(heading): heading for heading in columns},
         codes={column: codes for column, (_, codes) in named.items() if codes is not None},
     )
-
-
-def _are_floats(cells: Array) -> bool:
-    try:
-        cells.astype(float)
-    except ValueError:
-        return False
-    return True

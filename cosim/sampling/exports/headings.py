@@ -70,7 +70,7 @@ def meaning_of(heading: str) -> Meaning:
     """'shop (kW)', 'shop-kW' and 'Shop [Wh]' all have the name `shop`."""
     name, unit = " ".join(heading.split()), None
     if found := mentions(name):
-        unit, start, end, _ = found[0]
+        unit, start, end = found[0]
         name = " ".join(filter(None, (name[:start].strip(" _-."), name[end:].strip(" _-."))))
     direction, is_loose, rest = _direction(name, bool(unit and unit.is_energy))
     own = [word for word in words(rest) if not _GENERIC.fullmatch(word)]

@@ -38,8 +38,8 @@ def join(
     if not asked_for.intersection(labels) and (whole := _in_succession(active, notes)):
         active, labels = [whole], labels[:1]
     parts, aliases = _named(active, labels, notes)
-    for of_file in filter(None, [_in_succession(reactive, notes)]) if len(reactive) > 1 else ():
-        reactive = [of_file]
+    if whole := _in_succession(reactive, notes):
+        reactive = [whole]
     parts += [
         replace(each, quantity="kvar", heading="") for of_file in reactive for each in of_file
     ]

@@ -10,6 +10,7 @@ import pandas as pd
 from cosim.arrays import Ints
 from cosim.sampling.exports.clock import Clock
 from cosim.sampling.exports.headings import meaning_of, says
+from cosim.sampling.exports.intervals import DAY, HOUR
 from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import combined
 from cosim.tables.grid import TEXT
@@ -27,7 +28,6 @@ _UNIT = r"units?|uom|unite|einheit|eenheid|unidad"
 _QUALITY = r"quality|status|flags?|validity|qualite"
 _SUFFIX = re.compile(r"([eq])\d|([bk])\d")
 _SAMPLED_ROWS, _MOST_KINDS, _LEADING_COLUMNS = 200_000, 64, 8
-_HOUR_MS = 3_600_000
 _LEAST_GAIN = 0.03
 """Of the rows. A flag for the hour that daylight saving repeats gains less."""
 
@@ -153,7 +153,7 @@ def _keys(
     times = clock.times.clock if clock.times.utc_offset is None else clock.times.utc
     moments, codes = times.to_numpy().astype("M8[ms]").astype(np.int64), clock.codes
     if len(table) > _SAMPLED_ROWS:
-        days = moments // (24 * _HOUR_MS)
+        days = moments // DAY
         is_sampled = (days - np.sort(days)[len(days) // 2]) % (len(table) // _SAMPLED_ROWS) == 0
         rows = np.flatnonzero(is_sampled[codes])
         table, codes = table.take(rows), codes[rows]
@@ -169,7 +169,7 @@ def _keys(
         groups = combined([of_kind, *(labels[name] for name in columns)])
         order = np.lexsort((moments, groups))
         gaps = np.diff(moments[order])[np.diff(groups[order]) == 0]
-        follows = (gaps >= step / 2) & (gaps <= 1.1 * max(step, _HOUR_MS))
+        follows = (gaps >= step / 2) & (gaps <= 1.1 * max(step, HOUR))
         return (gaps < step / 2).sum() / len(moments), 1 - follows.sum() / len(moments)
 
     crowded, astray = crowding(keys)
@@ -194,7 +194,7 @@ def _overlap(labels: Ints, moments: Ints) -> bool:
 def _usual_step(moments: Ints) -> float:
     """The spacing that most of the time passes in: not the seconds between two meters' stamps."""
     gaps = np.sort(np.diff(np.unique(moments)))
-    gaps = gaps[gaps <= _HOUR_MS] if len(gaps) and gaps[0] <= _HOUR_MS else gaps[:1]
+    gaps = gaps[gaps <= HOUR] if len(gaps) and gaps[0] <= HOUR else gaps[:1]
     if not len(gaps):
-        return 24 * _HOUR_MS
+        return DAY
     return float(gaps[np.searchsorted(gaps.cumsum(), gaps.sum() / 2)])

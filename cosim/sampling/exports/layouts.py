@@ -82,9 +82,10 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
     labels = find_labels(table, clock, columns, numeric)
     spoken_for = {labels.meter, *labels.keys, *labels.kinds, *labels.units}
     spoken_for |= {*labels.qualities, *labels.serials}
-    if remarks := [name for name in columns if name not in numeric | spoken_for]:
+    free = [name for name in columns if name not in spoken_for]
+    if remarks := [name for name in free if name not in numeric]:
         table.notes.append(f"{table.name}: these columns hold no numbers: {some(remarks)}.")
-    valued = [name for name in columns if name in numeric - spoken_for]
+    valued = [name for name in free if name in numeric]
     if not valued:
         raise InputError(f"{table.name} has times but no series.")
     cells = dict(zip(valued, _numbers(table, valued), strict=True))
@@ -201,7 +202,8 @@ def _with_times_across(table: Table, across: list[str]) -> Export:
     except TimeError as error:
         raise InputError(f"{table.name}: the heading '{across[error.row]}' {error}.") from None
     cells = np.column_stack(_numbers(table, across))
-    others = [name for name in table.columns if name not in set(across)]
+    timed = set(across)
+    others = [name for name in table.columns if name not in timed]
     names = table.text(others[0]) if others else [""] * len(table)
     units = table.text(next((name for name in others if name in ("unit", "units", "uom")), "unit"))
     codes = np.arange(len(across))

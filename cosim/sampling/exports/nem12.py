@@ -9,6 +9,7 @@ from cosim.sampling.exports.periods import DAY_MINUTES
 from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import Column, text_column
 from cosim.tables.grid import TEXT, Grid
+from cosim.tables.numbers import are_floats
 from cosim.tables.table import Table, table_of
 
 _MARKET_TIME = "+10:00"
@@ -70,7 +71,7 @@ def _readings(block: Grid, count: int, name: str) -> Floats:
     written[written == ""] = "nan"
     written[:] = np.strings.replace(written, ",", ".")
     for row, flag in enumerate(quality.tolist()):
-        if flag[:1].isdigit() or not _are_numbers(written[row]):
+        if flag[:1].isdigit() or not are_floats(written[row]):
             raise InputError(
                 f"{name}, line {days.lines[row]}: this record should have {count} numbers after "
                 f"its date, and then their quality."
@@ -83,14 +84,6 @@ def _readings(block: Grid, count: int, name: str) -> Floats:
         if flag == "N" and first.isdigit() and last.isdigit():
             values[day_of_row[row], int(first) - 1 : int(last)] = np.nan
     return values
-
-
-def _are_numbers(cells: Array) -> bool:
-    try:
-        cells.astype(float)
-    except ValueError:
-        return False
-    return True
 
 
 def _starts(dates: Array, minutes: Ints) -> Column:

@@ -115,7 +115,7 @@ def _without_excursions(times: Ints, readings: Floats, slowest: float, fastest: 
 
 
 def _after_a_fall(before: float, after: float, most: float) -> float:
-    """The energy, if the register rolled over or was set to 0. Else NaN."""
+    """The energy, if the register rolled over. Else NaN."""
     decimal = 10 ** np.ceil(np.log10(max(before, 1e-9)) + 1e-12)
     for modulus in (decimal, 2**16, 2**24, 2**32):
         if before < modulus and modulus - before + after <= most < modulus / 2:

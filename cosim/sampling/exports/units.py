@@ -30,7 +30,6 @@ class Mention(NamedTuple):
     unit: Unit
     start: int
     end: int
-    is_bracketed: bool
 
 
 KW = Unit("kW", "kW")
@@ -88,7 +87,7 @@ def mentions(text: str) -> list[Mention]:
     """The likeliest first: power before anything else, and then one in brackets."""
     found = [*_in_brackets(text), *reversed(list(_bare(text)))]
     if not found and _POWER_IN_WATTS.search(text):
-        return [Mention(_UNITS["w"], len(text) - 1, len(text), False)]
+        return [Mention(_UNITS["w"], len(text) - 1, len(text))]
     return sorted(found, key=lambda each: each.unit.quantity in ("A", "other"))
 
 
@@ -123,7 +122,7 @@ def _in_brackets(text: str) -> Iterator[Mention]:
         unit = unit_of(inner) if inner not in ("a", "j", "v") else None
         unit = unit or next((each.unit for each in _bare(inner) if not each.start), None)
         if unit:
-            yield Mention(unit, *match.span(), True)
+            yield Mention(unit, *match.span())
 
 
 def _bare(text: str) -> Iterator[Mention]:
@@ -136,4 +135,4 @@ def _bare(text: str) -> Iterator[Mention]:
         if unit and begins and ends:
             is_rating = re.search(r"(?<![^\W_])\d+$", before) and not unit.is_energy  # pv_2MW
             if not is_rating:
-                yield Mention(unit, *match.span(), False)
+                yield Mention(unit, *match.span())
