@@ -46,10 +46,13 @@ class Errors:
         )
         return by_node, by_snapshot
 
-    def add(self, other: "Errors", at: Ints | slice = slice(None)) -> None:
-        """No place may be in `at` twice."""
-        self.sums[:, at] += other.sums
-        self.largest[at] = np.maximum(self.largest[at], other.largest)
+    def add(self, other: "Errors", at: Ints | None = None) -> None:
+        if at is None:
+            self.sums += other.sums
+            self.largest = np.maximum(self.largest, other.largest)
+        else:
+            np.add.at(self.sums.T, at, other.sums.T)
+            np.maximum.at(self.largest, at, other.largest)
 
     def pooled(self) -> "Errors":
         return Errors(self.sums.sum(axis=1), self.largest.max())

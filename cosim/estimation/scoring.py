@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -25,16 +25,14 @@ _SIZES = ("v_rmse_pu", "v_max_error_pu")
 class ScoredDay:
     scores: dict[str, Scores]
     statuses: list[dict[str, Any]]
-    """Hour by hour, and in each hour method by method."""
+    """Snapshot by snapshot, and in each method by method."""
     gaps: Gaps
 
 
 def score_days(
     estimators: Mapping[str, Estimator], days: Iterable[MeteredDay]
 ) -> Iterator[ScoredDay]:
-    """Days that report the same devices are estimated together, which fills the batches."""
-    for _, group in groupby(days, lambda day: day.snapshots.devices):
-        run = list(group)
+    for run in _runs(days):
         snapshots = Snapshots.joined([day.snapshots for day in run])
         builder, forecasts = (
             next(iter(estimators.values()))._builder(snapshots.readings.channels),
@@ -62,6 +60,13 @@ def score_days(
                 for name, row in zip(scored, of_hour, strict=True)
             ]
             yield ScoredDay(dict(zip(scored, scores, strict=True)), statuses, day.gaps)
+
+
+def _runs(days: Iterable[MeteredDay]) -> Iterator[list[MeteredDay]]:
+    """Hourly days that report the same devices are estimated together, which fills the batches."""
+    for (is_hourly, _), group in groupby(days, lambda day: (day.is_hourly, day.snapshots.devices)):
+        runs = ([day] for day in group)
+        yield from [list(chain(*runs))] if is_hourly else runs
 
 
 def _forecasts(day: MeteredDay, builder: ProblemBuilder) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +14,7 @@ from cosim.engines.opendss.checks import check_as_written
 from cosim.engines.opendss.circuit import TRUTH_TOLERANCE, Circuit
 from cosim.engines.opendss.devices import unused_lines
 from cosim.engines.opendss.script import read_script
+from cosim.engines.opendss.shapes import DUTY
 from cosim.engines.opendss.stepping import Stepper
 from cosim.engines.opendss.syntax import quote
 from cosim.engines.opendss.targets import Targets
@@ -178,10 +180,18 @@ class Feeder:
         )
         return whole
 
+    def _for_steps(self, steps_an_hour: int) -> Self:
+        """With the duty shapes that hourly work ignores, if these steps can follow them."""
+        if steps_an_hour == 1 or DUTY not in self._circuit.shapes.ignored.values():
+            return self
+        other = copy(self)
+        other._script = replace(self._script, duty_steps_an_hour=steps_an_hour)
+        return other
+
     # An island differs in the rest.
 
-    def _stepper(self, feeds: Feeds, tolerance: float) -> Stepper:
-        return Stepper(self._script, feeds, tolerance)
+    def _stepper(self, feeds: Feeds, tolerance: float, rows_an_hour: int = 1) -> Stepper:
+        return Stepper(self._script, feeds, tolerance, rows_an_hour)
 
     def _own_plan(self) -> Path | None:
         return self._location.default("meters.csv")

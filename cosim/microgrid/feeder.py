@@ -67,8 +67,8 @@ class IslandedFeeder(Feeder):
         angle_rad = float(np.angle(supply.emf[0]))
         self.islanding = Islanding(found, Island(supply.bus, angle_rad, nominal_hz))
 
-    def _stepper(self, feeds: Feeds, tolerance: float) -> IslandStepper:
-        return IslandStepper(self._script, feeds, tolerance, self.islanding)
+    def _stepper(self, feeds: Feeds, tolerance: float, rows_an_hour: int = 1) -> IslandStepper:
+        return IslandStepper(self._script, feeds, tolerance, self.islanding, rows_an_hour)
 
     def _own_plan(self) -> Path | None:
         return self._location.default("island_meters.csv") or super()._own_plan()

@@ -109,9 +109,14 @@ class IslandStepper(Stepper):
     _solves_again = True
 
     def __init__(
-        self, script: Script, feeds: Feeds, tolerance: float, islanding: Islanding
+        self,
+        script: Script,
+        feeds: Feeds,
+        tolerance: float,
+        islanding: Islanding,
+        rows_an_hour: int = 1,
     ) -> None:
-        super().__init__(script, feeds, tolerance)
+        super().__init__(script, feeds, tolerance, rows_an_hour)
         self._solver = IslandSolver(self.circuit, islanding)
         self._frequency_pu, self._solved_for = 1.0, self._settings
 

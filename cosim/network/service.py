@@ -29,8 +29,18 @@ class ServiceVoltages:
 
     def extremes(self, voltages: Complexes) -> tuple[Floats, Floats]:
         """Each bus's lowest and highest magnitude: hours by nodes in, hours by buses out."""
-        magnitudes = np.abs(self.matrix @ voltages.T)[self.slots]
-        return magnitudes.min(axis=0).T, magnitudes.max(axis=0).T
+        low, high = self.by_bus(self.magnitudes(voltages))
+        return low.T, high.T
+
+    def magnitudes(self, voltages: Complexes) -> Floats:
+        """Hours by nodes in, service voltages by hours out."""
+        magnitudes: Floats = np.abs(self.matrix @ voltages.T)
+        return magnitudes
+
+    def by_bus(self, magnitudes: Floats) -> tuple[Floats, Floats]:
+        """The lowest and the highest: buses by hours."""
+        slots = magnitudes[self.slots]
+        return slots.min(axis=0), slots.max(axis=0)
 
 
 def service_voltages(network: Network) -> ServiceVoltages:

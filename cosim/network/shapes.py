@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
+from cosim.options.timing import STEP_COUNTS
 
 MOST_STEPS_AN_HOUR = 60
-_STEP_COUNTS = [n for n in range(1, MOST_STEPS_AN_HOUR + 1) if not 3600 % n]
+"""Unless a resolution below an hour is asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Shape:
 
     def at(self, times_h: Floats) -> Complexes:
         """As the engine reads it at these hours of the year. Its kvar is the imaginary part."""
-        points = self._points
+        points = self.points
         if self.times_h is None:
             places: Ints = np.rint(times_h / self.interval_h).astype(int) - 1
             return points.take(places % len(points))
@@ -60,8 +61,14 @@ class Shape:
         return values
 
     @cached_property
-    def _points(self) -> Complexes:
+    def points(self) -> Complexes:
         return self.active + 1j * (0 if self.reactive is None else self.reactive)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """Its lowest P and Q, and its highest."""
+        parts = self.points[:, None].view(float)
+        return np.array([parts.min(axis=0), parts.max(axis=0)])
 
     def is_like(self, other: "Shape") -> bool:
         return self is other or all(
@@ -70,9 +77,13 @@ class Shape:
         )
 
 
-def steps_an_hour(shapes: Iterable[Shape]) -> int:
-    """The fewest steps of whole seconds that meet every point of these shapes, or come nearest."""
-    steps_h = np.array([shape.step_h for shape in shapes if shape.step_h < 0.99])
-    fine_enough = [n for n in _STEP_COUNTS if (steps_h * n > 0.99).all()] or _STEP_COUNTS[-1:]
+def steps_an_hour(shapes: Iterable[Shape], asked: int = 1) -> int:
+    """The fewest steps of whole seconds that meet every point of these shapes, or come nearest.
+
+    They divide the steps that are `asked` for.
+    """
+    counts = [n for n in STEP_COUNTS if not n % asked and (asked > 1 or n <= MOST_STEPS_AN_HOUR)]
+    steps_h = np.array([shape.step_h for shape in shapes if shape.step_h * asked < 0.99])
+    fine_enough = [n for n in counts if (steps_h * n > 0.99).all()] or counts[-1:]
     exact = (n for n in fine_enough if np.allclose(steps_h * n, np.rint(steps_h * n), rtol=0.01))
     return next(exact, fine_enough[0])

@@ -1,6 +1,5 @@
 """Which meters there are, and what goes wrong with them."""
 
-import re
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,18 +15,12 @@ from cosim.options.declaration import (
 )
 from cosim.options.feeder import Balance
 from cosim.options.sampling import Seeded
+from cosim.options.timing import seconds_in
 from cosim.options.types import GrossKind, Names, TableSource
 
 estimator_option = partial(option, panel="Estimator")
 _fault_option = partial(option, panel="Bad data")
 _readings_option = partial(option, panel="Readings")
-
-_SECONDS = {
-    "ms": 0.001,
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1),
-    **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hour", "hours"), 3600),
-}
 
 FAULT_FORMS = {
     "no-settings": "no-settings",
@@ -79,8 +72,7 @@ class Exported(Options):
 
 
 def window_seconds(window: str) -> float:
-    match = re.fullmatch(r"(\d*\.?\d+) ?([a-z]+)", str(window).strip().lower())
-    seconds = float(match[1]) * _SECONDS.get(match[2], 0) if match else 0
+    seconds = seconds_in(window)
     if not 0.001 <= seconds <= 86_400:
         raise InputError(
             f"--window '{window}' is not a length of time from 1ms to 24h, such as 10s or 1min."

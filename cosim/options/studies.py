@@ -35,11 +35,12 @@ from cosim.options.sampling import (
     sampling_option,
 )
 from cosim.options.simulation import AnnualOptions, Controlled, MonteCarloOptions
+from cosim.options.timing import Stepped
 from cosim.options.types import Function, MethodName, TableSource
 
 
 def _days(default: int) -> int:
-    days: int = option(default, "How many sampled days to meter, each hour.", "N", *whole(1, 10**5))
+    days: int = option(default, "How many sampled days to meter, at each step.", "N", *whole(1, 10**5))
     return days
 
 
@@ -89,7 +90,7 @@ class Assess(MonteCarloOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Replay(AnnualOptions):
+class Replay(Stepped, AnnualOptions):
     """Run the history itself, its typical days, or one day of an assessment."""
 
     typical_days: int | None = option(None, "Solve only this many days, found by k-means.", "K")
@@ -109,6 +110,7 @@ class Replay(AnnualOptions):
 @dataclass(frozen=True, kw_only=True)
 class Measure(
     Parallel,
+    Stepped,
     Controlled,
     FaultOptions,
     Noise,

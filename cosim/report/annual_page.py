@@ -11,7 +11,16 @@ from cosim.report import sampling_figures as draws
 from cosim.report.annual_findings import findings, replay_command
 from cosim.report.overviews import SHORTCUTS
 from cosim.report.sections import Page, Section, table_section
-from cosim.report.words import INDICATORS, Summary, Tables, hours_a_year, indicator_table, stated
+from cosim.report.words import (
+    INDICATORS,
+    Summary,
+    Tables,
+    hours_a_year,
+    in_steps,
+    indicator_table,
+    replay_labels,
+    stated,
+)
 
 _CASE = {"case": "Case"}
 
@@ -36,7 +45,11 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
     )
     if is_sampled:
         caption += _extremes(summary)
-    yield Section("Indicators", caption, table=indicator_table(summary["cases"]))
+    yield Section(
+        "Indicators",
+        caption,
+        table=indicator_table(summary["cases"], labels=replay_labels(summary)),
+    )
     if summary.get("differences"):
         yield Section(
             f"Each case less {next(iter(summary['cases']))}",
@@ -74,6 +87,8 @@ def _extremes(summary: Summary) -> str:
 
 def _timeline(summary: Summary, tables: Tables) -> Iterator[Section]:
     caption = "Supply from the source, the feeder's extreme voltages, and its losses."
+    if steps := in_steps(summary):
+        caption += f" Each hour shows its mean powers and its extreme voltages{steps}."
     yield Section("Over time", caption, "timeline", partial(drawn.timeline, summary, tables))
 
 

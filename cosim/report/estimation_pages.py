@@ -8,7 +8,7 @@ from cosim.report import estimation_figures as drawn
 from cosim.report.digests import Residuals, Settings, Voltages, beginning
 from cosim.report.network_figures import along_the_feeder, network_map
 from cosim.report.sections import MOST_ROWS, Page, Section, table_section
-from cosim.report.words import Summary, Tables, large_file, node_names, number, percent
+from cosim.report.words import Summary, Tables, in_steps, large_file, node_names, number, percent
 
 _READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": "Terminal"}
 _READING |= {"phase": "Phase", "value": "Value", "sigma": "Sigma"}
@@ -20,9 +20,10 @@ _PSEUDO = {
 
 
 def measure(summary: Summary, tables: Tables) -> Page:
+    steps = counted(summary["snapshots"], "snapshot" if in_steps(summary) else "hour")
     findings = [
         f"{counted(len(tables['meters']), 'meter')} read {counted(summary['channels'], 'channel')} "
-        f"in each of {counted(summary['snapshots'], 'hour')}.",
+        f"in each of {steps}{in_steps(summary)}.",
         f"{large_file(summary, 'readings')} is what the command estimate takes, and "
         f"{large_file(summary, 'truth')} is what it should find.",
     ]

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from cosim.errors import counted
+from cosim.options.timing import Stepped, step_length
 from cosim.simulation.bounds import bounds
 
 Summary: TypeAlias = Mapping[str, Any]
@@ -37,6 +38,10 @@ INDICATORS = {
     "der_injected_mvarh": "DER injected, Mvarh",
     "der_absorbed_mvarh": "DER absorbed, Mvarh",
     "failed_hours": "Hours failed",
+}
+_OF_A_REPLAY = {
+    "longest_violation_hours": "Longest violation, hours",
+    "largest_voltage_step_pu": "Largest voltage step, pu",
 }
 
 
@@ -162,8 +167,28 @@ def history_listing(summary: Summary, series: pd.DataFrame, is_whole: bool) -> p
     return listing(texts, headings)
 
 
-def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = None) -> pd.DataFrame:
-    """Indicators down and cases across, with the user's own last.
+def steps_of(summary: Summary) -> int:
+    """In an hour. Folders of earlier releases have no such option."""
+    return Stepped.pick(summary["options"]).steps_an_hour
+
+
+def in_steps(summary: Summary) -> str:
+    steps = steps_of(summary)
+    return f", in steps of {step_length(steps)}" * (steps > 1)
+
+
+def replay_labels(summary: Summary) -> dict[str, str]:
+    """Of the indicators that only a replay has. A user's own may bear their names."""
+    own = summary["options"].get("indicators") or ()
+    return {name: label for name, label in _OF_A_REPLAY.items() if name not in own}
+
+
+def indicator_table(
+    cases: Mapping[str, Any],
+    names: tuple[str, ...] | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """Indicators down and cases across, with any others last, under their `labels` or their names.
 
     Past the first two, built-in rows of zeros are left out.
     """
@@ -173,5 +198,8 @@ def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = No
         if place < 2 or any(abs(central(figures[name])) > 1e-4 for figures in cases.values())
     ]
     own = [name for name in next(iter(cases.values())) if name not in (*INDICATORS, "against")]
-    rows += [[name, *(stated(figures[name]) for figures in cases.values())] for name in own]
+    rows += [
+        [(labels or {}).get(name, name), *(stated(figures[name]) for figures in cases.values())]
+        for name in own
+    ]
     return pd.DataFrame(rows, columns=["", *cases])

@@ -23,10 +23,12 @@ from cosim.sampling.allocation_notes import allocation_notes, require_in_scale
 from cosim.sampling.assignment import Assignment, ElementNames, Link
 from cosim.sampling.assignment_table import Given, Row, as_table, given_in_case, read_rows, row_of
 from cosim.sampling.departures import departures
+from cosim.sampling.detail import Detail
 from cosim.sampling.downstream import head_names
 from cosim.sampling.expectation import Expectation
 from cosim.sampling.exports.reading import bundled_year, read_survey
 from cosim.sampling.exports.survey import Survey
+from cosim.sampling.head_detail import with_detail
 from cosim.sampling.heads import group_loads, measured_case, read_meters
 from cosim.sampling.history import HOURS, History
 from cosim.sampling.plausibility import capacities_kw, check_plausibility, idle_ratings
@@ -62,14 +64,20 @@ class CaseAssignments:
 
 
 def assign_cases(
-    inputs: Inputs, feeder: Location, circuits: Mapping[str, Circuit], options: HistoryOptions
+    inputs: Inputs,
+    feeder: Location,
+    circuits: Mapping[str, Circuit],
+    options: HistoryOptions,
+    steps_an_hour: int = 1,
 ) -> CaseAssignments:
-    survey, table = read_files(inputs, circuits.values(), options)
+    survey, table = read_files(inputs, circuits.values(), options, steps_an_hour)
     history = survey.history if survey else None
     del survey  # it holds every series a second time
     source = "user"
     if history is None:
         history, source = _default_history(inputs, circuits.values(), table)
+    if steps_an_hour > 1 and not history.detail:
+        history = replace(history, detail=Detail.of(history.days, history.power))
     if table is None and source == "bundled":
         table = _read_assignment(inputs, feeder.default("assignment.csv"))
     history, given, heads, chosen, _ = _link(inputs, circuits, history, source, table)
@@ -110,7 +118,7 @@ def assign_cases(
 
 
 def read_files(
-    inputs: Inputs, circuits: Iterable[Circuit], options: HistoryOptions
+    inputs: Inputs, circuits: Iterable[Circuit], options: HistoryOptions, steps_an_hour: int = 1
 ) -> tuple[Survey | None, Table | None]:
     """The user's history and assignment, where they gave them."""
     table = _read_assignment(inputs, options.assign)
@@ -121,7 +129,7 @@ def read_files(
         for name in (each.name, each.name.partition(".")[2], each.bus)
     }
     assigned = set(table.text("series")) - {""} if table else set()
-    return read_survey(inputs, options, elements, assigned), table
+    return read_survey(inputs, options, elements, assigned, steps_an_hour=steps_an_hour), table
 
 
 def driven_elements(
@@ -224,7 +232,9 @@ def _allocate(
     others = {name: link for name, link in chosen[case].items() if link and name not in sharing}
     allocation = allocate(circuit, history, meters, groups, others.values(), inputs.watch)
     inputs.note(*allocation_notes(allocation, circuit, case if len(circuits) > 1 else None, others))
-    return allocation
+    return (
+        with_detail(allocation, circuit, history, others.values()) if history.detail else allocation
+    )
 
 
 def _default_history(

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import cycle
 
 import numpy as np
@@ -11,6 +12,7 @@ from cosim.arrays import Complexes, Ints
 from cosim.errors import InputError, nearest, some
 from cosim.network.equipment import Element, Feeds
 from cosim.network.shapes import Shape
+from cosim.sampling.detail import Detail
 from cosim.sampling.history import History, days_into_year, hours_of
 
 OWN_SHAPE = "loadshape."
@@ -66,15 +68,14 @@ class Assignment:
         driven = tuple(link.element for link in self.links if not link.is_own)
         return Feeds(driven, tuple(self.shapes))
 
-    def on_the_clock(self) -> "Assignment":
-        """The same, but with the feeder's own shapes left to the engine."""
-        return replace(self, shapes={})
+    def on_the_clock(self, but: Collection[str] = ()) -> "Assignment":
+        """The same, with the feeder's own shapes left to the engine, but for these."""
+        return replace(self, shapes={name: n for name, n in self.shapes.items() if name in but})
 
     def feed_values(self, series: Complexes) -> Complexes:
         """Any shape ending in series in, hours by `feeds` out."""
-        is_driven = np.array([not link.is_own for link in self.links], dtype=bool)
         of_shapes = series.reshape(-1, series.shape[-1])[:, list(self.shapes.values())]
-        return np.hstack([self.power_kva(series)[:, is_driven], of_shapes])
+        return np.hstack([self._driven.power_kva(series), of_shapes])
 
     def power_kva(self, series: Complexes) -> Complexes:
         """Any shape ending in series in, hours by elements out."""
@@ -83,6 +84,12 @@ class Assignment:
         scales = np.array([(link.scale, link.q_scale) for link in self.links]).reshape(-1, 2)
         power: Complexes = chosen.real * scales[:, 0] + 1j * reactive * scales[:, 1]
         return power
+
+    @cached_property
+    def _driven(self) -> "Assignment":
+        kept = [place for place, link in enumerate(self.links) if not link.is_own]
+        links = tuple(self.links[place] for place in kept)
+        return Assignment(links, self.columns[kept], self.is_paired[kept], {})
 
 
 class ElementNames:
@@ -189,7 +196,8 @@ def shapes_as_history(shapes: Iterable[Shape], like: History) -> History:
     for column, shape in enumerate(by_name.values()):
         power[..., column] = shape.hourly(hours)
     is_paired = np.array([shape.reactive is not None for shape in by_name.values()], dtype=bool)
-    return History(like.days, tuple(by_name), power, is_paired)
+    detail = Detail(days_into_year(like.days), len(by_name), (), dict(enumerate(by_name.values())))
+    return History(like.days, tuple(by_name), power, is_paired, detail=like.detail and detail)
 
 
 def link_to(

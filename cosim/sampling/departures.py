@@ -5,15 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.engines.opendss.circuit import Circuit
+from cosim.engines.opendss.delays import is_time_driven, longest_delay_s
 from cosim.engines.opendss.shapes import DUTY
+from cosim.engines.opendss.solving import CONTROLS_OFF, MADE_STATIC
 from cosim.errors import InputError, some
+from cosim.options.timing import step_length
 from cosim.sampling.assignment import Assignment
 from cosim.sampling.history import History
+from cosim.tables.inputs import Inputs
 
 
 def departures(circuit: Circuit, assignment: Assignment, history: History) -> Iterator[str]:
     elements = {element.name: element for element in circuit.elements}
     peaks = np.abs(history.power.real).max(axis=(0, 1))
+    if history.detail:
+        peaks = np.abs(history.detail.bounds[:, ::2]).max(axis=0)
+    settling = "" if history.detail else ", with controls settling in each step"
     driven = {
         link.element: (elements[link.element], abs(link.scale) * peaks[column], link.scale)
         for link, column in zip(assignment.links, assignment.columns, strict=True)
@@ -35,7 +42,7 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
     ignored = {name: kind for name, kind in circuit.shapes.ignored.items() if name not in driven}
     on_duty = circuit.shapes.followed.keys() - circuit.shapes.daily - driven.keys()
     findings = {
-        "With no yearly shape, OpenDSS's duty mode is run, with controls settling in each step. "
+        f"With no yearly shape, OpenDSS's duty mode is run{settling}. "
         "It repeats the duty shape of": (sorted(on_duty) if circuit.shapes.mode == DUTY else []),
         "A series is the inverter's output, so cut-in powers and efficiency and temperature curves "
         "are not applied to": [name for name, (each, *_) in driven.items() if each.has_conversion],
@@ -63,7 +70,50 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
     yield from (f"{finding} {some(names, 3)}." for finding, names in findings.items() if names)
 
 
-def time_steps(circuit: Circuit, assignment: Assignment) -> Iterator[str]:
+def steps_solved(circuit: Circuit, assignment: Assignment, asked: int) -> int:
+    """In an hour. Below an hour, they meet every point of the feeder's own shapes."""
+    if asked == 1:
+        return 1
+    return circuit.shapes.steps_an_hour(set(assignment.feeds.elements), (), asked)
+
+
+def note_time_steps(inputs: Inputs, circuit: Circuit, assignment: Assignment, asked: int) -> None:
+    """At a resolution of so many steps an hour."""
+    if asked == 1:
+        inputs.note(*_hourly_steps(circuit, assignment))
+        return
+    steps, engine = steps_solved(circuit, assignment, asked), circuit.engine
+    opening = f"In steps of {step_length(steps)}"
+    if is_time_driven(engine, steps):
+        inputs.withdraw(MADE_STATIC)
+        inputs.note(f"{opening}, controls act after their delays: the control mode is time.")
+    elif engine.Solution.ControlMode() != CONTROLS_OFF:
+        delay = f", longer than their delays of up to {longest_delay_s(engine):g} s"
+        inputs.note(
+            f"{opening}{delay * bool(longest_delay_s(engine))}, controls settle within each step: "
+            f"the control mode is static."
+        )
+    shapes, fed = circuit.shapes.on_the_clock(set(assignment.feeds.elements), ()), assignment.shapes
+    coarse = [each.name for each in shapes if each.interval_h * steps > 1.01]
+    findings = {
+        f"Each {step_length(asked)} is solved in {steps // asked} steps, to follow these shapes": [
+            each.name for each in shapes if each.step_h * asked < 0.99
+        ],
+        "These shapes have finer steps, but are read once a second": [
+            each.name for each in shapes if each.step_h * steps < 0.99
+        ],
+        "These shapes are interpolated, and each of their intervals keeps its energy": [
+            name for name in coarse if name in fed
+        ],
+        "These shapes are left to OpenDSS, which takes their nearest point, and so changes half "
+        "an interval after the interpolated series do": [
+            name for name in coarse if name not in fed
+        ],
+    }
+    inputs.note(*(f"{said}: {some(names, 3)}." for said, names in findings.items() if names))
+
+
+def _hourly_steps(circuit: Circuit, assignment: Assignment) -> Iterator[str]:
     """How shapes that are finer than an hour are followed."""
     feeds, shapes = assignment.feeds, circuit.shapes
     fine = [each for each in shapes.on_the_clock(set(feeds.elements), ()) if each.step_h < 0.99]

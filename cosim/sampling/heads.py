@@ -25,10 +25,18 @@ class Meter:
     phase: int
     """0 for the total."""
     unit: str
-    series: tuple[str, ...]
+    rows: tuple[Row, ...]
     readings: Complexes
     """One an hour. The imaginary part is kvar, whatever the unit."""
     has_kvar: bool
+
+    @property
+    def series(self) -> tuple[str, ...]:
+        return tuple(row.series for row in self.rows)
+
+    def read(self, history: History, power: Complexes) -> Complexes:
+        """Its readings at other values of the history's series."""
+        return _readings(self.rows, history, power)
 
     @property
     def label(self) -> str:
@@ -44,6 +52,8 @@ class Group:
     meters: dict[int, float]
     """The weight that each meter, by its number, has in their level."""
     has_kvar: bool
+    phases: tuple[int, ...] = ()
+    """At the head, if that is metered by phase."""
 
     @property
     def kw(self) -> float:
@@ -149,7 +159,7 @@ def group_loads(
                 by_phases[phases[load.name]].append(load)
         for on, members in sorted(by_phases.items()):
             name = ".".join(["behind", head.element, *map(str, on)])
-            groups.append(Group(name, tuple(members), _weights(on, own), has_kvar))
+            groups.append(Group(name, tuple(members), _weights(on, own), has_kvar, on))
     return groups
 
 
@@ -177,17 +187,21 @@ def _weights(phases: Sequence[int], meters: Mapping[int, int]) -> dict[int, floa
     return weights
 
 
-def _meter(table: Table, head: Downstream, rows: Sequence[Row], history: History) -> Meter:
-    first, readings = rows[0], np.zeros(history.power[..., 0].size, dtype=complex)
+def _readings(rows: Iterable[Row], history: History, power: Complexes) -> Complexes:
+    readings = np.zeros(power[..., 0].size, dtype=complex)
     for row in rows:
         column = history.index[row.series]
-        values = history.power[..., column].ravel()
+        values = power[..., column].ravel()
         reactive = values.imag if history.is_paired[column] else values.real
         readings += row.scale * values.real + 1j * np.nan_to_num(row.q_scale) * reactive
+    return readings
+
+
+def _meter(table: Table, head: Downstream, rows: Sequence[Row], history: History) -> Meter:
+    first, readings = rows[0], _readings(rows, history, history.power)
     unit = first.unit or KW
     if unit != KW and readings.real.min() < 0:
         when = time_stamps(history.days)[int(np.argmax(readings.real < 0))]
         reason = f"'{first.series}' is negative at {when:%Y-%m-%d %H:%M}, but {unit} have no sign."
         raise table.error(first.number, f"{reason} Give the head's kW, or the series' magnitude.")
-    series = tuple(row.series for row in rows)
-    return Meter(head, int(first.phase or 0), unit, series, readings, not isnan(first.q_scale))
+    return Meter(head, int(first.phase or 0), unit, tuple(rows), readings, not isnan(first.q_scale))

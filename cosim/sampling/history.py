@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.sampling.detail import BorrowedDetail, Detail
 
 HOURS = 24
 _UNEVEN_SHARE = 0.1
@@ -39,6 +40,8 @@ class History:
     """For the series that hold "kVA" or "A", and not kW."""
     questions: dict[str, str] = field(default_factory=dict)
     """For the series that must not be taken as kW: a message that asks what they hold."""
+    detail: Detail | None = None
+    """What the series do within the hour, when a resolution below an hour is asked for."""
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -61,12 +64,28 @@ class History:
         dates = pd.Series(self.days.strftime("%m-%d"))
         counts = dates[first:].value_counts().reindex(dates.unique(), fill_value=0)
         if (counts != counts.max()).mean() <= _UNEVEN_SHARE:
-            return (
-                replace(self, days=self.days[first:], power=self.power[first:]) if first else self
-            )
+            return self.on_days(slice(first, None)) if first else self
         usual = dates.value_counts().quantile(_UNEVEN_SHARE, "lower")
         is_kept = (dates.groupby(dates).cumcount(ascending=False) < usual).to_numpy()
-        return replace(self, days=self.days[is_kept], power=self.power[is_kept])
+        return self.on_days(is_kept)
+
+    def on_days(self, days: slice | Bools) -> "History":
+        detail = self.detail and self.detail.on_days(days)
+        return replace(self, days=self.days[days], power=self.power[days], detail=detail)
+
+    def lend_detail(
+        self, days: pd.DatetimeIndex, drawn: Complexes, sources: Ints | None = None
+    ) -> BorrowedDetail | None:
+        """To days that were drawn after these `sources`; else from the day most like each."""
+        if self.detail is None:
+            return None
+        if sources is None:
+            sizes = np.maximum(np.abs(self.power).max(axis=(0, 1)), 1e-9)
+            apart = (np.square(np.abs(self.power - day) / sizes).sum(axis=(1, 2)) for day in drawn)
+            sources = np.array([each.argmin() for each in apart])
+        # A slice makes no copy, and there may be thousands of drawn days.
+        real = slice(sources[0], sources[0] + 1) if len(sources) == 1 else sources
+        return BorrowedDetail.of(days, drawn, self.power[real], self.detail.on_days(real))
 
     def joined(self, other: "History") -> "History":
         """The series of both, which must hold the same days. What is known of ours is kept."""
@@ -75,6 +94,8 @@ class History:
             names=self.names + other.names,
             power=np.concatenate([self.power, other.power], axis=2),
             is_paired=np.concatenate([self.is_paired, other.is_paired]),
+            detail=self.detail
+            and self.detail.joined(other.detail or Detail.of(self.days, other.power)),
         )
 
     def as_columns(self, power: Complexes) -> dict[str, Floats]:
@@ -102,7 +123,9 @@ def hours_of(calendar: Ints) -> Ints:
     return HOURS * calendar[:, None] + np.arange(HOURS)
 
 
-def time_stamps(days: pd.DatetimeIndex, steps_an_hour: int = 1) -> pd.DatetimeIndex:
-    """The start of each step of these days."""
-    seconds = np.arange(0, 3600 * HOURS, 3600 // steps_an_hour)
+def time_stamps(
+    days: pd.DatetimeIndex, steps_an_hour: int = 1, hours: range = range(HOURS)
+) -> pd.DatetimeIndex:
+    """The start of each step in these hours of these days."""
+    seconds = np.arange(3600 * hours.start, 3600 * hours.stop, 3600 // steps_an_hour)
     return pd.DatetimeIndex((days.to_numpy()[:, None] + seconds * _SECOND).ravel(), name=days.name)

@@ -34,7 +34,7 @@ class HoldOut:
             f"{too_short}: a share of {share:g} leaves the estimator fewer than "
             f"{_FEWEST_KEPT_DAYS} days. Give a smaller share, or a longer history.",
         )
-        self.kept = replace(history, days=days[~is_held], power=history.power[~is_held])
+        self.kept = replace(history, detail=None).on_days(~is_held)
         self.days: Ints = np.flatnonzero(is_held)
         """The held-out days, as places in the history."""
 

@@ -10,6 +10,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.engines.opendss.circuit import Circuit
 from cosim.errors import InputError, require, some
 from cosim.network.equipment import Element, Feeds
+from cosim.options.timing import STEP_COUNTS, step_length
 from cosim.sampling.assignment import OWN_SHAPE, Assignment, ElementNames
 from cosim.sampling.history import History
 
@@ -37,7 +38,6 @@ def power_table(
 
 
 def read_power_table(table: pd.DataFrame, circuit: Circuit) -> Fed:
-    _check_times(table)
     names = ElementNames(circuit.elements)
     shapes = {OWN_SHAPE + shape.name: shape for shape in circuit.shapes.followed.values()}
     drawable = {OWN_SHAPE + name for name in circuit.shapes.drawable.values()}
@@ -69,19 +69,24 @@ def read_power_table(table: pd.DataFrame, circuit: Circuit) -> Fed:
     return Fed(feeds, np.array([*powers.values()], complex).reshape(len(powers), len(table)).T)
 
 
-def _check_times(table: pd.DataFrame) -> None:
+def rows_an_hour(table: pd.DataFrame) -> int:
+    """By the usual time between two rows. It checks all the times."""
     require(
         isinstance(table, pd.DataFrame) and isinstance(table.index, pd.DatetimeIndex),
         "Give a DataFrame that is indexed by time, such as `Sampler.draw` or `Sampler.history`.",
     )
     times, clock = table.index, table.index.tz_localize(None)
     require(not times.hasnans, "A row of the table has no time.")
-    for time in times[clock != clock.floor("h")]:
-        raise InputError(f"A simulation moves in whole hours, but the table has a row at {time}.")
     for time in times[1:][times[1:] <= times[:-1]]:
         raise InputError(
             f"The table's times must rise, but {time} comes after a later or equal one."
         )
+    usual = pd.Series((times[1:] - times[:-1]).total_seconds()).mode().min()
+    rows = int(3600 // usual) if 3600 / usual in STEP_COUNTS else 1
+    for time in times[clock != clock.floor(f"{3600 // rows}s")]:
+        steps = f"steps of {step_length(rows)}" if rows > 1 else "whole hours or equal parts of one"
+        raise InputError(f"A simulation moves in {steps}, but the table has a row at {time}.")
+    return rows
 
 
 def _element(heading: str, names: ElementNames, circuit: Circuit) -> tuple[Element, bool]:

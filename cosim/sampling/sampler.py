@@ -19,6 +19,7 @@ from cosim.sampling.expectation import Expectation
 from cosim.sampling.history import time_stamps
 from cosim.sampling.power_tables import power_table
 from cosim.sampling.series import SeriesSampler
+from cosim.sampling.strata import TooShortError
 from cosim.tables.inputs import Inputs
 
 
@@ -108,18 +109,28 @@ class Sampler:
 
     @classmethod
     def _of_cases(
-        cls, inputs: Inputs, feeders: Mapping[str, Feeder], options: SamplerOptions
+        cls,
+        inputs: Inputs,
+        feeders: Mapping[str, Feeder],
+        options: SamplerOptions,
+        steps_an_hour: int = 1,
     ) -> Self:
-        """All the cases get the same draws."""
+        """All the cases get the same draws. With steps, the history keeps its detail."""
         sampler = cls.__new__(cls)
-        sampler._read(inputs, feeders, options)
+        sampler._read(inputs, feeders, options, steps_an_hour)
         return sampler
 
-    def _read(self, inputs: Inputs, feeders: Mapping[str, Feeder], options: SamplerOptions) -> None:
+    def _read(
+        self,
+        inputs: Inputs,
+        feeders: Mapping[str, Feeder],
+        options: SamplerOptions,
+        steps_an_hour: int = 1,
+    ) -> None:
         self._inputs, self._feeders, self._options = inputs, feeders, options
         circuits = {name: feeder._circuit for name, feeder in feeders.items()}
         location = next(iter(feeders.values()))._location
-        self._assigned = assign_cases(inputs, location, circuits, options)
+        self._assigned = assign_cases(inputs, location, circuits, options, steps_an_hour)
 
     @cached_property
     def _series(self) -> SeriesSampler:
@@ -130,6 +141,13 @@ class Sampler:
         )
         self._inputs.note(*series.notes)
         return series
+
+    @property
+    def _can_draw(self) -> bool:
+        try:
+            return bool(self._series)
+        except TooShortError:
+            return False
 
     @property
     def _assignment(self) -> Assignment:

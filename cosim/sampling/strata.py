@@ -12,6 +12,10 @@ _FEWEST_DAYS_A_WEEKDAY = 8
 _FEWEST_DAYS_A_TYPE = 2
 
 
+class TooShortError(InputError):
+    """To draw days from."""
+
+
 class Strata:
     """Days alike in season and weekday; or, in a short history, in season and type of day."""
 
@@ -41,7 +45,7 @@ class Strata:
                 f"days are drawn as workdays and weekend days."
             ]
         remedy = "Use --period=week" if scope else "Use `cosim replay`"
-        raise InputError(
+        raise TooShortError(
             f"A history of {counted(len(days), 'day')} is too short to draw from: it needs two "
             f"workdays and two weekend days{scope}. {remedy}, or give a longer history."
         )

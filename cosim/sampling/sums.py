@@ -1,11 +1,16 @@
 """Several meters on one element become one series."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
+from dataclasses import replace
+from math import lcm
 
 import numpy as np
 from scipy import sparse
 
+from cosim.arrays import Floats, Sparse
 from cosim.sampling.assignment import Link, unused_name
+from cosim.sampling.detail import Detail
 from cosim.sampling.history import HOURS, History
 
 
@@ -36,7 +41,26 @@ def add_up(
         is_paired.append(ratio is None)
     power.imag[..., ~np.array(is_paired)] = 0
     names = tuple(link.series for link in merged.values())
-    return history.joined(History(history.days, names, power, np.array(is_paired))), merged
+    sums_only = History(history.days, names, power, np.array(is_paired))
+    if history.detail:
+        sums_only = replace(sums_only, detail=_detail(history.detail, weights, sums_only))
+    return history.joined(sums_only), merged
+
+
+def _detail(parts: Detail, weights: Sparse, sums: History) -> Detail:
+    """Each sum has the steps that keep the detail of all its meters."""
+    own, by_steps = parts.values_an_hour, defaultdict(list)
+    for channel, meters in enumerate(np.split(weights.indices, weights.indptr[1:-1])):
+        if (steps := lcm(*own[meters].tolist())) > 1 and (
+            sums.is_paired[channel // 2] or not channel % 2
+        ):
+            by_steps[steps].append(channel)
+    fine: dict[int, Floats] = {}
+    for steps, channels in by_steps.items():
+        rows = weights[channels]
+        values = np.hstack([rows @ day.view(float).T for day in parts.by_day(steps)])
+        fine |= dict(zip(channels, values.reshape(len(channels), -1, steps), strict=True))
+    return Detail.of(sums.days, sums.power, fine)
 
 
 def _kvar_per_kw(history: History, links: Collection[Link]) -> float | None:

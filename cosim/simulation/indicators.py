@@ -11,6 +11,7 @@ from cosim.network.equipment import FAILURE_CAUSES, Device, Operation
 from cosim.network.ratings import Ratings
 from cosim.network.service import service_voltages
 from cosim.network.switching import SwitchedNetwork
+from cosim.simulation import continuity
 from cosim.simulation.histograms import count, count_voltages
 from cosim.simulation.outcome import Outcome
 
@@ -42,10 +43,24 @@ class _Hours:
     solved: Bools
     steps: int
     """In an hour."""
+    of_day: range
+    """The hours that each day has here."""
+
+    @property
+    def a_day(self) -> int:
+        return len(self.of_day) * self.steps
+
+    def whole_day(self, values: Floats, filler: float) -> Floats:
+        """The last axis from `of_day` to all 24 hours."""
+        if len(self.of_day) == 24:
+            return values
+        whole = np.full((*values.shape[:-1], 24), filler)
+        whole[..., self.of_day.start : self.of_day.stop] = values
+        return whole
 
     def split(self, values: Array) -> Array:
         """The last axis as samples by days by steps of the day."""
-        return values.reshape(*values.shape[:-1], self.samples, len(self.weights), 24 * self.steps)
+        return values.reshape(*values.shape[:-1], self.samples, len(self.weights), self.a_day)
 
     def each_hour(self, pick: np.ufunc, values: Array) -> Array:
         """The last axis from steps to hours. `np.add` gives their mean."""
@@ -59,13 +74,13 @@ class _Hours:
 
     @property
     def samples(self) -> int:
-        return len(self.solved) // (24 * self.steps * len(self.weights))
+        return len(self.solved) // (self.a_day * len(self.weights))
 
     def by_hour(self, values: Array) -> Floats:
         """Weighted integrals over each hour of the day."""
         known = values if self.solved.all() else np.nan_to_num(values)
         by_step = self.weights @ self.split(known.astype(float, copy=False))
-        return np.moveaxis(self.each_hour(np.add, by_step), -2, 0)
+        return np.moveaxis(self.whole_day(self.each_hour(np.add, by_step), 0.0), -2, 0)
 
     def total(self, values: Array) -> Floats:
         total: Floats = self.by_hour(values) @ np.ones(24)
@@ -77,11 +92,11 @@ class _Hours:
 
     def spread(self, values: Array) -> Array:
         """For each step, from a value for each day or for each step of a day."""
-        return np.broadcast_to(values, (self.samples, len(self.weights), 24 * self.steps)).ravel()
+        return np.broadcast_to(values, (self.samples, len(self.weights), self.a_day)).ravel()
 
     @cached_property
     def hour(self) -> Ints:
-        return self.spread(np.arange(24).repeat(self.steps))
+        return self.spread(np.array(self.of_day).repeat(self.steps))
 
     @cached_property
     def weight(self) -> Floats:
@@ -115,17 +130,31 @@ class Indicators:
         weekdays: Ints,
         before: Floats | None,
         own: Mapping[str, Floats] | None = None,
+        of_day: range = range(24),
+        follows: Bools | None = None,
     ) -> Outcome:
-        """One or more samples of the same whole days, each day with a weight and a weekday.
+        """One or more samples of the same days, each day with a weight and a weekday.
 
         `before` holds each sample's device settings before its first hour, where that is known.
         `own` holds the value of each of the user's indicators at each step.
+        `of_day` are the hours that the days have here. For one sample, `follows` may say of each
+        hour whether it comes directly after the last, and `continuity` is then measured too.
         """
-        hours = _Hours(weights.astype(float), weekdays, operation.solved, operation.steps_an_hour)
+        hours = _Hours(
+            weights.astype(float), weekdays, operation.solved, operation.steps_an_hour, of_day
+        )
         found = Outcome(dict.fromkeys(_HEADLINE, np.zeros(())), {}, {}, {}, {})
-        loss_kw, loading, low, high = self._at_each_step(operation)
+        loss_kw, loading, low, high, *changes = self._at_each_step(operation, follows is not None)
         _flows(found, hours, loss_kw, loading)
         self._voltages(found, hours, low, high)
+        if follows is not None:
+            by_step = np.ones(len(hours.solved), dtype=bool)
+            by_step[:: hours.steps] = follows
+            is_out = found.hourly["violation_pu"] > 0
+            ends_pu = self.service.magnitudes(operation.voltages[[0, -1]]).T
+            found.sequence.update(
+                continuity.of_steps(is_out, changes[0], ends_pu, by_step, 3600 // hours.steps)
+            )
         _source(found, hours, operation.source_kva)
         settings = self._counted(operation.settings)
         self._switching(found, hours, settings.T, None if before is None else self._counted(before))
@@ -156,21 +185,26 @@ class Indicators:
                 counted[..., self.devices.index(device)] = settings[..., column]
         return counted
 
-    def _at_each_step(self, operation: Operation) -> list[Floats]:
+    def _at_each_step(self, operation: Operation, with_changes: bool) -> list[Floats]:
         """The loss, each branch's loading, and each bus's lowest and highest voltage.
 
+        With changes, also the most that any voltage has moved since the step before.
         A few steps at a time, so that their currents never leave the processor's cache.
         """
         (steps, nodes), parts = operation.voltages.shape, []
         size = max(_NODE_STEPS_IN_CACHE // nodes, _FEWEST_STEPS)
+        last_pu: Floats | float = np.nan
         for part in (slice(first, first + size) for first in range(0, steps, size)):
             voltages = np.asfortranarray(operation.voltages[part])  # as the sparse products read it
             currents = self._switched.currents(voltages, operation.settings[part])
-            loss_kw, extremes = (
+            loss_kw, v_pu = (
                 self._switched.loss_kw(voltages, currents),
-                self.service.extremes(voltages),
+                self.service.magnitudes(voltages),
             )
-            parts.append((loss_kw, self._ratings.loading(currents), *(side.T for side in extremes)))
+            parts.append([loss_kw, self._ratings.loading(currents), *self.service.by_bus(v_pu)])
+            if with_changes:
+                parts[-1].append(np.abs(np.diff(v_pu, prepend=last_pu)).max(axis=0))
+                last_pu = v_pu[:, -1:]
         return [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
 
     def _voltages(self, found: Outcome, hours: _Hours, low: Floats, high: Floats) -> None:
@@ -205,8 +239,8 @@ class Indicators:
             name, of_feeder = f"v_{side}_pu", pick.reduce(by_bus)
             group[f"total.{name}"] = hours.extreme(pick, of_feeder)
             group[f"bus.{name}"] = hours.extreme(pick, by_bus)
-            group[f"hour.{name}"] = hours.each_hour(
-                pick, pick.reduce(hours.split(of_feeder), axis=1)
+            group[f"hour.{name}"] = hours.whole_day(
+                hours.each_hour(pick, pick.reduce(hours.split(of_feeder), axis=1)), np.nan
             )
             found.histograms[f"bus.{name}"] = count_voltages(buses, by_bus, hours.weight, len(low))
             found.histograms[f"hour.{name}"] = count_voltages(
@@ -236,7 +270,8 @@ class Indicators:
             found.highs[TAPS_IN_USE] = np.tile(np.array(is_used, dtype=float), (hours.samples, 1))
         found.sums["capacitor.switchings"] = moves[:, ~is_tap]
         found.sums["capacitor.on_hours"] = closed.sum(axis=2)
-        days = np.maximum(hours.by_hour(hours.solved), 1e-9)
+        least = hours.whole_day(np.full(len(hours.of_day), 1e-9), 0.0)
+        days = np.maximum(hours.by_hour(hours.solved), least)
         found.sums["capacitor_hour.on_hours"] = closed.reshape(hours.samples, -1)
         found.sums["capacitor_hour.solved_hours"] = np.tile(days, closed.shape[1])
 

@@ -1,11 +1,12 @@
 """The indicators of some samples, and how those of different hours and samples combine."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from cosim.arrays import Array, Floats
+from cosim.simulation import continuity
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Outcome:
     highs: dict[str, Floats]
     hourly: dict[str, Array]
     histograms: dict[str, Floats]
+    sequence: dict[str, Array] = field(default_factory=dict)
+    """Of a replay, which has one sample: see `continuity`."""
 
     def __len__(self) -> int:
         return len(self.sums["total.loss_mwh"])
@@ -36,6 +39,7 @@ class Outcome:
             {key: np.fmax(value, later.highs[key]) for key, value in self.highs.items()},
             {key: np.hstack([value, later.hourly[key]]) for key, value in self.hourly.items()},
             {key: value + later.histograms[key] for key, value in self.histograms.items()},
+            continuity.joined(self.sequence, later.sequence),
         )
 
     @classmethod
@@ -52,6 +56,7 @@ class Outcome:
                 key: np.sum([each.histograms[key] for each in outcomes], axis=0)
                 for key in outcomes[0].histograms
             },
+            outcomes[0].sequence,
         )
 
     def to_arrays(self) -> dict[str, Array]:

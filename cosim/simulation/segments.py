@@ -1,15 +1,20 @@
 """Runs of days that are solved one after another."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Complexes, Floats, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import History, days_into_year, hours_of
+from cosim.sampling.detail import BorrowedDetail, Detail, follow_on
+from cosim.sampling.history import HOURS, History, days_into_year, hours_of
 from cosim.sampling.lead_in import LeadIn
 from cosim.sampling.series import Sample, SeriesSampler
+
+WEEK = 7 * HOURS
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +37,24 @@ class Segment:
     """All sampled weeks have the same `days`. A user's functions see dates so much later."""
     skipped_days: int = 0
     """How many of the first days only lead up to the rest, and are not counted."""
+    detail: Detail | BorrowedDetail | None = None
+    """Of the same days, for steps that are shorter than an hour."""
+    hours: range | None = None
+    """Those of its days that are solved, if it is cut from a longer segment."""
+    is_continued: bool = False
+    """Whether its first hour comes directly after the last one of the cut before it."""
 
     @classmethod
     def of_history(cls, history: History) -> "Segment":
         days, nothing = history.days, history.power[0, :0]
-        return cls(days, history.power, np.ones(len(days)), nothing, days_into_year(days))
+        return cls(
+            days,
+            history.power,
+            np.ones(len(days)),
+            nothing,
+            days_into_year(days),
+            detail=history.detail,
+        )
 
     def one_day(self, day: int) -> "Segment":
         """After the days that lead up to it."""
@@ -50,6 +68,33 @@ class Segment:
             skipped_days=day,
         )
 
+    def cut(self, hours: range) -> "Segment":
+        """Of a history."""
+        assert not isinstance(self.detail, BorrowedDetail)
+        days, within = days_and_hours(hours)
+        return replace(
+            self,
+            days=self.days[days],
+            series=self.series[days],
+            weights=self.weights[days],
+            calendar=self.calendar[days],
+            detail=self.detail and self.detail.on_days(days),
+            hours=range(within.start, within.start + len(hours)),
+            is_continued=bool(self.follows[hours.start]),
+        )
+
+    @property
+    def counted_hours(self) -> range:
+        return self.hours or range(HOURS * self.skipped_days, HOURS * len(self.days))
+
+    @cached_property
+    def follows(self) -> Bools:
+        """For each hour: whether it comes directly after one that is counted."""
+        follows = np.ones(HOURS * len(self.days), dtype=bool)
+        follows[::HOURS] = follow_on(self.days)
+        follows[self.counted_hours.start] = self.is_continued
+        return follows
+
     @property
     def counted(self) -> slice:
         return slice(self.skipped_days, None)
@@ -58,6 +103,21 @@ class Segment:
     def clock(self) -> Ints:
         """Days by hours: the engine's hour of the year."""
         return hours_of(self.calendar)
+
+
+def whole_part(hours: int) -> int:
+    """The most hours, up to so many, that are whole days or divide a day."""
+    return hours - hours % HOURS or max(n for n in range(1, max(hours, 1) + 1) if not HOURS % n)
+
+
+def parts(hours: range, size: int) -> Iterator[range]:
+    return (range(first, min(first + size, hours.stop)) for first in hours[::size])
+
+
+def days_and_hours(hours: range) -> tuple[slice, range]:
+    """Of whole days, or of a part of one: those days, and the hours of each."""
+    day, first = divmod(hours.start, HOURS)
+    return slice(day, -(-hours.stop // HOURS)), range(first, min(first + len(hours), HOURS))
 
 
 class SampledSegments:
@@ -78,4 +138,5 @@ class SampledSegments:
             sample.calendar,
             number,
             sampler.days_to_its_season(sample),
+            detail=sampler.history.lend_detail(sampler.days, sample.series, sample.sources),
         )

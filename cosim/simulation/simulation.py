@@ -16,7 +16,7 @@ from cosim.options.docstrings import documented
 from cosim.options.simulation import Controlled
 from cosim.options.types import Controllers, PathLike
 from cosim.sampling.history import HOURS, days_into_year
-from cosim.sampling.power_tables import read_power_table
+from cosim.sampling.power_tables import read_power_table, rows_an_hour
 from cosim.simulation.functions import UserFunctions, name_of
 from cosim.simulation.loop import Hours, TimeLoop
 from cosim.simulation.step import Step
@@ -44,7 +44,7 @@ class Simulation:
         self._functions = UserFunctions.of(controllers)
 
     def run(self, table: pd.DataFrame) -> Iterator[Step]:
-        """Solve each hour of a table, beginning as OpenDSS's own run of the feeder does.
+        """Solve each row of a table, beginning as OpenDSS's own run of the feeder does.
 
         Every run starts from the feeder as written. The controllers are used as they are, not
         copied, so you can look at them afterwards.
@@ -55,12 +55,13 @@ class Simulation:
             Indexed by whole hours, with columns as `Sampler.draw` gives them: `ELEMENT_kw` and,
             unless the rated power factor is to hold, `ELEMENT_kvar`. They drive the elements
             as a history does. One with no column follows its own shape as in OpenDSS's yearly
-            mode, or keeps its rating.
+            mode, or keeps its rating. The rows may also be equal parts of an hour, down to a
+            second. The controls then act as they do in a replay at that `resolution`.
 
         Returns
         -------
         iterator of Step
-            One for each hour; more if the feeder's own shapes are finer than that. A step that
+            One for each row; more if the feeder's own shapes are finer than that. A step that
             fails has `converged` False, and brings a warning.
 
         Examples
@@ -71,24 +72,30 @@ class Simulation:
         >>> [round(step.powers.loc["load.671", "p_kw"]) for step in steps]
         [500, 1000, 1500]
         """
-        feeds, values = read_power_table(table, self._feeder._circuit)
-        shapes, times = self._feeder._circuit.shapes, table.index
+        rows, simulation = rows_an_hour(table), copy(self)
+        simulation._feeder = feeder = self._feeder._for_steps(rows)
+        feeds, values = read_power_table(table, feeder._circuit)
+        shapes, times = feeder._circuit.shapes, table.index
         if ignored := [name for name in shapes.ignored if name not in feeds.elements]:
             message = (
                 f"OpenDSS's {shapes.mode} mode does not follow the shape of {some(ignored, 3)}"
             )
             warnings.warn(f"{message}. Give a column, or make it the yearly shape.", stacklevel=2)
-        clock = HOURS * days_into_year(times) + times.hour.to_numpy()
+        hours = HOURS * days_into_year(times) + times.hour.to_numpy()
+        clock = rows * hours + (60 * times.minute + times.second).to_numpy() * rows // 3600
         # Meters draw other errors for other tables.
         stream = crc32(clock.astype("<i8").tobytes() + values.tobytes())
-        return self._steps(self._loop(feeds), Hours(values, clock, times, 0, 1, stream))
+        loop = simulation._loop(feeds, rows_an_hour=rows)
+        return self._steps(loop, Hours(values, clock, times, 0, 1, stream))
 
     def __repr__(self) -> str:
         names = ", ".join(map(name_of, self._functions.controllers))
         return f"<Simulation of {self._feeder._title}{f' with {names}' * bool(names)}>"
 
-    def _loop(self, feeds: Feeds, tolerance: float = TRUTH_TOLERANCE) -> TimeLoop:
-        stepper = self._feeder._stepper(feeds, tolerance)
+    def _loop(
+        self, feeds: Feeds, tolerance: float = TRUTH_TOLERANCE, rows_an_hour: int = 1
+    ) -> TimeLoop:
+        stepper = self._feeder._stepper(feeds, tolerance, rows_an_hour)
         return TimeLoop(stepper, self._feeder._title, self._functions)
 
     def _with(self, functions: UserFunctions) -> "Simulation":
@@ -102,9 +109,9 @@ class Simulation:
 
     @staticmethod
     def _steps(loop: TimeLoop, hours: Hours) -> Iterator[Step]:
-        failed = 0
-        for first in range(0, len(hours.times), HOURS):
-            for step in loop.steps(hours.part(first, first + HOURS)):
+        failed, size = 0, max(HOURS, loop.stepper.rows_an_hour)
+        for first in range(0, len(hours.times), size):
+            for step in loop.steps(hours.part(first, first + size)):
                 failed += not step.converged
                 if failed == 1 and not step.converged:
                     warnings.warn(f"A step failed, and has no values: {step}", stacklevel=2)

@@ -20,24 +20,27 @@ class Place(NamedTuple):
 
     times: pd.DatetimeIndex
     row: int
-    """Of its hour, in `times`."""
+    """In `times`."""
     hour: int
     """Since the run began. In a lead-in it is negative."""
     part: int
     steps_an_hour: int
+    steps_a_row: int
     sample: int
     stream: int
 
     @property
     def time(self) -> pd.Timestamp:
-        start = self.times[self.row]
-        return (
-            start + self.part * pd.Timedelta(hours=1) / self.steps_an_hour if self.part else start
-        )
+        start, later = self.times[self.row], self.part % self.steps_a_row
+        return start + later * pd.Timedelta(hours=1) / self.steps_an_hour if later else start
 
     def as_index(self) -> pd.DatetimeIndex:
         """Of its `time` alone."""
-        return pd.DatetimeIndex([self.time]) if self.part else self.times[self.row : self.row + 1]
+        return (
+            pd.DatetimeIndex([self.time])
+            if self.part % self.steps_a_row
+            else self.times[self.row : self.row + 1]
+        )
 
     @property
     def ends_its_hour(self) -> bool:
@@ -61,7 +64,11 @@ class Place(NamedTuple):
             if self.hour < 0
             else f"day {self.hour // 24 + 1}, hour {self.hour % 24}"
         )
-        return f"{hour} ({self.time:%Y-%m-%d %H:%M})"
+        return f"{hour} ({stamp(self.time)})"
+
+
+def stamp(time: pd.Timestamp) -> str:
+    return f"{time:%Y-%m-%d %H:%M}" + f":{time:%S}" * bool(time.second)
 
 
 class Step:
@@ -200,7 +207,7 @@ class Step:
         found = self._moment.failure or (
             f"{v_pu.min():.4f} to {v_pu.max():.4f} pu, {self.loss_kw:,.1f} kW lost"
         )
-        return f"<Step of {self._readout.title} at {self.time:%Y-%m-%d %H:%M}: {found}>"
+        return f"<Step of {self._readout.title} at {stamp(self.time)}: {found}>"
 
     def __getstate__(self) -> dict[str, Any]:
         self._moment.detach()

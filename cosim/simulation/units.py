@@ -1,6 +1,6 @@
 """The work unit of `assess` and `replay`: some days of one case, through OpenDSS."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -13,18 +13,15 @@ from cosim.arrays import Array, Floats
 from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
 from cosim.errors import writing
 from cosim.sampling.assignment import Assignment
-from cosim.sampling.history import HOURS, time_stamps
+from cosim.sampling.history import time_stamps
 from cosim.sampling.seasons import Schedule
 from cosim.simulation.accumulator import Accumulator
 from cosim.simulation.indicators import Indicators
 from cosim.simulation.loop import Hours
 from cosim.simulation.outcome import Outcome
 from cosim.simulation.recording import Recorder, pack_parts
-from cosim.simulation.segments import Segment
+from cosim.simulation.segments import WEEK, Segment, days_and_hours, parts
 from cosim.simulation.simulation import Simulation
-
-_DAYS_AT_ONCE = 7
-_NODE_STEPS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +30,8 @@ class Case:
     simulation: Simulation
     assignment: Assignment
     limits_pu: tuple[float, float]
+    steps_an_hour: int = 1
+    """Above 1 at a resolution below an hour, and then the segments have their detail."""
 
     @property
     def circuit(self) -> Circuit:
@@ -62,6 +61,10 @@ class Unit:
     record_to: Path | None = None
     sends_record: bool = False
     """Whether the record's parts come back among the arrays, from a machine with its own disk."""
+    is_replay: bool = False
+    """Whether to measure `continuity`."""
+    on_hours: Callable[[int], None] | None = None
+    """It is told of the hours as they are solved."""
 
     def run(self) -> dict[str, Array]:
         if not self.sends_record:
@@ -74,36 +77,36 @@ class Unit:
 def operate(unit: Unit) -> dict[str, Array]:
     """The unit's `Outcome`, as the arrays in which it is saved."""
     case = unit.case
-    loop = case.simulation._loop(case.assignment.feeds, ASSESSMENT_TOLERANCE)
+    loop = case.simulation._loop(case.assignment.feeds, ASSESSMENT_TOLERANCE, case.steps_an_hour)
     stepper, circuit = loop.stepper, loop.circuit
     indicators = case.indicators(circuit)
     recorder = Recorder(unit.record_to, case.name, circuit) if unit.record_to else None
-    steps = stepper.steps_an_hour
-    is_large = _DAYS_AT_ONCE * HOURS * steps * len(circuit.network.nodes) > _NODE_STEPS_AT_ONCE
-    at_once = 1 if is_large and steps > 1 else _DAYS_AT_ONCE
+    before: Floats | None = None
 
-    def solve(segment: Segment, part: slice, before: Floats | None, sample: int) -> Outcome:
-        days, hours = segment.days[part], Hours.of(segment, case.assignment, part)
+    def solve(segment: Segment, part: range, sample: int) -> Outcome:
+        nonlocal before
+        hours = Hours.within(segment, case.assignment, part, case.steps_an_hour)
         operation, own = loop.advance(hours, with_port_currents=recorder is not None)
+        days, of_day = days_and_hours(part)
+        dates, weights = segment.days[days], segment.weights[days]
         if recorder:
-            recorder.write(sample, time_stamps(days, steps), operation)
-        weekdays = days.day_of_week.to_numpy()
-        return indicators.measure(operation, segment.weights[part], weekdays, before, own)
+            recorder.write(sample, time_stamps(dates, stepper.steps_an_hour, of_day), operation)
+        follows = segment.follows[part.start : part.stop] if unit.is_replay else None
+        weekdays, began, before = dates.day_of_week.to_numpy(), before, stepper.settings
+        if unit.on_hours:
+            unit.on_hours(len(part))
+        return indicators.measure(operation, weights, weekdays, began, own, of_day, follows)
 
     def weeks(segment: Segment, sample: int) -> Iterator[Outcome]:
-        before, count = loop.begin(segment, case.assignment), len(segment.days)
+        nonlocal before
+        before = loop.begin(segment, case.assignment)
         is_watched = recorder is not None or bool(case.simulation._functions)
         may_repeat, repeats = stepper.repeats_weekly and before is None and not is_watched, False
-        for first in range(segment.skipped_days, count, 7):
-            end, began = min(first + 7, count), before
-            if not repeats or end - first < 7:
-                parts = []
-                for day in range(first, end, at_once):
-                    parts.append(
-                        solve(segment, slice(day, min(day + at_once, end)), before, sample)
-                    )
-                    before = stepper.settings
-                week = reduce(Outcome.then, parts)
+        for hours in parts(segment.counted_hours, WEEK):
+            began = before
+            if not repeats or len(hours) < WEEK:
+                solved = (solve(segment, part, sample) for part in parts(hours, loop.hours_at_once))
+                week = reduce(Outcome.then, solved)
                 repeats = (
                     may_repeat and began is not None and np.array_equal(began, stepper.settings)
                 )

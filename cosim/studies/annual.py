@@ -4,7 +4,8 @@ import shutil
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
-from itertools import starmap
+from functools import reduce
+from itertools import islice, starmap
 from operator import methodcaller
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,13 @@ from cosim.feeder.cases import open_cases
 from cosim.network.equipment import remedy
 from cosim.network.layout import lay_out
 from cosim.options.simulation import AnnualOptions
+from cosim.options.timing import Stepped
 from cosim.report.words import INDICATORS
 from cosim.results.result import REPORT, Result, load
 from cosim.runtime.checkpoints import Checkpoints, require_unchanged
+from cosim.runtime.markers import relaying_progress
 from cosim.runtime.progress import progress_bar
-from cosim.sampling.departures import time_steps
+from cosim.sampling.departures import note_time_steps, steps_solved
 from cosim.sampling.history import History, days_into_year, describe_days
 from cosim.sampling.sampler import Sampler
 from cosim.sampling.typical import typical_days
@@ -33,6 +36,7 @@ from cosim.simulation.outcome import Outcome
 from cosim.simulation.recording import join_parts, unpack_parts
 from cosim.simulation.segments import Segment
 from cosim.simulation.simulation import Simulation
+from cosim.simulation.splitting import split
 from cosim.simulation.units import Case, Unit
 from cosim.studies.run import Run, identity_of, stack
 
@@ -48,7 +52,9 @@ class AnnualStudy:
         feeders = open_cases(
             run, options.feeder, options.case, ASSESSMENT_TOLERANCE, else_every_bundled=True
         )
-        self.sampler = Sampler._of_cases(run, feeders, options)
+        self._asked = asked = Stepped.of(options).steps_an_hour
+        feeders = {name: feeder._for_steps(asked) for name, feeder in feeders.items()}
+        self.sampler = Sampler._of_cases(run, feeders, options, asked)
         self.assigned = self.sampler._assigned
         self.history = self.assigned.history
         self.cases = [
@@ -57,6 +63,7 @@ class AnnualStudy:
                 Simulation(feeder)._with(functions),
                 self.assigned.assignments[name],
                 _limits((options.vmin, options.vmax), feeder._circuit.limits_pu),
+                steps_solved(feeder._circuit, self.assigned.assignments[name], asked),
             )
             for name, feeder in feeders.items()
         ]
@@ -91,7 +98,7 @@ class AnnualStudy:
 
     def note_time_steps(self, cases: Iterable[Case]) -> None:
         for case in cases:
-            self.run.note(*time_steps(case.circuit, case.assignment))
+            note_time_steps(self.run, case.circuit, case.assignment, self._asked)
 
     def outcomes(
         self, stage: str, units: Iterable[Unit | BatchUnit], count: int, record: bool = False
@@ -125,17 +132,40 @@ class AnnualStudy:
                 yield Outcome.from_arrays(arrays)
 
     def each_case(
-        self, stage: str, segments: Mapping[str, list[Segment]] | None, record: bool = False
+        self, stage: str, segments: Mapping[str, list[Segment]] | None
     ) -> Iterator[tuple[str, Outcome]]:
         """One sample through every case. None is the history itself, on the engine's own clock."""
+        units = [Unit(case, [each]) for case, each in self._runs(segments)]
+        outcomes = self.outcomes(stage, units, len(units))
+        return zip((case.name for case in self.cases), outcomes, strict=True)
+
+    def replay(self, segments: Mapping[str, list[Segment]] | None) -> Iterator[tuple[str, Outcome]]:
+        """As `each_case`, but a long run is spread over the workers, and its hours are shown."""
+        by_case, hours = {}, 0
+        for case, whole in self._runs(segments):
+            pieces, note = split(case, whole)
+            self.run.note(*filter(None, [note]))
+            by_case[case.name] = [Unit(case, [each], is_replay=True) for each in pieces]
+            hours += sum(len(each.counted_hours) for each in whole)
+        with (
+            self.progress("Replayed hours", hours) as advance,
+            relaying_progress(advance, hours) as on_hours,
+        ):
+            units = [replace(unit, on_hours=on_hours) for each in by_case.values() for unit in each]
+            outcomes = self.outcomes("replay", units, len(units), self._options.record)
+            with closing(outcomes):
+                for name, own in by_case.items():
+                    yield name, reduce(Outcome.then, islice(outcomes, len(own)))
+
+    def _runs(
+        self, segments: Mapping[str, list[Segment]] | None
+    ) -> list[tuple[Case, list[Segment]]]:
         cases = self.cases
         if segments is None:
-            cases = [replace(case, assignment=case.assignment.on_the_clock()) for case in cases]
+            cases = list(map(_on_the_clock, cases))
             segments = self.in_every_case([Segment.of_history(self.history)])
         self.note_time_steps(cases)
-        units = [Unit(case, [segments[case.name]]) for case in cases]
-        outcomes = self.outcomes(stage, units, len(units), record)
-        return zip((case.name for case in cases), outcomes, strict=True)
+        return [(case, segments[case.name]) for case in cases]
 
     def in_every_case(self, segments: list[Segment]) -> dict[str, list[Segment]]:
         return {case.name: segments for case in self.cases}
@@ -151,9 +181,8 @@ class AnnualStudy:
         means, labels = typical_days(history, count, self._options.seed, self.assigned.importance())
         for label, mean in enumerate(means):
             first, weight = history.days[labels == label][:1], (labels == label).sum(keepdims=True)
-            segments.append(
-                Segment(first, mean[None], weight, mean[-1:], days_into_year(first), label + 1)
-            )
+            day = Segment(first, mean[None], weight, mean[-1:], days_into_year(first), label + 1)
+            segments.append(replace(day, detail=history.lend_detail(first, mean[None])))
         return self.in_every_case(segments)
 
     def tables(self, accumulators: Mapping[str, Accumulator], with_margins: bool) -> dict[str, Any]:
@@ -212,8 +241,9 @@ class AnnualStudy:
                     f"In the case {name}, no hour could be solved: {cause}. {remedy(cause)}"
                 )
             if len(causes):
+                hours = "Steps in " * (self._asked > 1) + counted(len(causes), "hour")
                 self.run.note(
-                    f"{counted(len(causes), 'hour')} of the case {name} failed even on retrying "
+                    f"{hours} of the case {name} failed even on retrying "
                     f"({'; '.join(causes.unique())}). They are listed in failures.csv. A step "
                     f"that failed adds nothing to any total, so losses and violations are "
                     f"understated."
@@ -222,6 +252,13 @@ class AnnualStudy:
 
 def describe_history(history: History) -> dict[str, Any]:
     return describe_days(history.days, len(history.names)) | {"days_a_year": len(history.year)}
+
+
+def _on_the_clock(case: Case) -> Case:
+    """With its own shapes left to the engine, but for those that are interpolated."""
+    steps = case.steps_an_hour
+    fed = case.circuit.shapes.to_interpolate(steps) if steps > 1 else ()
+    return replace(case, assignment=case.assignment.on_the_clock(but=fed))
 
 
 def _limits(

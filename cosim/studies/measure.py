@@ -42,6 +42,7 @@ def measure(
     stamps: Stamps | None = None,
     unit: str | None = None,
     assign: TableSource | None = None,
+    resolution: str = Measure.resolution,
     controllers: Controllers | None = None,
     days: int = Measure.days,
     correlation: Correlation = Measure.correlation,
@@ -63,7 +64,7 @@ def measure(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """What the meters would read, each hour of some sampled days.
+    """What the meters would read, at each step of some sampled days.
 
     Returns
     -------
@@ -82,8 +83,8 @@ def measure(
     options = MeasureCommand(**locals())
     run = Run(options)
     study = MeteredStudy(run, options)
-    rows = 24 * days * (len(study.network.nodes) + len(study.meters.channels))
-    run.check_size(5 * rows, f"Metering this feeder for {days:,} days")
+    rows = study.snapshot_count * (len(study.network.nodes) + len(study.meters.channels))
+    run.check_size(5 * rows, f"Metering this feeder for {study.span}")
     gaps, counts = [], {"readings": 0, "gross_errors": 0}
     with run.gathering(_LARGE_TABLES, "seconds") as gathering:
         for tables, gaps_of_day in study.each_day(partial(map, _measure_day), "Metered days"):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.errors import InputError, counted
+from cosim.errors import InputError
 from cosim.feeder.feeder import Feeder
 from cosim.options.docstrings import documented
 from cosim.options.studies import Replay
@@ -24,6 +24,7 @@ from cosim.options.types import (
 from cosim.results.result import Result
 from cosim.sampling.history import time_stamps
 from cosim.sampling.series import SeriesSampler
+from cosim.simulation import continuity
 from cosim.simulation.indicators import OWN
 from cosim.simulation.outcome import Outcome
 from cosim.simulation.segments import SampledSegments, Segment
@@ -44,6 +45,7 @@ def replay(
     stamps: Stamps | None = None,
     unit: str | None = None,
     assign: TableSource | None = None,
+    resolution: str = Replay.resolution,
     controllers: Controllers | None = None,
     indicators: OwnIndicators | None = None,
     typical_days: int | None = None,
@@ -62,7 +64,7 @@ def replay(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Totals over the history, hour after hour as it happened.
+    """Totals over the history, step after step as it happened.
 
     With `typical_days`, only the means of so many clusters of days are solved. With `sampled_day`,
     one day of an assessment is solved, after the days that led up to it there.
@@ -71,7 +73,9 @@ def replay(
     -------
     Result
         `summary["cases"][case][indicator]["total"]` holds each indicator over the days replayed.
-        The table `hourly` has each hour's supply, losses, extreme voltages and your own indicators.
+        They are those of `assess`, with `longest_violation_hours` and `largest_voltage_step_pu`.
+        The table `hourly` has each hour's supply, losses, extreme voltages and your own indicators,
+        at any resolution.
         The other tables are those of `assess`, without margins.
 
     Examples
@@ -99,21 +103,20 @@ def replay(
         float
     )
     accumulators, hourly = {case.name: case.accumulator() for case in study.cases}, {}
-    with study.progress(f"Cases of {counted(len(days), 'day')}", len(accumulators)) as advance:
-        for name, outcome in study.each_case("replay", by_case, record):
-            accumulators[name].add(outcome)
-            hourly[name] = _hourly_table(outcome, days, weights)
-            advance(1)
+    cases = {}
+    for name, outcome in study.replay(by_case):
+        accumulators[name].add(outcome)
+        hourly[name] = _hourly_table(outcome, days, weights)
+        totals = {indicator: values[0] for indicator, values in accumulators[name].totals.items()}
+        for indicator, total in continuity.totals(outcome.sequence).items():
+            totals.setdefault(indicator, total)  # a user's indicator may have that name
+        cases[name] = {indicator: {"total": total} for indicator, total in totals.items()}
 
     tables = {"hourly": stack("case", hourly), **study.tables(accumulators, with_margins=False)}
     for name in ("worst_days", "failures"):
         table = tables[name].drop(columns="sample")
         table.insert(1, "date", days[table.pop("day") - 1])
         tables[name] = table
-    cases = {
-        name: {indicator: {"total": values[0]} for indicator, values in accumulator.totals.items()}
-        for name, accumulator in accumulators.items()
-    }
     figures = {"days_solved": len(days), "days_counted": int(weights.sum()), "cases": cases}
     return run.finish(study.figures() | figures, tables)
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from cosim import limits
 from cosim.errors import counted, require
 from cosim.estimation.answer import error_for
 from cosim.estimation.estimator import Estimator
@@ -36,6 +37,8 @@ from cosim.runtime.progress import shows_compilation
 from cosim.studies.metered import MeteredStudy
 from cosim.studies.run import Run, stack
 
+_SNAPSHOT_COLUMNS = 10
+
 
 @shows_compilation
 @documented(Validate)
@@ -53,6 +56,7 @@ def validate(
     stamps: Stamps | None = None,
     unit: str | None = None,
     assign: TableSource | None = None,
+    resolution: str = Validate.resolution,
     controllers: Controllers | None = None,
     days: int = Validate.days,
     hold_out: float = Validate.hold_out,
@@ -84,7 +88,7 @@ def validate(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Run sampled days through OpenDSS, read the meters each hour, and score the estimators.
+    """Run sampled days through OpenDSS, read the meters at each step, and score the estimators.
 
     Every method gets the same readings. A snapshot in which a method of your own raises an
     exception counts as failed.
@@ -114,14 +118,20 @@ def validate(
 
     judged = ~study.meters._metered.service.is_neutral
     scores = {name: Scores(Errors.none(int(judged.sum()))) for name in estimators}
-    statuses, gaps = [], []
+    cells = _SNAPSHOT_COLUMNS * study.snapshot_count * len(estimators)
+    limits.RESULT_CELLS.check(cells, f"Validating {study.span}")
+    statuses, gaps, parts = [], [], []
     for day in study.each_day(partial(score_days, estimators), "Validated days"):
         for name, found in day.scores.items():
             scores[name].add(found)
         statuses += day.statuses
         gaps.append(day.gaps)
-    figures, count = study.figures(gaps), len(statuses) // len(estimators)
-    snapshots = pd.DataFrame(statuses)
+        if options.steps_an_hour > 1 and statuses:  # a table is many times smaller than its rows
+            parts.append(pd.DataFrame(statuses))
+            statuses = []
+    figures = study.figures(gaps)
+    snapshots = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(statuses)
+    count = len(snapshots) // len(estimators)
     failed = _failures(run, snapshots)
 
     extras: dict[str, dict[str, float]] = {name: {"failed": failed[name]} for name in estimators}

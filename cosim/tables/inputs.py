@@ -15,13 +15,19 @@ class Inputs:
         self.checksums: dict[str, str] = {}
         self.watch: Watch = unwatched
         self._notes: list[Iterable[str]] = []
+        self._withdrawn: set[str] = set()
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for notes in self._notes for note in notes))
+        distinct = dict.fromkeys(note for notes in self._notes for note in notes)
+        return [note for note in distinct if note not in self._withdrawn]
 
     def note(self, *notes: str) -> None:
         self._notes.append(notes)
+
+    def withdraw(self, note: str) -> None:
+        """One that has been overtaken."""
+        self._withdrawn.add(note)
 
     def read(
         self,

@@ -74,7 +74,7 @@ class Circuit:
         self.element_counts = Counter(
             name.partition(".")[0].lower() for name in engine.Circuit.AllElementNames()
         )
-        self.shapes = read_own_shapes(engine)
+        self.shapes = read_own_shapes(engine, script.duty_steps_an_hour)
         self.elements = read_elements(engine, self.network, self.shapes, self.activate)
         self.devices = controlled_devices(engine, self.network)
         self.settings: Floats = np.array([setting_reader(engine, d)() for d in self.devices], float)

@@ -10,7 +10,7 @@ from cosim.engines.opendss.devices import write_setting
 from cosim.engines.opendss.engine import Engine, each
 from cosim.engines.opendss.feeding import Feed
 from cosim.engines.opendss.properties import Properties, enabled, set_enabled
-from cosim.engines.opendss.solving import no_time_passing
+from cosim.engines.opendss.solving import TIME_CONTROL, no_time_passing
 from cosim.engines.opendss.syntax import quote
 from cosim.engines.opendss.targets import Power, Target, Targets
 from cosim.network.equipment import Device
@@ -109,7 +109,10 @@ class Overrides:
         if isinstance(target, Device):
             if target not in self._circuit.devices:
                 self._circuit.adopt(target)
-            yield from (_disable(self._engine, c) for c in list(_controls_of(self._engine, target)))
+            for control in list(_controls_of(self._engine, target)):
+                if self._engine.Solution.ControlMode() == TIME_CONTROL:
+                    _call_off(self._engine, control)
+                yield _disable(self._engine, control)
         elif target.element.startswith(("pvsystem.", "storage.")):
             yield from self._take_inverter(target)
 
@@ -180,6 +183,14 @@ def _leave_fleets(engine: Engine, element: str, *kinds: str) -> Iterator[Undo]:
             yield _edit(engine, name, kept, {key: " ".join(words) for key, words in lists.items()})
         else:
             yield _disable(engine, name)
+
+
+def _call_off(engine: Engine, control: str) -> None:
+    """The action that it has in the queue would be carried out even once it is disabled."""
+    kind, _, name = control.partition(".")
+    controls = engine.RegControls if kind == "regcontrol" else engine.CapControls
+    controls.Name(name)
+    controls.Reset()
 
 
 def _disable(engine: Engine, control: str) -> Undo:

@@ -54,6 +54,8 @@ class Script:
     coordinates: dict[str, tuple[float, float]]
     checksum: str
     notes: tuple[str, ...]
+    duty_steps_an_hour: int = 0
+    """A run with steps this short follows any duty shape that is no finer."""
 
     def then(self, lines: Iterable[str], origin: str) -> "Script":
         """With some commands of our own after it. `origin` stands for their file in a message."""

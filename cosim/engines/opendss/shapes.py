@@ -16,6 +16,7 @@ _SHAPED_KINDS = (
     *("vsource", "isource", "indmach012"),
 )
 _DAILY_UNUSED_IN_A_YEAR = ("generator", "indmach012")
+_POWER_KINDS = ("load.", "generator.", "pvsystem.")
 _A_DAY_H, _A_WEEK_H = 24, 168
 
 
@@ -47,8 +48,20 @@ class OwnShapes:
         distinct = dict.fromkeys([*used, *self.others])
         return [shape for shape in distinct if shape.varies and shape.name not in given]
 
-    def steps_an_hour(self, driven: Collection[str], given: Collection[str] = ()) -> int:
-        return steps_an_hour(self.on_the_clock(driven, given))
+    def steps_an_hour(
+        self, driven: Collection[str], given: Collection[str] = (), asked: int = 1
+    ) -> int:
+        return steps_an_hour(self.on_the_clock(driven, given), asked)
+
+    def to_interpolate(self, steps: int) -> set[str]:
+        """The shapes that are coarser than these steps, and give nothing but a load or an output.
+
+        Between two points of a dispatch, a set point or a price, there is no energy to keep.
+        """
+        kept = {shape.name for shape in self.others} | self.undrawn
+        kept |= {s.name for e, s in self.followed.items() if not e.startswith(_POWER_KINDS)}
+        coarse = (s for s in self.followed.values() if s.varies and s.interval_h * steps > 1.01)
+        return {shape.name for shape in coarse} - kept
 
     @property
     def repeat_weekly(self) -> bool:
@@ -59,7 +72,7 @@ class OwnShapes:
         return bool(np.allclose(repeats, repeats.round(), rtol=1e-9, atol=0))
 
 
-def read_own_shapes(engine: Engine) -> OwnShapes:
+def read_own_shapes(engine: Engine, duty_steps_an_hour: int = 0) -> OwnShapes:
     names: dict[str, dict[str, str]] = {}
     defaulted, starts = set(), set()
     for element in enabled(engine, *_SHAPED_KINDS):
@@ -90,7 +103,11 @@ def read_own_shapes(engine: Engine) -> OwnShapes:
     )
     least_span_h = _A_DAY_H * any((shape := yearly[name]) and shape.varies for name in daily)
     mode, chosen = YEARLY, yearly
-    if not has_year and any(_can_be_a_year(each[DUTY], least_span_h) for each in shapes.values()):
+    duties = [duty for each in shapes.values() if (duty := each[DUTY]) and duty.varies]
+    if not has_year and any(
+        _can_be_a_year(duty, least_span_h) or duty.step_h * duty_steps_an_hour > 0.99
+        for duty in duties
+    ):
         mode, chosen = DUTY, {name: found[DUTY] or found["daily"] for name, found in shapes.items()}
         daily = {name for name, found in shapes.items() if not found[DUTY]}
     followed = {name: shape for name, shape in chosen.items() if shape}
@@ -106,10 +123,8 @@ def read_own_shapes(engine: Engine) -> OwnShapes:
     return OwnShapes(mode, followed, daily, undrawn, ignored, others)
 
 
-def _can_be_a_year(duty: Shape | None, least_span_h: float) -> bool:
+def _can_be_a_year(duty: Shape, least_span_h: float) -> bool:
     """Not a passing cloud: one by the second, or one shorter than the daily shapes beside it."""
-    if not (duty and duty.varies):
-        return False
     return duty.step_h * MOST_STEPS_AN_HOUR > 0.99 and duty.span_h > 0.99 * least_span_h
 
 

@@ -9,10 +9,11 @@ from cosim.network.equipment import NOT_CONVERGED, NOT_SETTLED
 MAX_ITERATIONS = 200
 MAX_CONTROL_ITERATIONS = 100
 OPENDSS_TOLERANCE = 1e-4
+CONTROLS_OFF, STATIC_CONTROL, TIME_CONTROL = -1, 0, 2
+MADE_STATIC = "Controls settle within each step: the control mode is set to static."
 
 _NEWTON = 1
 _CONTROL_ITERATIONS_EXCEEDED = 485
-_CONTROLS_OFF, _STATIC_CONTROL = -1, 0
 
 
 def solve(engine: Engine, method: Callable[[], None]) -> str | None:
@@ -23,7 +24,9 @@ def solve(engine: Engine, method: Callable[[], None]) -> str | None:
         if error.args[0] != _CONTROL_ITERATIONS_EXCEEDED:
             raise
         engine.Text.Command("get mode")  # any text command lifts the engine's abort flag
-        engine.CtrlQueue.ClearQueue()
+        # A control would wait for ever for a delayed action that was taken from the queue.
+        if engine.Solution.ControlMode() != TIME_CONTROL:
+            engine.CtrlQueue.ClearQueue()
         return NOT_SETTLED if engine.Solution.Converged() else NOT_CONVERGED
     return None if engine.Solution.Converged() else NOT_CONVERGED
 
@@ -66,7 +69,7 @@ def prepare_to_solve(engine: Engine) -> list[str]:
     solution = engine.Solution
     solution.MaxIterations(max(solution.MaxIterations(), MAX_ITERATIONS))
     solution.MaxControlIterations(max(solution.MaxControlIterations(), MAX_CONTROL_ITERATIONS))
-    if solution.ControlMode() in (_CONTROLS_OFF, _STATIC_CONTROL):
+    if solution.ControlMode() in (CONTROLS_OFF, STATIC_CONTROL):
         return []
     engine.Text.Command("set controlmode=static")
-    return ["Controls settle within each step: the control mode is set to static."]
+    return [MADE_STATIC]

@@ -12,13 +12,25 @@ from cosim.arrays import Complexes, Floats, Ints
 from cosim.engines.opendss import switches
 from cosim.engines.opendss.checks import HourCheck, check_edits
 from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
+from cosim.engines.opendss.delays import is_time_driven
 from cosim.engines.opendss.devices import setting_reader, write_setting
 from cosim.engines.opendss.engine import each, voltage_vector
 from cosim.engines.opendss.feeding import Feed
-from cosim.engines.opendss.memory import follows_dispatch_signal, has_memory, uses_fuel
+from cosim.engines.opendss.memory import (
+    carried_over,
+    follows_dispatch_signal,
+    has_memory,
+    uses_fuel,
+)
 from cosim.engines.opendss.overrides import Overrides
 from cosim.engines.opendss.script import Script
-from cosim.engines.opendss.solving import harder_ways, no_time_passing, solve
+from cosim.engines.opendss.solving import (
+    STATIC_CONTROL,
+    TIME_CONTROL,
+    harder_ways,
+    no_time_passing,
+    solve,
+)
 from cosim.engines.opendss.trace import Moment, Trace
 from cosim.network.equipment import CONTROLLERS_NOT_SETTLED, Feeds, Operation
 
@@ -34,28 +46,39 @@ class Stepper:
     """Whatever is not among the `feeds` is left to the engine, and follows its clock.
 
     It begins as OpenDSS's own run does. `restart` begins at the base solve instead.
+    It is given a *row* of values for each hour, or for each of `rows_an_hour` parts of one. The
+    feeder's own shapes may divide a row into several steps.
     """
 
     _solves_again = False
     """Whether a step takes several solves even with no controller."""
 
     def __init__(
-        self, script: Script, feeds: Feeds, tolerance: float = ASSESSMENT_TOLERANCE
+        self,
+        script: Script,
+        feeds: Feeds,
+        tolerance: float = ASSESSMENT_TOLERANCE,
+        rows_an_hour: int = 1,
     ) -> None:
         self.circuit = circuit = Circuit(script, tolerance)
-        self.steps_an_hour = circuit.shapes.steps_an_hour(set(feeds.elements), set(feeds.shapes))
-        self._engine = circuit.engine
+        self.steps_an_hour = circuit.shapes.steps_an_hour(
+            set(feeds.elements), set(feeds.shapes), rows_an_hour
+        )
+        self.rows_an_hour, self._engine = rows_an_hour, circuit.engine
+        self._has_delays = rows_an_hour > 1 and is_time_driven(self._engine, self.steps_an_hour)
         self._feed, self._check = Feed(circuit, feeds), HourCheck(circuit)
         self._has_memory = has_memory(circuit, feeds.elements)
         self.repeats_weekly = (
             not (self._has_memory or feeds.elements or feeds.shapes)
             and circuit.shapes.repeat_weekly
+            and not (self._has_delays and carried_over(circuit, ()))
         )
         """Whether two weeks that begin with the same settings are the same throughout."""
         self._settings_met: set[tuple[float, ...]] = set()
-        self._is_fresh, self._hours_to_check = True, 0
+        self._is_fresh, self._hours_to_check = True, 0.0
         self._may_have_moved = self._is_rewired = False
         self._failure: str | None = None
+        self._reached_s = 0
         self._moments: list[weakref.ref[Moment]] = []
         self._enter_time_mode()
         self._settings: list[float] = circuit.settings.tolist()
@@ -74,12 +97,17 @@ class Stepper:
             self._enter_time_mode()
         self._is_fresh = self._may_have_moved = False
         self._last_good = self._start_volts, self.circuit.settings.tolist()
-        self._restore()
+        self._begin_again()
         self._engine.Solution.DblHour(0)
 
     def settle(self, values: Complexes, clock: Ints, control: Control | None = None) -> None:
-        """Let the controls meet these hours, with no time passing: a battery keeps its charge."""
+        """Let the controls meet these hours, with no time passing: a battery keeps its charge.
+
+        No control waits for its delay here, and the rows are hours at any resolution.
+        """
         solution = self._engine.Solution
+        if self._has_delays:
+            solution.ControlMode(STATIC_CONTROL)
         points = self._feed.as_points(values)
         for step, hour in enumerate(clock.tolist()):
             solution.DblHour(hour + 1)
@@ -91,15 +119,19 @@ class Stepper:
                 self._give_up()
             else:
                 self._last_good = self._present.copy(), self._settings
+        if self._has_delays:
+            solution.ControlMode(TIME_CONTROL)
+            self._begin_again()
 
     def advance(
         self, values: Complexes, clock: Ints | None = None, *, with_port_currents: bool = False
     ) -> Operation:
-        """Solve the next hours. `values` are hours by feeds, and hold throughout their hour.
+        """Solve the next hours. `values` are rows by feeds, and hold throughout their row.
 
-        `clock` is each hour's place in the year, for the shapes and controls that follow it.
+        `clock` is each row's place in the year, for the shapes and controls that follow it.
         """
-        trace = Trace(self.circuit, len(values), self.steps_an_hour, with_port_currents)
+        hours = len(values) // self.rows_an_hour
+        trace = Trace(self.circuit, hours, self.steps_an_hour, with_port_currents)
         deque(self.steps(values, clock, trace), maxlen=0)
         return trace.operation()
 
@@ -111,26 +143,31 @@ class Stepper:
         control: Control | None = None,
     ) -> Iterator[int]:
         """As `advance`, but pausing after each step, for a look at its `moment`."""
-        circuit, solution, steps = self.circuit, self._engine.Solution, self.steps_an_hour
+        circuit, solution = self.circuit, self._engine.Solution
+        steps, hours_ahead = self.steps_an_hour // self.rows_an_hour, 1 / self.steps_an_hour
         points, count = self._feed.as_points(values), len(values) * steps
-        hours = solution.Hour() + np.arange(len(values)) if clock is None else clock
-        jumps = _jumps(hours, steps)
+        rows = (
+            round(solution.DblHour() * self.rows_an_hour) + np.arange(len(values))
+            if clock is None
+            else clock
+        )
+        jumps = _jumps(rows, steps)
         # `Solve` would run the batteries down before a controller had changed their power.
         is_split = control is not None or self._solves_again
         self._may_have_moved |= self._is_fresh  # entering a time mode resets the banks
         self._is_fresh = False
-        self._hours_to_check -= len(values)
+        self._hours_to_check -= len(values) / self.rows_an_hour
         checked = {count - 1} if self._hours_to_check <= 0 else set()
         if not self._check.count:
             checked.add(0)
         for step in range(count):
             point = points[step // steps]
+            if step in jumps:
+                self._jump(*jumps[step])
             if is_split:
-                failure = self._solve_in_turns(int(hours[step // steps]), step, point, control)
+                failure = self._solve_in_turns(int(rows[step // steps]), step, point, control)
             else:
-                if step in jumps:
-                    solution.DblHour(jumps[step])
-                self._give(point, hours_ahead=1 / steps)
+                self._give(point, hours_ahead)
                 failure = self._solve(solution.Solve)
             self._failure = failure
             if failure:
@@ -149,6 +186,8 @@ class Stepper:
             self._release()
             if is_split:
                 self._end_step()
+        if self.rows_an_hour > 1:
+            self._engine.Text.Command("reset eventlog")  # inverter controls add to it at every step
 
     def moment(self) -> Moment:
         """The present solution."""
@@ -185,13 +224,24 @@ class Stepper:
             self._may_have_moved = True
         self._is_rewired |= changes.is_rewired
 
+    def _jump(self, first_row: int, end_row: int) -> None:
+        """To the start of some rows that follow each other."""
+        seconds = 3600 // self.rows_an_hour
+        if self._has_delays and seconds * first_row < self._reached_s:
+            self._begin_again()  # at New Year, a delay that is running would last for a year
+        self._reached_s = seconds * end_row
+        self._set_clock(seconds * first_row)
+
+    def _set_clock(self, seconds: int) -> None:
+        hours, rest = divmod(seconds, 3600)
+        self._engine.Solution.Hour(hours)
+        self._engine.Solution.Seconds(rest)
+
     def _solve_in_turns(
-        self, hour: int, step: int, point: Floats, control: Control | None
+        self, row: int, step: int, point: Floats, control: Control | None
     ) -> str | None:
-        solution, seconds = self._engine.Solution, 3600 // self.steps_an_hour
-        whole_hours, rest = divmod(seconds * (step % self.steps_an_hour + 1), 3600)
-        solution.Hour(hour + whole_hours)
-        solution.Seconds(rest)
+        solution, steps = self._engine.Solution, self.steps_an_hour // self.rows_an_hour
+        self._set_clock(3600 // self.steps_an_hour * (steps * row + step % steps + 1))
         self._give(point)
         method = (
             self._solve_with_dispatch_signal
@@ -259,26 +309,42 @@ class Stepper:
         """From the last good step."""
         with closing(harder_ways(self._engine)) as ways:
             for _ in ways:
-                self._restore()
+                # A delayed action that has been carried out would not come again in this step.
+                (self._restore_voltages if self._has_delays else self._restore)()
                 if not (failure := self._power_flow(self._engine.Solution.SolveSnap)):
                     return None
         self._restore()
         return failure
 
+    def _begin_again(self) -> None:
+        """From the last good step, with no delay running."""
+        if self._has_delays:
+            self._reset_controls()
+            self._engine.CtrlQueue.DoAllQueue()  # they do nothing now, but free their controls
+            self._reached_s = 0
+        self._restore()
+
     def _restore(self) -> None:
         """To the last good step, but for the settings that have been made by hand."""
-        engine, volts = self._engine, self._last_good[0]
+        engine = self._engine
         settings = self.circuit.switched.widened(self.settings).tolist()
-        for controls in (engine.RegControls, engine.CapControls):
-            for _ in each(controls):
-                controls.Reset()
-        engine.CtrlQueue.ClearQueue()
+        if engine.Solution.ControlMode() != TIME_CONTROL:  # else the delays run on
+            self._reset_controls()
+            engine.CtrlQueue.ClearQueue()
         for column in self._readers:
             write_setting(engine, self.circuit.devices[column], settings[column])
         self._settings = settings
         self._may_have_moved |= self.overrides.rewrite_devices()
-        voltage_vector(engine)[:] = volts
-        engine.YMatrix.SolutionInitialized(True)
+        self._restore_voltages()
+
+    def _restore_voltages(self) -> None:
+        voltage_vector(self._engine)[:] = self._last_good[0]
+        self._engine.YMatrix.SolutionInitialized(True)
+
+    def _reset_controls(self) -> None:
+        for controls in (self._engine.RegControls, self._engine.CapControls):
+            for _ in each(controls):
+                controls.Reset()
 
     def _enter_time_mode(self) -> None:
         circuit, engine = self.circuit, self._engine
@@ -295,7 +361,7 @@ class Stepper:
         self._uses_fuel = uses_fuel(engine)
         self._follows_dispatch_signal = follows_dispatch_signal(engine)
         check_edits(circuit)
-        control_mode = engine.Solution.ControlMode()
+        control_mode = TIME_CONTROL if self._has_delays else engine.Solution.ControlMode()
         # A generator burns its fuel when the meters are read.
         engine.Text.Command(
             f"set mode={circuit.shapes.mode} stepsize={3600 // self.steps_an_hour}s number=1 "
@@ -307,7 +373,9 @@ class Stepper:
         self._present = voltage_vector(engine)
 
 
-def _jumps(clock: Ints, steps_an_hour: int) -> dict[int, int]:
-    """By step: the hour to set, wherever it is not the one that comes next anyway."""
-    hours = np.flatnonzero(np.diff(clock, prepend=-2) != 1)
-    return dict(zip((steps_an_hour * hours).tolist(), clock[hours].tolist(), strict=True))
+def _jumps(clock: Ints, steps_a_row: int) -> dict[int, tuple[int, int]]:
+    """By step, wherever a row is not the one that comes next anyway: it, and the end of its run."""
+    rows = np.flatnonzero(np.diff(clock, prepend=-2) != 1)
+    ends = clock[rows] + np.diff(rows, append=len(clock))
+    runs = zip(clock[rows].tolist(), ends.tolist(), strict=True)
+    return dict(zip((steps_a_row * rows).tolist(), runs, strict=True))

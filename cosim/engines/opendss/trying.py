@@ -38,9 +38,7 @@ class TrialStepper(Stepper):
         solution, point = self._engine.Solution, self._feed.as_points(values)
 
         def solve_step(step: int) -> str | None:
-            whole_hours, seconds = divmod(3600 // self.steps_an_hour * (step + 1), 3600)
-            solution.Hour(hour + whole_hours)
-            solution.Seconds(seconds)
+            self._set_clock(3600 * hour + 3600 // self.steps_an_hour * (step + 1))
             self._give(point)
             solution.InitSnap()
             if failure := self._power_flow(solution.SolveNoControl):

@@ -1,7 +1,7 @@
 """From a channel's rows to its mean power in each hour."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,15 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, counted, some
 from cosim.sampling.exports import registers
 from cosim.sampling.exports.gaps import unlisted_zeros
-from cosim.sampling.exports.intervals import HOUR, hourly_means, intervals_of, spread
+from cosim.sampling.exports.intervals import (
+    HOUR,
+    Intervals,
+    hourly_means,
+    intervals_of,
+    spread,
+    step_means,
+    steps_to_keep,
+)
 from cosim.sampling.exports.layouts import WIDE, Channel, Export
 from cosim.sampling.exports.units import Unit
 
@@ -33,12 +41,38 @@ class Trace:
     has_zeros: bool = True
     is_irregular: bool = False
     may_be_register: bool = False
+    detail: Floats | None = None
+    """Hours by steps, if that was asked for. NaN for an hour of which only the mean is known."""
+
+    def by_step(self, count: int) -> Floats:
+        """Hours by a multiple of its own steps, with the hour's mean where no more is known."""
+        means = self.values[:, None]
+        known = (
+            means if self.detail is None else np.where(np.isnan(self.detail), means, self.detail)
+        )
+        return known.repeat(count // known.shape[1], axis=1)
+
+    @property
+    def has_detail(self) -> Bools:
+        """By hour."""
+        return (
+            np.zeros(len(self.values), bool)
+            if self.detail is None
+            else ~np.isnan(self.detail[:, 0])
+        )
+
+    def scaled(self, factor: float) -> "Trace":
+        detail = None if self.detail is None else factor * self.detail
+        return replace(self, values=factor * self.values, detail=detail)
 
 
 class Cleaner:
     """It works on a clock without daylight saving, and then moves the hours to the wall clock."""
 
-    def __init__(self, export: Export, wall_clock: pd.DatetimeIndex, are_ends: bool) -> None:
+    def __init__(
+        self, export: Export, wall_clock: pd.DatetimeIndex, are_ends: bool, steps_an_hour: int = 1
+    ) -> None:
+        self.steps_an_hour = steps_an_hour
         self._export, self._are_ends, self._wall_clock = export, are_ends, wall_clock
         table, times = export.table, export.clock.times
         first, last = (wall_clock.min() - pd.Timedelta(hours=4)).normalize(), wall_clock.max()
@@ -87,10 +121,14 @@ class Cleaner:
             trace = self._of_register(name, times, values)
         else:
             trace = self._of_intervals(name, times, values, is_energy)
+        if trace.detail is not None and self._wall_hours is not None:
+            has_detail = self._on_the_wall(1.0 * trace.has_detail) > 0
+            steps = map(self._on_the_wall, trace.by_step(trace.detail.shape[1]).T)
+            trace.detail = np.where(has_detail[:, None], np.column_stack(list(steps)), np.nan)
         trace.values, trace.is_register = self._on_the_wall(trace.values), is_register
         trace.may_be_register = verdict is None
         if unit and unit.factor != 1:
-            trace.values *= unit.factor
+            trace = trace.scaled(unit.factor)
         return None if np.isnan(trace.values).all() else trace
 
     def _of_intervals(self, name: str, times: Ints, values: Floats, is_energy: bool) -> Trace:
@@ -106,7 +144,8 @@ class Cleaner:
             self.findings["readings that fit no interval are left out"].append(
                 f"{name} ({found.strays:,})"
             )
-        means, lacking = hourly_means(found.as_power() if is_energy else found, 24 * len(self.days))
+        powers = found.as_power() if is_energy else found
+        means, lacking = hourly_means(powers, 24 * len(self.days))
         if not found.is_irregular and (is_zero := unlisted_zeros(means, is_energy)) is not None:
             means[is_zero] = 0
             self.findings["the hours with no row recur so often that they are taken as 0"].append(
@@ -118,6 +157,7 @@ class Cleaner:
             hours_lacking=lacking,
             has_zeros=not found.values.all(),
             is_irregular=found.is_irregular,
+            detail=self._detail(powers, means),
         )
 
     def _of_register(self, name: str, times: Ints, values: Floats) -> Trace:
@@ -131,7 +171,19 @@ class Cleaner:
         means, _ = hourly_means(found.as_power(), hours)
         long = np.where(np.asarray(found.lengths) > 1.5 * HOUR, found.lengths / HOUR, 0)
         is_even = self._on_the_wall(spread(found.starts, found.lengths, long, hours)) > 0.5
-        return Trace(means, found.step / 1000, is_even=is_even if is_even.any() else None)
+        detail = self._detail(found.as_power(), means)
+        return Trace(
+            means, found.step / 1000, is_even=is_even if is_even.any() else None, detail=detail
+        )
+
+    def _detail(self, powers: Intervals, hourly: Floats) -> Floats | None:
+        if self.steps_an_hour == 1 or not len(powers.values):
+            return None
+        if (count := steps_to_keep(powers, self.steps_an_hour)) == 1:
+            return None
+        cells = len(hourly) * count * len(self._export.channels)
+        limits.TABLE_CELLS.check(cells, f"{self._export.table.name}, at this --resolution,")
+        return step_means(powers, hourly, count)
 
     def _without_markers(self, channel: Channel, highest: float) -> Floats:
         """A logger's -9999 is a gap, where the other values are nothing like it."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosim.arrays import Floats, Ints
 from cosim.errors import InputError
+from cosim.options.timing import seconds_in
 from cosim.options.types import Stamps
 from cosim.sampling.exports import periods
 from cosim.sampling.exports.headings import says, words
@@ -278,7 +279,6 @@ def _parse_start(start: str) -> pd.Timestamp:
 
 
 def _parse_step(step: str | None) -> pd.Timedelta:
-    match = re.fullmatch(r"(\d*\.?\d+) ?(s|sec|m|min|h)", str(step or "1h").strip().lower())
-    if match is None or not float(match[1]):
+    if not (seconds := seconds_in(step or "1h")):
         raise InputError(f"--step '{step}' is not a length of time such as 15min or 1h.")
-    return pd.Timedelta(seconds=float(match[1]) * {"s": 1, "m": 60, "h": 3600}[match[2][0]])
+    return pd.Timedelta(seconds=seconds)

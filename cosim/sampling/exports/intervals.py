@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from cosim.arrays import Bools, Floats, Ints
+from cosim.options.timing import STEP_COUNTS
 
 HOUR = 3_600_000
 DAY = 24 * HOUR
@@ -104,12 +105,46 @@ def hourly_means(intervals: Intervals, hours: int) -> tuple[Floats, float]:
     return means, float(np.clip(1 - covered[is_read], 0, 1).sum().round(6))
 
 
-def spread(starts: Ints, lengths: Ints | int, amounts: Floats, hours: int) -> Floats:
-    """Each hour's part of amounts that are spread evenly over their intervals."""
+def steps_to_keep(intervals: Intervals, most: int) -> int:
+    """How many values an hour hold the detail of these readings, up to the `most` of any use."""
+    short = 1.08 * np.quantile(intervals.lengths, 0.05)
+    if intervals.is_irregular:  # a value may change at any moment
+        short /= 10
+    return min(next((count for count in STEP_COUNTS if HOUR / count <= short), most), most)
+
+
+def step_means(intervals: Intervals, hourly: Floats, count: int) -> Floats:
+    """Hours by `count` steps. The time that an hour lacks takes its mean, so its energy stays.
+
+    NaN for an hour that no shorter interval tells of.
+    """
+    starts, lengths, values = intervals[:3]
+    step, size = HOUR // count, count * len(hourly)
+    shares = np.broadcast_to(lengths / step, starts.shape)
+    is_aligned = (starts % step + lengths <= step).all()
+    totals, covered = (
+        np.bincount(starts // step, amounts, size)
+        if is_aligned
+        else spread(starts, lengths, amounts, size, step)
+        for amounts in (values * shares, shares)
+    )
+    lacking = np.where(covered > 1 - 1e-6, 0, 1 - covered).reshape(-1, count)
+    means: Floats = totals.reshape(-1, count) + lacking * hourly[:, None]
+    means[lacking.min(axis=1) > 1 - 1e-6] = np.nan
+    if not intervals.is_irregular and np.max(lengths) > 0.9 * HOUR:
+        long = np.where(lengths > 0.9 * HOUR, shares / count, 0)
+        means[spread(starts, lengths, long, len(hourly)) > 0.9] = np.nan
+    return means
+
+
+def spread(
+    starts: Ints, lengths: Ints | int, amounts: Floats, count: int, step: int = HOUR
+) -> Floats:
+    """Each of `count` steps' part of amounts that are spread evenly over their intervals."""
     sums = np.append(0, np.cumsum(amounts))
     edges = np.column_stack([starts, starts + lengths]).ravel()
     running = np.column_stack([sums[:-1], sums[1:]]).ravel()
-    parts: Floats = np.diff(np.interp(HOUR * np.arange(hours + 1), edges, running))
+    parts: Floats = np.diff(np.interp(step * np.arange(count + 1), edges, running))
     return parts
 
 

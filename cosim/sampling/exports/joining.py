@@ -53,14 +53,15 @@ def on_days(part: Part, days: pd.DatetimeIndex) -> Part:
     def moved(values: Array, filler: float) -> Array:
         before, after = max(-first, 0), max(first + HOURS * len(days) - len(values), 0)
         if before or after:
-            values = np.pad(values, (before, after), constant_values=filler)
+            widths = [(before, after), (0, 0)][: values.ndim]
+            values = np.pad(values, widths, constant_values=filler)
         return values[first + before :][: HOURS * len(days)]
 
     trace = part.trace
     is_even = None if trace.is_even is None else moved(trace.is_even, False)
-    return replace(
-        part, days=days, trace=replace(trace, values=moved(trace.values, np.nan), is_even=is_even)
-    )
+    detail = None if trace.detail is None else moved(trace.detail, np.nan)
+    trace = replace(trace, values=moved(trace.values, np.nan), is_even=is_even, detail=detail)
+    return replace(part, days=days, trace=trace)
 
 
 def _in_succession(files: Sequence[list[Part]], notes: list[str]) -> list[Part] | None:

@@ -30,12 +30,14 @@ def read_survey(
     elements: Collection[str] = (),
     assigned: Collection[str] = (),
     keeps_spares: bool = False,
+    steps_an_hour: int = 1,
 ) -> Survey | None:
     """The user's history, if they gave one.
 
     `elements` are the names by which the feeder's elements call for a series, and `assigned` those
     that an assignment does. Only such series decide which days are kept. With
     `keeps_spares`, columns of import and export stay beside their net though nothing asks for them.
+    With `steps_an_hour`, the series keep their detail down to such steps.
     """
     unit = _parse_unit(options.unit)
     active, reactive = (
@@ -53,7 +55,12 @@ def read_survey(
     times = [each.clock.times for each in exports]
     clocks = on_one_clock([each.table for each in exports], times, options.timezone)
     parts = [
-        parts_of(each, Cleaner(each, clock, marks_ends(each, options.stamps)), unit, elements)
+        parts_of(
+            each,
+            Cleaner(each, clock, marks_ends(each, options.stamps), steps_an_hour),
+            unit,
+            elements,
+        )
         for each, clock in zip(exports, clocks, strict=True)
     ]
     files = len(active)

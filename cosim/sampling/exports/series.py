@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import reduce
+from math import lcm
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from cosim.arrays import Bools, Floats
 from cosim.errors import InputError, notes_on, some
+from cosim.options.timing import step_length
 from cosim.sampling.exports.cleaning import Cleaner, Trace
 from cosim.sampling.exports.describing import Described, describe
 from cosim.sampling.exports.headings import EXPORT, IMPORT
@@ -81,7 +84,7 @@ def parts_of(
             converted[f"{heading} ({part.unit}{each_step})"] = None
     if not parts:
         raise InputError(refusal)
-    table.notes.extend(_notes(table.name, parts, converted))
+    table.notes.extend(_notes(table.name, parts, converted, cleaner.steps_an_hour))
     distinct = {f"{table.name}: {said}": dict.fromkeys(names) for said, names in findings.items()}
     table.notes.extend(notes_on(distinct))
     return parts
@@ -109,11 +112,19 @@ def _traces(
     return found
 
 
-def _notes(file: str, parts: list[Part], converted: Collection[str]) -> list[str]:
+def _notes(file: str, parts: list[Part], converted: Collection[str], steps: int) -> list[str]:
     notes = []
     finer = [each for each in parts if each.trace.step_s < 3600 and not each.trace.is_irregular]
     for step_s in sorted({each.trace.step_s for each in finer})[:1]:
-        note = f"{file}: {step_s / 60:.3g}-minute values are averaged to hours."
+        length = (
+            f"{step_s:.3g}-second" if step_s < 60 and steps > 1 else f"{step_s / 60:.3g}-minute"
+        )
+        fate = (
+            f"are averaged to steps of {step_length(steps)}"
+            if steps > 1
+            else "are averaged to hours"
+        )
+        note = f"{file}: {length} values {fate if step_s * steps < 3600 else 'keep their detail'}."
         if any(each.unit == _UNSTATED and not each.question for each in finer):
             note += " Those with no unit are taken as kW. If they are energy, give --unit=kWh."
         notes.append(note)
@@ -161,14 +172,23 @@ def _follow_each_other(traces: list[Trace]) -> bool:
 def coalesced(traces: list[Trace]) -> Trace:
     """Each hour from the first that has it."""
     values = reduce(lambda a, b: np.where(np.isnan(a), b, a), (each.values for each in traces))
-    return _like(traces, values)
+    is_known = np.array([~np.isnan(each.values) for each in traces])
+    return _like(traces, values, is_known & (is_known.cumsum(axis=0) == 1))
 
 
-def _like(traces: list[Trace], values: np.ndarray) -> Trace:
+def _like(traces: list[Trace], values: Floats, is_added: Bools) -> Trace:
+    """`is_added` is traces by hours: those of which `values` are the sum."""
     evens = [each.is_even for each in traces if each.is_even is not None]
     lacking = max(each.hours_lacking for each in traces)
     is_even = np.any(evens, axis=0) & ~np.isnan(values) if evens else None
-    return replace(traces[0], values=values, is_even=is_even, hours_lacking=lacking)
+    detail = None
+    if counts := [each.detail.shape[1] for each in traces if each.detail is not None]:
+        detail, has_detail = np.zeros((len(values), lcm(*counts))), np.zeros(len(values), bool)
+        for trace, hours in zip(traces, is_added, strict=True):
+            detail[hours] += trace.by_step(lcm(*counts))[hours]
+            has_detail |= hours & trace.has_detail
+        detail[~has_detail | np.isnan(values)] = np.nan
+    return replace(traces[0], values=values, is_even=is_even, hours_lacking=lacking, detail=detail)
 
 
 def _netted(traces: dict[Described, Trace]) -> Trace:
@@ -177,7 +197,7 @@ def _netted(traces: dict[Described, Trace]) -> Trace:
         own = [trace for each, trace in traces.items() if each.direction == direction]
         for trace in [coalesced(own)] if len(own) > 1 and _follow_each_other(own) else own:
             is_export = direction == EXPORT and np.nansum(trace.values) > 0
-            flows.append(replace(trace, values=-trace.values) if is_export else trace)
+            flows.append(trace.scaled(-1) if is_export else trace)
     if len(flows) == 1:
         return flows[0]
     total, is_read = np.zeros((2, len(flows[0].values)))
@@ -188,7 +208,8 @@ def _netted(traces: dict[Described, Trace]) -> Trace:
         is_sparse = not trace.has_zeros and is_known.sum() < 0.9 * is_fitted.sum()
         total += np.where(is_known | (is_fitted & (not is_sparse)), trace.values, 0)
         is_read += is_known
-    return _like(flows, np.where(is_read > 0, total, np.nan))
+    is_added = np.array([~np.isnan(each.values) for each in flows])
+    return _like(flows, np.where(is_read > 0, total, np.nan), is_added)
 
 
 def _part(export: Export, days: pd.DatetimeIndex, traces: dict[Described, Trace]) -> Part:

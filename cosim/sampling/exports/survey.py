@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.errors import InputError, counted, some
+from cosim.sampling.detail import Detail
 from cosim.sampling.exports import gaps
 from cosim.sampling.exports.joining import Joined, on_days
 from cosim.sampling.exports.series import Part
@@ -78,7 +79,18 @@ class Survey:
             {alias: name for alias, name in self.aliases.items() if name in place},
             {each.name: each.quantity for each in self.order if each.quantity in ("kVA", "A")},
             questions,
+            self._detail(power),
         )
+
+    def _detail(self, power: Complexes) -> Detail | None:
+        is_kept = self.is_kept.repeat(HOURS)
+        fine = {
+            2 * series + side: part.trace.detail[is_kept]
+            for series, each in enumerate(self.series)
+            for side, part in enumerate((each.active, each.reactive))
+            if part and part.trace.detail is not None
+        }
+        return Detail.of(self.days, power, fine) if fine else None
 
 
 def _heading(part: Part) -> str:
@@ -203,6 +215,8 @@ def _fill(
             values[is_even] = np.nan
             is_gap, is_long = is_gap | is_even, is_long | is_even
         is_filled[part] = is_gap
+        if part.trace.detail is not None:
+            part.trace.detail[is_gap] = np.nan
         long |= {index: is_long} if is_long.any() else {}
     if long:
         gaps.LikeDays([each.trace.values for each in parts], span).fill(long)
