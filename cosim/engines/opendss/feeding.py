@@ -13,8 +13,9 @@ from cosim.network.equipment import NEXT_TO_NOTHING, Element, Feeds
 
 THRESHOLD_SHARE = 1e-7
 """Of its kVA: where the inverter of a driven PV system cuts in and out."""
+PANEL_KW, EFFICIENCY = 2, 4
+"""The numbers of two of a PV system's state variables."""
 _FLAT_CURVE = "cosim_flat"
-_PANEL_KW, _EFFICIENCY = 2, 4  # a PV system's state variables
 
 
 class Feed:
@@ -124,7 +125,7 @@ class Feed:
         """Its series is the inverter's output, so nothing may convert that a second time."""
         kw = element.kw
         if element.has_conversion:
-            panel_kw, efficiency = panel_output(self._circuit)
+            panel_kw, efficiency = _panel_output(self._circuit)
             is_on = self._circuit.engine.CktElement.TotalPowers()[0] < 0 or (
                 panel_kw >= panel.number("kva") * panel.number("%cutin") / 100
             )
@@ -145,7 +146,7 @@ class Feed:
         return kw, 1.0
 
 
-def panel_output(circuit: Circuit) -> tuple[float, float]:
+def _panel_output(circuit: Circuit) -> tuple[float, float]:
     """Of the active PV system: its panels' kW, and its inverter's efficiency."""
     variable = circuit.engine.CktElement.Variablei
-    return variable(_PANEL_KW), variable(_EFFICIENCY)
+    return variable(PANEL_KW), variable(EFFICIENCY)

@@ -28,7 +28,7 @@ def solve(engine: Engine, method: Callable[[], None]) -> str | None:
         if engine.Solution.ControlMode() != TIME_CONTROL:
             engine.CtrlQueue.ClearQueue()
         return NOT_SETTLED if engine.Solution.Converged() else NOT_CONVERGED
-    return None if engine.Solution.Converged() else NOT_CONVERGED
+    return None if engine.dss_lib.Solution_Get_Converged() else NOT_CONVERGED
 
 
 def harder_ways(engine: Engine) -> Generator[None, None, None]:

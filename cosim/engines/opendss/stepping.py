@@ -282,7 +282,7 @@ class Stepper:
 
     def _solve(self, method: Callable[[], None]) -> str | None:
         failure = self._power_flow(method)
-        if failure or self._engine.Solution.ControlIterations() > 1:
+        if failure or self._engine.dss_lib.Solution_Get_ControlIterations() > 1:
             self._may_have_moved = True
         if failure and (failure := self._retry(failure)):
             return failure
