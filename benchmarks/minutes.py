@@ -18,7 +18,8 @@ import resource, sys, cosim
 study, feeder, history, assign, resolution, out = sys.argv[1:]
 options = dict(history=history, assign=assign, resolution=resolution, out=out, report=False)
 getattr(cosim, study)(feeder, jobs=1, **options, **{"parquet": True} if study == "measure" else {})
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(peak / (2**20 if sys.platform == "darwin" else 2**10))
 """
 
 

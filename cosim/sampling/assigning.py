@@ -22,7 +22,7 @@ from cosim.sampling.allocation import Allocation, allocate
 from cosim.sampling.allocation_notes import allocation_notes, require_in_scale
 from cosim.sampling.assignment import Assignment, ElementNames, Link
 from cosim.sampling.assignment_table import Given, Row, as_table, given_in_case, read_rows, row_of
-from cosim.sampling.departures import departures
+from cosim.sampling.departures import departures, interpolation_notes
 from cosim.sampling.detail import Detail
 from cosim.sampling.downstream import head_names
 from cosim.sampling.expectation import Expectation
@@ -106,6 +106,7 @@ def assign_cases(
     }
     for case, circuit in circuits.items():
         inputs.note(*departures(circuit, assignments[case], history))
+        inputs.note(*interpolation_notes(history, assignments[case], steps_an_hour))
     written = {
         case: {
             name: (name in given[case] and given[case][name].rows) or (row_of(name, link),)

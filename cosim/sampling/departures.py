@@ -70,6 +70,18 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
     yield from (f"{finding} {some(names, 3)}." for finding, names in findings.items() if names)
 
 
+def interpolation_notes(history: History, assignment: Assignment, steps: int) -> Iterator[str]:
+    if history.detail:
+        counts = history.detail.values_an_hour[::2]
+        links = zip(assignment.links, assignment.columns, strict=True)
+        if coarse := {link.series: 0 for link, n in links if counts[n] < steps and not link.is_own}:
+            yield (
+                f"These series are coarser than the steps, and are interpolated with their energy "
+                f"kept: {some(coarse, 3)}. That adds no clouds or other swings, so tap operations "
+                f"and voltage steps are understated."
+            )
+
+
 def steps_solved(circuit: Circuit, assignment: Assignment, asked: int) -> int:
     """In an hour. Below an hour, they meet every point of the feeder's own shapes."""
     if asked == 1:

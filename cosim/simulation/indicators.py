@@ -79,7 +79,10 @@ class _Hours:
     def by_hour(self, values: Array) -> Floats:
         """Weighted integrals over each hour of the day."""
         known = values if self.solved.all() else np.nan_to_num(values)
-        by_step = self.weights @ self.split(known.astype(float, copy=False))
+        if len(self.weights) == 1:  # many times quicker
+            by_step = np.multiply(self.split(known)[..., 0, :], self.weights[0], order="C")
+        else:
+            by_step = self.weights @ self.split(known.astype(float, copy=False))
         return np.moveaxis(self.whole_day(self.each_hour(np.add, by_step), 0.0), -2, 0)
 
     def total(self, values: Array) -> Floats:

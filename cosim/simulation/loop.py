@@ -20,7 +20,7 @@ from cosim.simulation.readout import Readout
 from cosim.simulation.segments import WEEK, Segment, days_and_hours, parts, whole_part
 from cosim.simulation.step import Place, Setter, Step
 
-_NODE_STEPS, _FINE_NODE_STEPS = 4_000_000, 200_000
+_NODE_STEPS, _FINE_NODE_STEPS = 4_000_000, 420_000
 _Pace: TypeAlias = tuple[int, int]
 """The steps in an hour, and in a row."""
 

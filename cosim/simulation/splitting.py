@@ -32,16 +32,15 @@ def split(case: Case, segments: list[Segment]) -> tuple[list[list[Segment]], str
         count = ceil(size / HOURS)
         return [segments[first : first + count] for first in range(0, len(segments), count)], ""
     [whole], functions = segments, case.simulation._functions
-    if len(whole.lead_in):
-        return [segments], ""
     if reasons := [
         *carried_over(circuit, feeds.elements),
         *["your controllers"] * bool(functions.controllers),
         *["your indicators"] * bool(functions.indicators),
+        *["the day's lead-in"] * bool(len(whole.lead_in)),
     ]:
         return [segments], (
-            f"The case {case.name} ran on one core, because these carry their state from each "
-            f"step to the next: {some(reasons, 3)}."
+            f"The case {case.name} ran on one core, because each step depends on those before it, "
+            f"through {some(reasons, 3)}."
         )
     if not (feeds.elements or feeds.shapes) and circuit.shapes.repeat_weekly:
         return [segments], ""  # only its first weeks are solved

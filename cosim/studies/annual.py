@@ -151,11 +151,19 @@ class AnnualStudy:
             self.progress("Replayed hours", hours) as advance,
             relaying_progress(advance, hours) as on_hours,
         ):
-            units = [replace(unit, on_hours=on_hours) for each in by_case.values() for unit in each]
+            # A cluster's workers cannot reach our disk, so their hours count once they are done.
+            is_remote = bool(self.run.workers.scheduler)
+
+            def shown(outcome: Outcome) -> Outcome:
+                on_hours(outcome.hourly["failure"].size * is_remote)
+                return outcome
+
+            tell = None if is_remote else on_hours
+            units = [replace(unit, on_hours=tell) for each in by_case.values() for unit in each]
             outcomes = self.outcomes("replay", units, len(units), self._options.record)
             with closing(outcomes):
                 for name, own in by_case.items():
-                    yield name, reduce(Outcome.then, islice(outcomes, len(own)))
+                    yield name, reduce(Outcome.then, map(shown, islice(outcomes, len(own))))
 
     def _runs(
         self, segments: Mapping[str, list[Segment]] | None

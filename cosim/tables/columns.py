@@ -119,13 +119,22 @@ def _factorized(cells: Any) -> tuple[Column, Array]:
         column = Column(np.array([str(time)], dtype=TEXT), np.zeros(len(cells), np.int8))
         return column, pd.util.hash_array(cells.asi8[:1])
     codes, distinct = factorize(cells)
-    texts = [cell_text(cell).strip() for cell in distinct]
+    texts = _texts(distinct)
     hashes = pd.util.hash_array(distinct, categorize=False)
     if codes.min(initial=0) < 0:  # a missing cell is empty
         codes, order = pd.factorize(codes)
         texts = np.array([*texts, ""], dtype=object)[order].tolist()
         hashes = np.append(hashes, _HASH_OF_MISSING)[order]
     return Column(np.array(texts, dtype=TEXT), narrowed(codes, len(texts))), hashes
+
+
+def _texts(cells: Any) -> list[str]:
+    """A history by the minute has too many times to make an object of each."""
+    if isinstance(cells, pd.arrays.DatetimeArray) and cells.tz is None and len(cells) > SHORT:
+        times = cells.to_numpy()
+        if ((seconds := times.astype("M8[s]")) == times).all():
+            return [text.replace("T", " ") for text in np.datetime_as_string(seconds).tolist()]
+    return [cell_text(cell).strip() for cell in cells]
 
 
 def factorize(cells: Any) -> tuple[Ints, Any]:

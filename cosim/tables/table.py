@@ -68,11 +68,12 @@ class Table:
             return np.zeros(len(self), np.int8), [""]
         cells, codes = self._coded(column)
         assert codes is not None
+        texts = [(unguard(cell) if "'" in cell else cell).lower() for cell in cells.tolist()]
+        if len(set(texts)) == len(texts):
+            return codes, texts
         known: dict[str, int] = {}
-        merged = [known.setdefault(unguard(cell).lower(), len(known)) for cell in cells.tolist()]
-        if len(known) < len(cells):
-            codes = narrowed(np.array(merged), len(known))[codes]
-        return codes, list(known)
+        merged = [known.setdefault(text, len(known)) for text in texts]
+        return narrowed(np.array(merged), len(known))[codes], list(known)
 
     def first_cells(self, column: str, count: int = 5) -> list[str]:
         """`text` of the first rows alone."""

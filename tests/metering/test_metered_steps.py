@@ -108,5 +108,5 @@ def test_an_island_is_metered_at_every_step():
 
 
 def test_tables_that_would_be_too_large_are_refused():
-    with pytest.raises(cosim.InputError, match="resolution.*1s.*beyond"):
+    with pytest.raises(cosim.InputError, match=r"resolution.*1s.*beyond"):
         cosim.measure("ieee13", resolution="1s", days=365)

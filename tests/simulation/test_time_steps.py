@@ -288,6 +288,7 @@ def test_a_coarse_shape_keeps_each_hours_energy_and_a_dispatch_is_left_alone(fee
     notes = " ".join(result.notes)
     assert "keeps its energy: day." in notes
     assert "series do: cycle." in notes
+    assert "energy kept: shop." in notes
 
 
 def test_typical_and_sampled_days_have_clouds(feeder):
@@ -319,14 +320,14 @@ def test_a_simulation_takes_rows_that_are_finer_than_an_hour(feeder):
     assert [step.time for step in steps] == list(table.index)
     assert [step.loss_kw for step in steps] == pytest.approx(plain["loss_kw"].tolist(), 1e-4)
     assert "11:06:40" in repr(steps[0])
-    with pytest.raises(cosim.InputError, match="steps of 10s.*11:06:43"):
+    with pytest.raises(cosim.InputError, match=r"steps of 10s.*11:06:43"):
         cosim.Simulation(master).run(table.set_axis(table.index + pd.Timedelta("3s")))
 
 
 @pytest.mark.parametrize("resolution", ["7min", "2h", "0.5s", "1.5s", "0s", "soon", "", 60, None])
 @pytest.mark.parametrize("study", [cosim.replay, cosim.measure, cosim.validate])
 def test_a_bad_resolution_is_refused(study, resolution):
-    with pytest.raises(cosim.InputError, match="`resolution`.*(from 1s to 1h|The nearest is)"):
+    with pytest.raises(cosim.InputError, match=r"`resolution`.*(from 1s to 1h|The nearest is)"):
         study("bus23", resolution=resolution)
 
 

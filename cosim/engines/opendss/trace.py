@@ -75,7 +75,10 @@ class _Powers:
         self._into = [ffi.from_buffer(each.reshape(-1)) for each in (self.source, self.ders)]
         self._found = ffi.gc(ffi.new("double **"), library.DSS_Dispose_PDouble)
         self._sizes, self._copy = ffi.new("int32_t[4]"), ffi.memmove
-        self._of_source, self._of_ders = library.Circuit_Get_TotalPower, library.Alt_CEBatch_Get_TotalPowers
+        self._of_source, self._of_ders = (
+            library.Circuit_Get_TotalPower,
+            library.Alt_CEBatch_Get_TotalPowers,
+        )
         self._variable = library.Alt_PCE_Get_VariableValue
 
     def keep(self, step: int) -> None:
