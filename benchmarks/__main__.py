@@ -9,8 +9,10 @@ from benchmarks import (
     controllers,
     estimation,
     histories,
+    hosting,
     island,
     memory,
+    minutes,
     placement,
     scale,
     stepping,
@@ -23,6 +25,7 @@ from benchmarks import (
 
 BENCHMARKS = {
     "stepping": stepping.run,
+    "minutes": minutes.run,
     "controllers": controllers.run,
     "batch": batch.run,
     "estimation": estimation.run,
@@ -34,6 +37,7 @@ BENCHMARKS = {
     "scale": scale.run,
     "stratification": stratification.run,
     "memory": memory.run,
+    "hosting": hosting.run,
     "placement": placement.run,
     "island": island.run,
 }

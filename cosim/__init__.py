@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from cosim.studies.assess import assess
     from cosim.studies.estimate import estimate
     from cosim.studies.example import example
+    from cosim.studies.hosting_capacity import hosting_capacity
     from cosim.studies.inspect import inspect
     from cosim.studies.island import island
     from cosim.studies.measure import measure
@@ -65,6 +66,7 @@ __all__ = [
     "assess",
     "estimate",
     "example",
+    "hosting_capacity",
     "inspect",
     "island",
     "load",

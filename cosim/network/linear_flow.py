@@ -1,12 +1,13 @@
 """Power flows that take one linear solve, for when a rough state will do."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats
 from cosim.network.model import GROUND, Network, Wiring
 from cosim.triplets import Pattern
 
@@ -36,6 +37,28 @@ def state_with_currents(network: Network, currents: Complexes) -> Complexes:
     return _solve(network, np.zeros_like(currents), currents, network.source.emf)
 
 
+def impedance_of(network: Network) -> Callable[[Complexes], Complexes]:
+    """From currents into the nodes to the change in their voltages, with no load."""
+    system = _system(network.wiring)
+    solve, by_rank = _factorized(network, np.zeros(len(network.ports))), np.argsort(system.order)
+    return lambda currents: solve(currents[by_rank])[system.order]
+
+
+def _factorized(
+    network: Network, admittances: Complexes | Floats
+) -> Callable[[Complexes], Complexes]:
+    """The solve of the nodal matrix with the ports' admittances, in the order of elimination."""
+    system, count = _system(network.wiring), len(network.source.ports)
+    entries = system.pattern.entries(
+        np.concatenate([system.y_source.ravel(), admittances[count:], network.entries])
+    )
+    # A leak to ground settles sections that hang on one conductor or on a further source alone.
+    entries[system.diagonal] += 1e-15 * np.abs(entries[system.diagonal]) + 1e-15
+    y = sparse.csc_array((entries, *system.places), system.pattern.shape)
+    solve: Callable[[Complexes], Complexes] = splu(y, "NATURAL", relax=1, panel_size=1).solve
+    return solve
+
+
 def _solve(
     network: Network, admittances: Complexes, currents: Complexes, emf: Complexes
 ) -> Complexes:
@@ -44,13 +67,7 @@ def _solve(
     is_live = ~network.is_dead[len(network.nodes) :]
     admittances, norton = admittances * is_live, currents * is_live
     norton[:count] = system.y_source @ emf
-    entries = system.pattern.entries(
-        np.concatenate([system.y_source.ravel(), admittances[count:], network.entries])
-    )
-    # A leak to ground settles sections that hang on one conductor or on a further source alone.
-    entries[system.diagonal] += 1e-15 * np.abs(entries[system.diagonal]) + 1e-15
-    y = sparse.csc_array((entries, *system.places), system.pattern.shape)
-    voltages = splu(y, "NATURAL", relax=1, panel_size=1).solve(system.gather @ norton)[system.order]
+    voltages = _factorized(network, admittances)(system.gather @ norton)[system.order]
     at_ports = network.wiring.across @ voltages
     admittances[:count] = 0
     norton[:count] -= system.y_source @ at_ports[:count]

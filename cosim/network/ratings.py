@@ -27,6 +27,17 @@ class Ratings:
             loading[places] = np.maximum(loading[places], shares)
         return loading
 
+    def conductors(self) -> tuple[Ints, Ints, Floats]:
+        """Of each rated conductor: its place in `branches`, its row, and 1 pu in ratings."""
+        found = {
+            row: (place, row, per_unit)
+            for places, rows, per_rating in self._terminals
+            for phase in rows.tolist()
+            for place, row, per_unit in zip(places, phase, per_rating, strict=True)
+        }
+        places, rows, per_rating = np.reshape(list(found.values()), (-1, 3)).T
+        return places.astype(int), rows.astype(int), per_rating
+
 
 def _at_terminal(network: Network, rated: list[Branch], terminal: int) -> tuple[Ints, Ints, Floats]:
     """The branches that are rated there, the rows of their phases, and one per unit in ratings."""

@@ -87,6 +87,8 @@ class SwitchedNetwork:
 
 def _distinct_rows(values: Floats) -> tuple[list[list[float]], Ints]:
     """The distinct rows, and which of them each row is."""
+    if len(values) == 1:
+        return values.tolist(), np.zeros(1, dtype=int)
     if values.shape[1] > 1:
         distinct, which = np.unique(values, axis=0, return_inverse=True)
     else:  # many times quicker

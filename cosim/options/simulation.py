@@ -22,22 +22,33 @@ class Controlled(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AnnualOptions(Parallel, Controlled, Seeded, SamplerOptions, SeveralCases):
+class VoltageLimits(Options):
+    vmin: float | None = option(None, "Lower voltage limit; else the feeder's NormVminpu.", "PU")
+    vmax: float | None = option(None, "Upper voltage limit; else the feeder's NormVmaxpu.", "PU")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resumable(Parallel):
+    resume: bool = run_option(False, "Carry on with the interrupted run in the result folder.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.out is not None or not self.resume, "--resume needs a folder: give --out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnnualOptions(Resumable, VoltageLimits, Controlled, Seeded, SamplerOptions, SeveralCases):
     indicators: OwnIndicators | None = option(
         None,
         "By name, functions of a `Step` that give a number. Each is integrated over the hours, "
         "and reported like a built-in indicator: a power in kW becomes an energy in kWh.",
         on_the_command_line="absent",
     )
-    vmin: float | None = option(None, "Lower voltage limit; else the feeder's NormVminpu.", "PU")
-    vmax: float | None = option(None, "Upper voltage limit; else the feeder's NormVmaxpu.", "PU")
     record: bool = run_option(False, "Keep every hourly voltage, current, power and setting.")
-    resume: bool = run_option(False, "Carry on with the interrupted run in the result folder.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for flag, is_given in (("--record", self.record), ("--resume", self.resume)):
-            require(self.out is not None or not is_given, f"{flag} needs a folder: give --out.")
+        require(self.out is not None or not self.record, "--record needs a folder: give --out.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,8 @@ from cosim.options.estimation import (
     SourceKnowledge,
     Tuning,
 )
-from cosim.options.feeder import Islanding, OneCase
+from cosim.options.feeder import Islanding, OneCase, SeveralCases
+from cosim.options.hosting import HostingOptions
 from cosim.options.metering import Exported, FaultOptions, Metered, Noise, estimator_option
 from cosim.options.placement import (
     AccuracyOptions,
@@ -34,13 +35,21 @@ from cosim.options.sampling import (
     data_option,
     sampling_option,
 )
-from cosim.options.simulation import AnnualOptions, Controlled, MonteCarloOptions
+from cosim.options.simulation import (
+    AnnualOptions,
+    Controlled,
+    MonteCarloOptions,
+    Resumable,
+    VoltageLimits,
+)
 from cosim.options.timing import Stepped
 from cosim.options.types import Function, MethodName, TableSource
 
 
 def _days(default: int) -> int:
-    days: int = option(default, "How many sampled days to meter, at each step.", "N", *whole(1, 10**5))
+    days: int = option(
+        default, "How many sampled days to meter, at each step.", "N", *whole(1, 10**5)
+    )
     return days
 
 
@@ -213,11 +222,19 @@ class Island(Output, Islanding, OneCase):
         require(0 < self.vmin < self.vmax < 2, "Give --vmin below --vmax, both in per unit.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class HostingCapacity(
+    Resumable, Seeded, Correlated, HistoryOptions, VoltageLimits, HostingOptions, SeveralCases
+):
+    """The largest new PV, wind or load that each bus takes."""
+
+
 STUDIES: dict[str, type[Output]] = {
     "inspect": Inspect,
     "sample": Sample,
     "assess": Assess,
     "replay": Replay,
+    "hosting-capacity": HostingCapacity,
     "measure": MeasureCommand,
     "estimate": Estimate,
     "validate": Validate,

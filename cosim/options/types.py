@@ -22,6 +22,7 @@ OwnIndicators: TypeAlias = Mapping[str, Function]
 Stamps: TypeAlias = Literal["start", "end"]
 Period: TypeAlias = Literal["week", "year"]
 Correlation: TypeAlias = Literal["space-time", "space", "none", "space-time-normal"]
+PlantKind: TypeAlias = Literal["pv", "wind", "load"]
 EngineName: TypeAlias = Literal["opendss", "batch"]
 GrossKind: TypeAlias = Literal["offset", "reversed", "stuck"]
 MethodName: TypeAlias = Literal[

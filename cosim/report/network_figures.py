@@ -37,8 +37,12 @@ def network_map(
     meters: pd.DataFrame | None = None,
     worst_is_lowest: bool = False,
     limit: float | None = None,
+    zero: str = "",
 ) -> Figure:
-    """A map for each title, with its buses coloured by value. Zero, or no value, stays grey."""
+    """A map for each title, with its buses coloured by value.
+
+    A bus with no value stays grey. So does a zero, unless `zero` says what it means.
+    """
     first = next(iter(layouts.values()))
     spans = np.ptp(first[["x", "y"]].to_numpy(), axis=0)
     to_scale = bool(first["is_mapped"].iloc[0]) and spans[1] > 0.2 * spans[0] > 0
@@ -60,6 +64,10 @@ def network_map(
         panel.scatter(
             at["x"], at["y"], size, scale.to_rgba(heat.to_numpy()), linewidths=0, zorder=3
         )
+        if zero and name in values and len(at := points.loc[values[name].index[values[name] == 0]]):
+            panel.scatter(
+                at["x"], at["y"], size, "black", marker="x", linewidths=0.8, zorder=3, label=zero
+            )
         if meters is not None:
             _draw_meters(panel, points, meters)
         if len(points) > FEW_BUSES:

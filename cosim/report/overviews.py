@@ -7,6 +7,7 @@ from pathlib import PurePath
 import pandas as pd
 
 from cosim.errors import counted, some
+from cosim.report import hosting_words
 from cosim.report.digests import Voltages, rejected_places
 from cosim.report.words import (
     INDICATORS,
@@ -174,6 +175,12 @@ def _replay(summary: Summary, tables: Tables) -> Overview:
         span += f", from {counted(summary['days_solved'], 'typical day')}"
     table = indicator_table(summary["cases"], _HEADLINE + _EXTREMES)
     return Overview(f"Replay of {feeder_name(summary)}: totals over {span}", table)
+
+
+def _hosting_capacity(summary: Summary, tables: Tables) -> Overview:
+    title = f"Hosting capacity of {feeder_name(summary)} for {hosting_words.plant(summary)}"
+    table = hosting_words.headline_table(summary, tables["buses"])
+    return Overview(title, table, list(hosting_words.remarks(summary, tables["buses"])))
 
 
 def _measure(summary: Summary, tables: Tables) -> Overview:
@@ -383,6 +390,7 @@ _OVERVIEWS: dict[str, Callable[[Summary, Tables], Overview]] = {
     "sample": _sample,
     "assess": _assess,
     "replay": _replay,
+    "hosting-capacity": _hosting_capacity,
     "measure": _measure,
     "estimate": _estimate,
     "validate": _validate,

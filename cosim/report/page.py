@@ -7,7 +7,14 @@ from collections.abc import Callable
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from cosim.report import annual_page, estimation_pages, feeder_pages, island_page, placement_pages
+from cosim.report import (
+    annual_page,
+    estimation_pages,
+    feeder_pages,
+    hosting_page,
+    island_page,
+    placement_pages,
+)
 from cosim.report.overviews import overview
 from cosim.report.sections import Page, Section
 from cosim.report.style import styled
@@ -18,6 +25,7 @@ _PAGES: dict[str, Callable[[Summary, Tables], Page]] = {
     "sample": feeder_pages.sample,
     "assess": annual_page.page,
     "replay": annual_page.page,
+    "hosting-capacity": hosting_page.page,
     "measure": estimation_pages.measure,
     "estimate": estimation_pages.estimate,
     "validate": estimation_pages.validate,

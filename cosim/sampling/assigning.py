@@ -69,8 +69,10 @@ def assign_cases(
     circuits: Mapping[str, Circuit],
     options: HistoryOptions,
     steps_an_hour: int = 1,
+    also_used: Collection[str] = (),
 ) -> CaseAssignments:
-    survey, table = read_files(inputs, circuits.values(), options, steps_an_hour)
+    """`also_used` are series that the study wants for itself, though they drive no element."""
+    survey, table = read_files(inputs, circuits.values(), options, steps_an_hour, also_used)
     history = survey.history if survey else None
     del survey  # it holds every series a second time
     source = "user"
@@ -80,7 +82,7 @@ def assign_cases(
         history = replace(history, detail=Detail.of(history.days, history.power))
     if table is None and source == "bundled":
         table = _read_assignment(inputs, feeder.default("assignment.csv"))
-    history, given, heads, chosen, _ = _link(inputs, circuits, history, source, table)
+    history, given, heads, chosen, _ = _link(inputs, circuits, history, source, table, also_used)
 
     allocated: dict[str, set[str]] = {case: set() for case in circuits}
     if table and heads:
@@ -119,7 +121,11 @@ def assign_cases(
 
 
 def read_files(
-    inputs: Inputs, circuits: Iterable[Circuit], options: HistoryOptions, steps_an_hour: int = 1
+    inputs: Inputs,
+    circuits: Iterable[Circuit],
+    options: HistoryOptions,
+    steps_an_hour: int = 1,
+    also_used: Collection[str] = (),
 ) -> tuple[Survey | None, Table | None]:
     """The user's history and assignment, where they gave them."""
     table = _read_assignment(inputs, options.assign)
@@ -129,7 +135,7 @@ def read_files(
         for each in circuit.elements
         for name in (each.name, each.name.partition(".")[2], each.bus)
     }
-    assigned = set(table.text("series")) - {""} if table else set()
+    assigned = {*also_used, *(table.text("series") if table else ())} - {""}
     return read_survey(inputs, options, elements, assigned, steps_an_hour=steps_an_hour), table
 
 
@@ -165,6 +171,7 @@ def _link(
     history: History,
     source: str,
     table: Table | None,
+    also_used: Collection[str] = (),
 ) -> _Linked:
     given, heads = _read_rows(inputs, table, circuits, history)
     at_heads = {row.series for row in heads}
@@ -177,7 +184,8 @@ def _link(
     }
     if source == "user":
         summed = {link.series: [part.series for part in parts] for parts, link in sums.items()}
-        inputs.note(*check_plausibility(history, chosen, circuits, table, summed, at_heads))
+        others = {*at_heads, *filter(None, map(history.find, also_used))}
+        inputs.note(*check_plausibility(history, chosen, circuits, table, summed, others))
     return _Linked(history, given, heads, chosen, found)
 
 

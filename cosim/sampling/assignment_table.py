@@ -75,8 +75,7 @@ def read_rows(
         if unit not in _UNITS:
             reason = f"the unit '{unit}' is not kW, kVA or A. Put any other in the series' heading."
             raise table.error(number, reason)
-        if series not in history.index:
-            series = history.aliases.get(series, series.removesuffix("_kw"))
+        series = history.find(series) or series.removesuffix("_kw")
         row = Row(name, series, scale, q_scale, case, phase, _UNITS[unit], number)
         if found := known.find(name):
             of_elements.append(row)

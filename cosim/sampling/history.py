@@ -47,6 +47,11 @@ class History:
     def index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.names)}
 
+    def find(self, written: str) -> str | None:
+        """The series that a user means by this name, in lower case."""
+        names = (written, self.aliases.get(written), written.removesuffix("_kw"))
+        return next((name for name in names if name in self.index), None)
+
     @cached_property
     def year(self) -> pd.DatetimeIndex:
         """The days that annual figures stand for: twelve months from the history's first."""

@@ -22,7 +22,7 @@ def check_plausibility(
     circuits: Mapping[str, Circuit],
     table: Table | None,
     parts: Mapping[str, Collection[str]],
-    at_heads: Collection[str],
+    used_otherwise: Collection[str],
 ) -> Iterator[str]:
     """Question a user's history that drives nothing, or that is plainly in another unit.
 
@@ -30,13 +30,13 @@ def check_plausibility(
     """
     elements = {each.name: each for circuit in circuits.values() for each in circuit.elements}
     made = [link for found in chosen.values() for link in found.values() if link]
-    if not (made or at_heads):
+    if not (made or used_otherwise):
         raise InputError(
             f"No series of the history ({some(history.names, 3)}) is named after a load, generator"
             f" or PV system ({some(elements, 3)}). Map them with --assign: element,series,scale."
             f" For a series measured at the feeder head, the element is 'source'."
         )
-    used = {link.series for link in made}.union(at_heads, *parts.values())
+    used = {link.series for link in made}.union(used_otherwise, *parts.values())
     if unused := sorted(set(history.names) - used):
         yield (f"Not used, as they drive no element: the series {some(unused)}. See --assign.")
     panels = [link for link in made if link.element.startswith("pvsystem.")]

@@ -1,6 +1,6 @@
 """The public `Sampler`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Self
@@ -114,10 +114,11 @@ class Sampler:
         feeders: Mapping[str, Feeder],
         options: SamplerOptions,
         steps_an_hour: int = 1,
+        also_used: Collection[str] = (),
     ) -> Self:
         """All the cases get the same draws. With steps, the history keeps its detail."""
         sampler = cls.__new__(cls)
-        sampler._read(inputs, feeders, options, steps_an_hour)
+        sampler._read(inputs, feeders, options, steps_an_hour, also_used)
         return sampler
 
     def _read(
@@ -126,11 +127,12 @@ class Sampler:
         feeders: Mapping[str, Feeder],
         options: SamplerOptions,
         steps_an_hour: int = 1,
+        also_used: Collection[str] = (),
     ) -> None:
         self._inputs, self._feeders, self._options = inputs, feeders, options
         circuits = {name: feeder._circuit for name, feeder in feeders.items()}
         location = next(iter(feeders.values()))._location
-        self._assigned = assign_cases(inputs, location, circuits, options, steps_an_hour)
+        self._assigned = assign_cases(inputs, location, circuits, options, steps_an_hour, also_used)
 
     @cached_property
     def _series(self) -> SeriesSampler:

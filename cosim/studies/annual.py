@@ -1,7 +1,7 @@
-"""What `assess` and `replay` share: the cases, their saved work, and their tables."""
+"""What the studies of a year share: the cases, their saved work, and their tables."""
 
 import shutil
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from functools import reduce
@@ -45,7 +45,7 @@ _TAKEN_NAMES = (*INDICATORS, "against", "case", "sample", "season")
 
 
 class AnnualStudy:
-    def __init__(self, run: Run, options: AnnualOptions) -> None:
+    def __init__(self, run: Run, options: AnnualOptions, also_used: Collection[str] = ()) -> None:
         self.run, self._options = run, options
         functions = UserFunctions.of(options.controllers, options.indicators, _TAKEN_NAMES)
         run.checksums |= functions.checksums()
@@ -54,7 +54,7 @@ class AnnualStudy:
         )
         self._asked = asked = Stepped.of(options).steps_an_hour
         feeders = {name: feeder._for_steps(asked) for name, feeder in feeders.items()}
-        self.sampler = Sampler._of_cases(run, feeders, options, asked)
+        self.sampler = Sampler._of_cases(run, feeders, options, asked, also_used)
         self.assigned = self.sampler._assigned
         self.history = self.assigned.history
         self.cases = [
@@ -100,16 +100,20 @@ class AnnualStudy:
         for case in cases:
             note_time_steps(self.run, case.circuit, case.assignment, self._asked)
 
+    def checkpoints(self, stage: str) -> Checkpoints | None:
+        """Where work is saved as it is done, if the run has a folder."""
+        if not (run := self.run).folder:
+            return None
+        if not self._has_begun:
+            run.folder.begin(run.command, keep_work=self._options.resume)
+        self._has_begun = True
+        return Checkpoints(run.folder, run.identity, stage)
+
     def outcomes(
         self, stage: str, units: Iterable[Unit | BatchUnit], count: int, record: bool = False
     ) -> Generator[Outcome, None, None]:
         """Run about `count` units, saving work as it is done."""
-        run, store = self.run, None
-        if run.folder:
-            if not self._has_begun:
-                run.folder.begin(run.command, keep_work=self._options.resume)
-            self._has_begun = True
-            store = Checkpoints(run.folder, run.identity, stage)
+        run, store = self.run, self.checkpoints(stage)
 
         def prefix(index: int) -> Path:
             assert store is not None

@@ -135,21 +135,21 @@ def compile_network(
         factors=factors,
         norton=norton[np.argsort(place[:-1])],
         place=place[:-1],
-        ports=_records(Port, ports),
-        drives=_records(Drive, (drives[name] for name in names)),
+        ports=records(Port, ports),
+        drives=records(Drive, (drives[name] for name in names)),
         limits=np.array([_scalars(laws[name]) for name in names]),
         shares=np.array([(laws[name].p, laws[name].q) for name in names], dtype=float),
-        inverters=_records(Inverter, (inverter for inverter, _ in behaviour.inverters.values())),
+        inverters=records(Inverter, (inverter for inverter, _ in behaviour.inverters.values())),
         inverter_ports=np.array(
             [np.flatnonzero(port_names == name)[[0, -1]] + [0, 1] for name in panels], dtype=int
         ).reshape(-1, 2),
-        controlled=_records(ControlledDevice, controlled),
-        moving_entries=_records(Entry, (e for e in chain(*by_row.values()) if e.row < count)),
+        controlled=records(ControlledDevice, controlled),
+        moving_entries=records(Entry, (e for e in chain(*by_row.values()) if e.row < count)),
         weight_count=1 + max((weight for weight, _, _ in terms), default=0),
-        regulators=_records(Regulator, (each[0] for each in behaviour.regulators)),
-        banks=_records(BankControl, (each[0] for each in behaviour.banks)),
-        volt_vars=_records(VoltVar, (each[0] for each in behaviour.volt_vars)),
-        sensor_entries=_records(Entry, sensor_entries),
+        regulators=records(Regulator, (each[0] for each in behaviour.regulators)),
+        banks=records(BankControl, (each[0] for each in behaviour.banks)),
+        volt_vars=records(VoltVar, (each[0] for each in behaviour.volt_vars)),
+        sensor_entries=records(Entry, sensor_entries),
         sensors=sensors,
         curves=np.hstack([np.zeros((2, 0)), *curves]),
         curve_starts=np.cumsum([0, *(len(curve[0]) for curve in curves)]),
@@ -246,7 +246,7 @@ def _scalars(law: VoltageLaw) -> tuple[float, ...]:
     )
 
 
-def _records(kind: Any, items: Iterable[tuple[Any, ...]]) -> Array:
+def records(kind: Any, items: Iterable[tuple[Any, ...]]) -> Array:
     """Named tuples as a structured array, whose fields numba reads by name."""
     fields = np.dtype(list(get_type_hints(kind).items()), align=True)
     return np.array([tuple(item) for item in items], dtype=fields)

@@ -44,7 +44,7 @@ def act(grid: CompiledNetwork, batch: Batch, scenario: int, hour: int, is_first:
     for index in range(len(grid.sensors)):
         spans = grid.sensors[index]
         if index < regulators:
-            wish = _tap_wish(
+            wish = tap_wish(
                 grid.regulators[index], grid.controlled, batch.settings[scenario], sensed, spans
             )
         elif index < regulators + banks:
@@ -53,7 +53,7 @@ def act(grid: CompiledNetwork, batch: Batch, scenario: int, hour: int, is_first:
                 batch.has_opened[scenario, index - regulators],
             )
             steps, most = batch.settings[scenario, bank.device], grid.controlled[bank.device].high
-            move = _bank_wish(bank, steps > 0, steps < most, hour, sensed, spans)
+            move = bank_wish(bank, steps > 0, steps < most, hour, sensed, spans)
             delay = bank.delay_on + bank.dead_time * has_opened if move > 0 else bank.delay_off
             wish = (move, delay if move else inf)
         else:
@@ -144,7 +144,7 @@ def _picked(sensed: Complexes, span: Ints, pick: int) -> float:
 
 
 @inner
-def _tap_wish(
+def tap_wish(
     regulator: Record, controlled: Array, settings: Floats, sensed: Complexes, spans: Ints
 ) -> tuple[float, float]:
     """How many taps, and after what delay. It goes 70 % of the way, and at least one tap."""
@@ -173,7 +173,7 @@ def _tap_wish(
 
 
 @inner
-def _bank_wish(
+def bank_wish(
     bank: Record, is_closed: bool, has_spare: bool, hour: int, sensed: Complexes, spans: Ints
 ) -> float:
     """One step more, one fewer, or none."""

@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 from cosim.engines.opendss.behaviour import read_bank_control, read_regulator
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.properties import Properties, enabled
-from cosim.network.behaviour import BY_CURRENT, BY_KVAR, BY_VOLTAGE, NotModelledError
+from cosim.network.behaviour import (
+    BY_CURRENT,
+    BY_KVAR,
+    BY_VOLTAGE,
+    BankControl,
+    NotModelledError,
+    Regulator,
+    Sensors,
+)
 from cosim.network.equipment import Device
 from cosim.network.relays import Relay
 
@@ -34,6 +43,26 @@ def automatic_devices(circuit: Circuit) -> dict[Device, Relay | None]:
                 bank, sensors = read_bank_control(circuit, control)
                 if bank.kind in (BY_CURRENT, BY_VOLTAGE, BY_KVAR):
                     found[device] = Relay(device, bank, sensors)
+    return found
+
+
+class Controls(NamedTuple):
+    regulators: list[tuple[Regulator, Sensors]]
+    banks: list[tuple[BankControl, Sensors]]
+    unread: list[str]
+    """Those that work in a way that we have no description of."""
+
+
+def tap_and_bank_controls(circuit: Circuit) -> Controls:
+    found = Controls([], [], [])
+    for control in _acting(circuit, "regcontrol", "capcontrol"):
+        try:
+            if control.kind == "regcontrol":
+                found.regulators.append(read_regulator(circuit, control))
+            else:
+                found.banks.append(read_bank_control(circuit, control))
+        except (NotModelledError, KeyError):
+            found.unread.append(control.name)
     return found
 
 

@@ -15,7 +15,7 @@ _HOLDS_VOLTAGE = "3"
 
 
 def has_memory(circuit: Circuit, driven: Collection[str]) -> bool:
-    return any(_remembering(circuit.engine, driven))
+    return any(remembering(circuit.engine, driven))
 
 
 def carried_over(circuit: Circuit, driven: Collection[str]) -> list[str]:
@@ -24,10 +24,11 @@ def carried_over(circuit: Circuit, driven: Collection[str]) -> list[str]:
     if engine.Solution.ControlMode() != CONTROLS_OFF:
         found += [c.name for c in enabled(engine, "regcontrol") if c.number("maxtapchange")]
         found += [c.name for c in enabled(engine, "capcontrol", "upfccontrol", "upfc")]
-    return list(dict.fromkeys([*found, *_remembering(engine, driven)]))
+    return list(dict.fromkeys([*found, *remembering(engine, driven)]))
 
 
-def _remembering(engine: Engine, driven: Collection[str]) -> Iterator[str]:
+def remembering(engine: Engine, driven: Collection[str]) -> Iterator[str]:
+    """The elements that keep more of the past than a tap position or a count of steps."""
     yield from (each.name for each in enabled(engine, *_KINDS_WITH_MEMORY))
     for control in enabled(engine, "regcontrol"):
         if control.flag("reversible") or control.flag("cogen"):

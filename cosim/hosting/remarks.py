@@ -1,0 +1,32 @@
+"""What a reader of the capacities should know about them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cosim.engines.opendss.ratings import rating_notes
+from cosim.errors import counted, some
+from cosim.hosting.baseline import Baseline
+from cosim.hosting.places import KINDS, NO_LIMIT
+from cosim.hosting.scenario import Scenario
+
+
+def remarks(scenario: Scenario, baseline: Baseline, rows: pd.DataFrame) -> Iterator[str]:
+    name, circuit = scenario.case.name, scenario.case.circuit
+    if failed := np.count_nonzero(~baseline.course.is_solved):
+        year = "the history" if scenario.is_history else f"sample {scenario.segment.number}"
+        yield (
+            f"In the case {name}, {counted(int(failed), 'hour')} of {year} had no solution even "
+            f"without a plant. They are not judged, so the capacities may be too high."
+        )
+    if not scenario.is_history:
+        return
+    if len(unsolved := rows[~rows["limited_by"].isin([*KINDS, NO_LIMIT])]):
+        yield (
+            f"In the case {name}, OpenDSS found no solution with a larger plant at "
+            f"{some(unsolved['bus'].tolist())}. That is counted as the limit. A real plant may be "
+            f"larger, if the cause is only numerical."
+        )
+    overloaded = rows.loc[rows["limited_by"] == "overload", "limited_at"]
+    yield from rating_notes(circuit.script, circuit.network, dict.fromkeys(overloaded))
