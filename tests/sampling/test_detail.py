@@ -189,3 +189,16 @@ def test_a_heads_swings_reach_its_loads_and_the_clouds_count_once(write, tmp_pat
     powers = recorded(master, tmp_path, "powers", history=history, assign=assign)
     drawn = -powers.query("element == 'load.farm'")["p_kw"].to_numpy()
     assert np.abs(drawn / true["farm_kw"] - 1).max() < 0.03  # of swings of 20 %
+
+
+@pytest.mark.parametrize("first", [0, 15])
+def test_times_of_day_with_no_date_give_the_step(write, first):
+    minutes = range(first, first + 1440, 15)
+    rows = [f"{minute // 60:02}:{minute % 60:02},{n}" for n, minute in enumerate(minutes)]
+    path = write("day.csv", "\n".join(["time,shop_kw", *rows]))
+    assert read(path, 4, start="2021-06-07")["shop"].tolist() == list(range(96))
+    with pytest.raises(cosim.InputError, match="times of day but no dates.*`start"):
+        read(path, 4)
+    path = write("gap.csv", "\n".join(["time,shop_kw", *rows[:60], *rows[61:]]))
+    with pytest.raises(cosim.InputError, match="line 62: .* does not come 900 s after"):
+        read(path, 4, start="2021-06-07")

@@ -70,7 +70,7 @@ def find_clock(table: Table, start: str | None, step: str | None) -> Clock:
     of_day = [name for name in others if _holds_times_of_day(table, name)]
     clock = _of_stamps(table, dated, bool(of_day)) if dated else _of_parts(table)
     if clock is None:
-        clock = _counted(table, start, step)
+        clock = _counted(table, start, step or _step_of_day(table, of_day), bool(of_day))
     else:
         if start or step:
             table.notes.append(
@@ -157,12 +157,7 @@ def _within_the_day(
     if not of_day:
         return _numbered(table, dates, [name for name in others if name not in dates.columns])
     column = _beginning(table, of_day)
-    codes, cells = table.labels(column)
-    try:
-        hours = periods.times_of_day(cells)
-    except TimeError as error:
-        reason = f"'{cells[error.row]}' is not a time of day such as 13:00."
-        raise table.error(np.argmax(codes == error.row), reason) from None
+    codes, cells, hours = _times_of_day(table, column)
     pairs = combined([dates.codes, codes])
     days, hours = (
         times.take(of_rows[first_rows(pairs)])
@@ -171,6 +166,40 @@ def _within_the_day(
     times = Times(days.clock + (hours.clock - pd.Timestamp("2000")), hours.utc_offset)
     marks: Stamps | None = "start" if periods.is_range(cells[0]) else None
     return _as_headed(table, Clock(pairs, times, dates.columns | {column}, marks), column, cells)
+
+
+def _times_of_day(table: Table, column: str) -> tuple[Ints, list[str], Times]:
+    """A code for each row; and by code, the cell and its time."""
+    codes, cells = table.labels(column)
+    try:
+        return codes, cells, periods.times_of_day(cells)
+    except TimeError as error:
+        reason = f"'{cells[error.row]}' is not a time of day such as 13:00."
+        raise table.error(np.argmax(codes == error.row), reason) from None
+
+
+def _step_of_day(table: Table, of_day: Sequence[str]) -> str | None:
+    """Of rows that have times of day but no dates, if it is shorter than an hour."""
+    if not of_day or len(table) < 2:
+        return None
+    column = _beginning(table, of_day)
+    try:
+        usual = np.median(_gaps_s(periods.times_of_day(table.first_cells(column, 48)).clock))
+    except TimeError:
+        return None
+    if not 0 < usual < 3600:
+        return None
+    codes, cells, times = _times_of_day(table, column)
+    for row in 1 + np.flatnonzero(_gaps_s(times.clock[codes]) != usual):
+        reason = f"{cells[codes[row]]} does not come {usual:g} s after {cells[codes[row - 1]]}."
+        raise table.error(row, f"{reason} Times with no date must be evenly spaced: add the dates.")
+    return f"{usual:g}s"
+
+
+def _gaps_s(times: pd.DatetimeIndex) -> Floats:
+    """Between times of day."""
+    gaps: Floats = ((times[1:] - times[:-1]) % _DAY).total_seconds().to_numpy()
+    return gaps
 
 
 def _numbered(table: Table, dates: Clock, others: Sequence[str]) -> Clock:
@@ -255,8 +284,13 @@ def _midnight_after_its_day(times: Times) -> Times:
     return Times(clock.where(~is_closing, clock + _DAY), times.utc_offset)
 
 
-def _counted(table: Table, start: str | None, step: str | None) -> Clock:
+def _counted(table: Table, start: str | None, step: str | None, has_hours: bool) -> Clock:
     if start is None:
+        if has_hours:
+            raise InputError(
+                f"{table.name} has times of day but no dates. Give its first time with --start, "
+                f"such as --start=2024-01-01."
+            )
         for name in (name for name in _PLAIN_TIME_NAMES if name in table.columns):
             table.coded_times(name)  # it names the cell that is no time
         raise InputError(
