@@ -158,10 +158,13 @@ def _keys(
         rows = np.flatnonzero(is_sampled[codes])
         table, codes = table.take(rows), codes[rows]
     moments = moments[codes]
+    step = _usual_step(moments)
+    if not named and (np.diff(np.sort(moments)) >= step / 2).all():
+        return []
     labels = {name: table.labels(name)[0] for name in dict.fromkeys([*named, *candidates])}
     labels = {name: codes for name, codes in labels.items() if codes.any()}
     keys = [name for name in named if name in labels and _overlap(labels[name], moments)][:1]
-    certain, step = list(keys), _usual_step(moments)
+    certain = list(keys)
     of_kind = combined([np.zeros(len(table), np.int8), *(kinds_in(table, k)[0] for k in kinds)])
 
     def crowding(columns: list[str]) -> tuple[float, float]:

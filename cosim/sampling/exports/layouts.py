@@ -26,7 +26,8 @@ from cosim.tables.times import TimeError, looks_like_time
 WIDE, LONG = "a column for each series", "a row for each meter and time"
 DAILY, ACROSS = "a row for each day", "a row for each series"
 
-_TOTAL = re.compile(r"\b(sub|grand )?(totals?|totale|sum|summe|gesamt|totaal)\b")
+_TOTAL_WORDS = ("total", "totals", "totale", "sum", "summe", "gesamt", "totaal")
+_TOTAL = re.compile(rf"\b(sub|grand )?({'|'.join(_TOTAL_WORDS)})\b")
 _BAD = re.compile(r"(bad|invalid|missing|null|fail|error|no data|n$|ungültig|geen gegevens).*")
 _AMOUNT = re.compile(r"(-?[\d.,]+) ?([a-z]{1,5})")
 _GUARDS = re.compile(r"""^(='|="?|')(?=\d+"?$)|(?<=\d)"$|(?<=\d{3})\.0$""")
@@ -115,6 +116,9 @@ def _with_dated_rows(table: Table) -> Table:
         if table.columns[column].dtype != TEXT and not np.isnan(table.columns[column]).any():
             continue
         codes, cells = table.labels(column)
+        text = "\n".join(cells)  # a search of each cell is slow for a history by the minute
+        if "" not in cells and not any(word in text for word in _TOTAL_WORDS):
+            continue
         is_undated = np.array([not cell or bool(_TOTAL.search(cell)) for cell in cells])
         if not is_undated.any():
             continue
