@@ -11,9 +11,9 @@ STEP_COUNTS = tuple(count for count in range(1, 3601) if not 3600 % count)
 
 _SECONDS = {
     "ms": 0.001,
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1),
-    **dict.fromkeys(("m", "min", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hour", "hours"), 3600),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
 }
 
 
@@ -47,7 +47,7 @@ def step_length(steps_an_hour: int) -> str:
 def _steps_an_hour(resolution: str) -> int:
     seconds, given = seconds_in(resolution), f"--resolution '{resolution}'"
     if not 1 <= seconds <= 3600:
-        raise InputError(f"{given} is not a length of time from 1s to 1h, such as 15min or 10s.")
+        raise InputError(f"{given} is not a length of time from 1s to 1h, written as 15min or 10s.")
     count = min(STEP_COUNTS, key=lambda count: abs(3600 / count - seconds))
     if abs(3600 / count - seconds) > 1e-6:
         raise InputError(

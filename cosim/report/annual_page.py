@@ -18,7 +18,6 @@ from cosim.report.words import (
     hours_a_year,
     in_steps,
     indicator_table,
-    replay_labels,
     stated,
 )
 
@@ -45,11 +44,7 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
     )
     if is_sampled:
         caption += _extremes(summary)
-    yield Section(
-        "Indicators",
-        caption,
-        table=indicator_table(summary["cases"], labels=replay_labels(summary)),
-    )
+    yield Section("Indicators", caption, table=indicator_table(summary["cases"]))
     if summary.get("differences"):
         yield Section(
             f"Each case less {next(iter(summary['cases']))}",
@@ -88,7 +83,7 @@ def _extremes(summary: Summary) -> str:
 def _timeline(summary: Summary, tables: Tables) -> Iterator[Section]:
     caption = "Supply from the source, the feeder's extreme voltages, and its losses."
     if steps := in_steps(summary):
-        caption += f" Each hour shows its mean powers and its extreme voltages{steps}."
+        caption += f" Each hour was solved{steps[1:]}, and shows its means and extremes."
     yield Section("Over time", caption, "timeline", partial(drawn.timeline, summary, tables))
 
 

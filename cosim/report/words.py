@@ -177,29 +177,24 @@ def in_steps(summary: Summary) -> str:
     return f", in steps of {step_length(steps)}" * (steps > 1)
 
 
-def replay_labels(summary: Summary) -> dict[str, str]:
-    """Of the indicators that only a replay has. A user's own may bear their names."""
-    own = summary["options"].get("indicators") or ()
-    return {name: label for name, label in _OF_A_REPLAY.items() if name not in own}
-
-
-def indicator_table(
-    cases: Mapping[str, Any],
-    names: tuple[str, ...] | None = None,
-    labels: Mapping[str, str] | None = None,
-) -> pd.DataFrame:
-    """Indicators down and cases across, with any others last, under their `labels` or their names.
+def indicator_table(cases: Mapping[str, Any], names: tuple[str, ...] | None = None) -> pd.DataFrame:
+    """Indicators down and cases across, with those of a replay alone and the user's own last.
 
     Past the first two, built-in rows of zeros are left out.
     """
+
+    def is_shown(name: str) -> bool:
+        return any(abs(central(figures[name])) > 1e-4 for figures in cases.values())
+
     rows = [
         [INDICATORS[name], *(for_a_year(figures[name]) for figures in cases.values())]
         for place, name in enumerate(names or INDICATORS)
-        if place < 2 or any(abs(central(figures[name])) > 1e-4 for figures in cases.values())
+        if place < 2 or is_shown(name)
     ]
     own = [name for name in next(iter(cases.values())) if name not in (*INDICATORS, "against")]
     rows += [
-        [(labels or {}).get(name, name), *(stated(figures[name]) for figures in cases.values())]
+        [_OF_A_REPLAY.get(name, name), *(stated(figures[name]) for figures in cases.values())]
         for name in own
+        if name not in _OF_A_REPLAY or is_shown(name)
     ]
     return pd.DataFrame(rows, columns=["", *cases])

@@ -310,7 +310,13 @@ def test_a_users_indicator_keeps_its_name(feeder, tmp_path):
     assert totals(result)["longest_violation_hours"] == 48
     page = (tmp_path / "out/report.html").read_text("utf-8")
     assert "Largest voltage step" in page
-    assert "Longest violation" not in page
+    assert page.count("Longest violation") == 1
+
+
+def test_the_printed_table_names_the_indicators_of_a_replay_in_words(feeder):
+    printed = repr(cosim.replay(feeder(), history=cloudy(1), vmin=0.5, vmax=1.5))
+    assert "Largest voltage step, pu" in printed
+    assert "ongest" not in printed  # as it is zero
 
 
 def test_a_simulation_takes_rows_that_are_finer_than_an_hour(feeder):
@@ -335,7 +341,7 @@ def test_a_resolution_can_be_written_in_many_ways(feeder):
     master, history = feeder(), cloudy(4)
     found = [
         totals(cosim.replay(master, history=history, resolution=each))
-        for each in ("15min", "15 min", "900s", "0.25h")
+        for each in ("15min", "15 mins", "900s", "0.25h")
     ]
     assert all(each == found[0] for each in found)
 
