@@ -197,8 +197,8 @@ def test_times_of_day_with_no_date_give_the_step(write, first):
     rows = [f"{minute // 60:02}:{minute % 60:02},{n}" for n, minute in enumerate(minutes)]
     path = write("day.csv", "\n".join(["time,shop_kw", *rows]))
     assert read(path, 4, start="2021-06-07")["shop"].tolist() == list(range(96))
-    with pytest.raises(cosim.InputError, match="times of day but no dates.*`start"):
+    with pytest.raises(cosim.InputError, match=r"times of day but no dates.*`start"):
         read(path, 4)
     path = write("gap.csv", "\n".join(["time,shop_kw", *rows[:60], *rows[61:]]))
-    with pytest.raises(cosim.InputError, match="line 62: .* does not come 900 s after"):
+    with pytest.raises(cosim.InputError, match=r"line 62: .* does not come 900 s after"):
         read(path, 4, start="2021-06-07")
