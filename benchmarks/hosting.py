@@ -27,6 +27,7 @@ def run() -> None:
         accuracy(f"bus23 {case}", "bus23", BUS23 / "master.dss", file, (0.9, 1.05))
     if master := public_feeder("ieee123/IEEE123Master.dss"):
         accuracy("IEEE 123", master, master, None, (0.95, 1.06))
+        flexible(master, (0.95, 1.06))
         speed(master, (0.95, 1.06))
     if master := public_feeder("epri_j1/Master_withPV.dss"):
         accuracy("EPRI J1, a week", master, master, None, (0.95, 1.05), SUNNIEST_WEEK)
@@ -74,6 +75,17 @@ def accuracy(
         f"{verdict(min(errors) >= -3 and max(errors) <= 1, '-3 to +1')}",
         flush=True,
     )
+
+
+def flexible(master: Path, limits_pu: tuple[float, float], buses: str = "35,83,114") -> None:
+    table = with_the_sun(master, None, slice(None))
+    plain = PlainHosting(master, None, table, _output(table), limits_pu)
+    rows = cosim.hosting_capacity(master, bus=buses, jobs=1, **_limits(limits_pu)).buses
+    for pct in (1, 2, 5):
+        lost = list(map(plain.lost_pct, rows["bus"], rows[f"curtailed_{pct}pct_kw"]))
+        print(
+            f"  IEEE 123, sized for {pct} %: plain runs lose {min(lost):.2f} to {max(lost):.2f} %"
+        )
 
 
 def speed(

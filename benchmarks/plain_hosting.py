@@ -32,9 +32,14 @@ class PlainHosting:
         is_load: bool = False,
         power_factor: float = 1.0,
         volt_var: bool = False,
+        connection: str = "",
         worse_pu: float = 1e-4,
     ) -> None:
-        """In an hour that had a violation of its kind, a voltage may worsen by `worse_pu`."""
+        """In an hour that had a violation of its kind, a voltage may worsen by `worse_pu`.
+
+        The plant is a wye on its bus's phases, unless a `connection` gives other properties.
+        """
+        self._connection = connection
         self._script, self._table, self.output = read_script(master, case), table, output
         self._is_load, self._power_factor, self._volt_var = is_load, power_factor, volt_var
         self._allowed = before = np.array(list(self.run("", 0 * output)))
@@ -74,7 +79,10 @@ class PlainHosting:
         return low, runs
 
     def lost_pct(self, bus: str, size_kw: float) -> float:
-        """The energy that is lost if each hour's output is lowered until it adds no violation."""
+        """The energy that is lost if each hour's output is lowered until it adds no violation.
+
+        It is for a generator on a feeder with no switched bank.
+        """
         offered, lost = size_kw * self.output, 0.0
         self._begin(bus, offered)
 
@@ -150,7 +158,7 @@ class PlainHosting:
         kv = dss.Bus.kVBase() * (sqrt(3) if len(phases) > 1 else 1)
         common = (
             f"bus1={bus}.{'.'.join(map(str, sorted(phases)))} phases={len(phases)} kv={kv} "
-            f"vminpu=0.5 vmaxpu=1.5 yearly={_new_shape('plant', kw / size)}"
+            f"vminpu=0.5 vmaxpu=1.5 yearly={_new_shape('plant', kw / size)} {self._connection}"
         )
         if self._volt_var:
             dss.Text.Commands(

@@ -38,6 +38,9 @@ STUDIES = {
     "sample": lambda _: cosim.sample(history=_history(), weeks=1),
     "assess": lambda f: cosim.assess(f, case=["base", "more.dss"], samples=4, engine="batch"),
     "replay": lambda f: cosim.replay(f, typical_days=1, record=True, out="record", report=False),
+    "hosting-capacity": lambda f: cosim.hosting_capacity(
+        f, case=["base", "more.dss"], bus="b", samples=2, vmin=0.9
+    ),
     "measure": lambda f: cosim.measure(f, meters=METERS[1:], gross_count=1),
     "estimate": _estimate,
     "validate": lambda f: cosim.validate(f, meters=METERS, days=1),

@@ -11,10 +11,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from cosim.arrays import Floats
 from cosim.options.meter_types import METER_TYPES
 from cosim.report.style import GREY, WIDTH, colour, draw_limits, label, legend_above, panels
+from cosim.report.words import number
 
 FEW_BUSES = 45
 HEAT = ListedColormap(colormaps["YlOrRd"](np.linspace(0.15, 1, 256)))
@@ -75,6 +77,10 @@ def network_map(
             _name_buses(panel, points, [*list(new)[:12], *heat.index[::-1][:3]], offset=(8, 8))
     if len(everything) and scale_label:
         bar = figure.colorbar(scale, ax=axes, label=scale_label, shrink=0.85, aspect=30)
+        if isinstance(norm, LogNorm) and high < 1e4 * low:
+            bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            bar.ax.yaxis.set_major_formatter(lambda value, _: number(float(f"{value:.1g}"), 1))
+            bar.minorticks_off()
         if limit:
             bar.ax.axhline(limit, color="black")
     legend_above(figure, axes)

@@ -15,6 +15,7 @@ from cosim.report.words import (
     Tables,
     history_listing,
     history_span,
+    in_steps,
     indicator_table,
     large_file,
     listing,
@@ -174,7 +175,9 @@ def _replay(summary: Summary, tables: Tables) -> Overview:
     elif options["typical_days"]:
         span += f", from {counted(summary['days_solved'], 'typical day')}"
     table = indicator_table(summary["cases"], _HEADLINE + _EXTREMES)
-    return Overview(f"Replay of {feeder_name(summary)}: totals over {span}", table)
+    return Overview(
+        f"Replay of {feeder_name(summary)}: totals over {span}{in_steps(summary)}", table
+    )
 
 
 def _hosting_capacity(summary: Summary, tables: Tables) -> Overview:
@@ -189,7 +192,7 @@ def _measure(summary: Summary, tables: Tables) -> Overview:
     rows = {
         "Meters": len(tables["meters"]),
         "Channels": summary["channels"],
-        "Hourly snapshots": summary["snapshots"],
+        "Snapshots": summary["snapshots"],
         f"Rows of {large_file(summary, 'readings')}": readings,
         "Gross errors": summary["gross_errors"],
     }

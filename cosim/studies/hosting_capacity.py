@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from cosim.errors import require
 from cosim.feeder.feeder import Feeder
 from cosim.hosting import tables
 from cosim.hosting.buses import find_buses
@@ -24,7 +25,7 @@ from cosim.options.types import (
 )
 from cosim.results.result import Result
 from cosim.runtime.progress import shows_compilation
-from cosim.sampling.history import time_stamps
+from cosim.sampling.history import HOURS, time_stamps
 from cosim.studies.annual import AnnualStudy
 from cosim.studies.hosting_years import searched_years
 from cosim.studies.run import Run, stack
@@ -92,6 +93,8 @@ def hosting_capacity(
     named = [] if series is None else [str(series).strip().lower()]
     study = AnnualStudy(run, AnnualOptions.of(options), also_used=named)
     whole = with_the_plant(run, study.history, plant, *named)
+    count = HOURS * len(whole.days)
+    require(hours < count, f"--hours {hours} is not less than the history's {count:,} hours.")
     buses = find_buses(run, study.cases, options)
     cases = [HostingCase(run, c, buses[c.name], options) for c in study.cases if buses[c.name]]
     study.note_time_steps(study.cases)

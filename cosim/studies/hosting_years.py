@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cosim.errors import InputError, counted
 from cosim.hosting.baseline import Baseline, run_baseline
 from cosim.hosting.planning import HostingCase
 from cosim.hosting.scenario import Scenario
 from cosim.options.studies import HostingCapacity
 from cosim.sampling.history import HOURS, History
 from cosim.sampling.series import SeriesSampler
+from cosim.sampling.strata import TooShortError
 from cosim.simulation.segments import Segment
 from cosim.studies.annual import AnnualStudy
 
@@ -50,7 +52,13 @@ def _years(study: AnnualStudy, history: History, options: HostingCapacity) -> It
     if not options.samples:
         return [whole]
     # Made now, so that a history that is too short is refused before any work is done.
-    sampler = SeriesSampler(history, options.correlation, "year")
+    try:
+        sampler = SeriesSampler(history, options.correlation, "year")
+    except TooShortError:
+        raise InputError(
+            f"--samples draws whole years, and a history of {counted(len(history.days), 'day')} "
+            f"is too short for that. It needs two workdays and two weekend days in each season."
+        ) from None
     study.note(*sampler.notes)
     samples = (
         Segment(sampler.days, each.series, sampler.weights, each.series[0, :0], each.calendar, n)

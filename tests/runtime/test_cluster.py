@@ -62,6 +62,7 @@ def assert_same(first, second):
     [
         ("validate", "ieee13", {"days": 2}),
         ("place_meters", "uk95", {"check_draws": 1000, "pseudo_from": "forecast"}),
+        ("hosting_capacity", "bus23", {"case": "regulator", "bus": "9,23", "vmin": 0.9}),
         ("place_pmus", "ieee30", {"count": 3, "search": "genetic", "runs": 4}),
     ],
 )

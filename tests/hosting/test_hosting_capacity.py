@@ -1,0 +1,247 @@
+"""Each capacity is held against plain OpenDSS runs of every hour."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from benchmarks.hosting import BUS23, with_the_sun
+from benchmarks.plain_hosting import PlainHosting
+
+pytestmark = pytest.mark.xdist_group("hosting")  # one process compiles the linear model
+
+LIMITS = {"vmin": 0.95, "vmax": 1.05}
+REGULATOR = """
+Edit Line.two bus1=r
+New Transformer.reg buses=[a r] kvs=[11 11] kvas=[5000 5000] xhl=0.1
+New RegControl.reg transformer=reg winding=2 ptratio=52.92 vreg=124 band=2
+"""
+BANK = """
+New Capacitor.c bus1=b kv=11 kvar=200
+New CapControl.c capacitor=c element=Line.two type=kvar onsetting=130 offsetting=-110
+"""
+BATTERY = """
+New LoadShape.cycle npts=24 interval=1 mult=[0 0 0 0 0 0 0 0 -1 -1 -1 -1 -1 -1 -1 0 0 0 1 1 1 1 0 0]
+New Storage.s bus1=b kv=11 kwrated=150 kwhrated=700 %stored=50 dispmode=follow yearly=cycle
+"""
+SERVICES = {
+    "New Transformer.t buses=[b lv] conns=[delta delta] kvs=[11 0.4] kvas=[300 300] xhl=4": (
+        "bus1=lv phases=3 conn=delta kv=0.4"
+    ),
+    "New Transformer.t phases=1 windings=3 buses=[b.2 lv.1.0 lv.0.2] kvs=[6.351 0.23 0.23] "
+    "kvas=[50 50 50] xhl=2 xht=2 xlt=1.4": "bus1=lv.1.2 phases=2 kv=0.4",
+    "New Line.t phases=1 bus1=b.3 bus2=lv.3 r1=1 x1=0.5 r0=1 x0=0.5 length=2": (
+        "bus1=lv.3 phases=1 kv=6.351"
+    ),
+}
+
+
+@pytest.fixture
+def weeks(history):
+    """Four weeks of both loads, and of a sun with passing weather."""
+    table, rng = history[: 28 * 24].rename(columns={"farm": "farm_kw"}), np.random.default_rng(1)
+    table = table.assign(farm_kvar=0.4 * table["farm_kw"]).add_prefix("load.")
+    clear = np.maximum(np.sin((table.index.hour.to_numpy() - 5.5) / 13 * np.pi), 0)
+    return table.assign(sun=clear * rng.uniform(0.4, 1, 28).repeat(24) * rng.uniform(0.8, 1, 672))
+
+
+def both(master, table, bus, limits=LIMITS, connection="", **options):
+    """Our row for the bus, and the plain runs of the same study."""
+    found = cosim.hosting_capacity(
+        master, history=table, series="sun", bus=bus, **limits, **options
+    )
+    plain = PlainHosting(
+        master,
+        None,
+        table,
+        (table["sun"] / table["sun"].max()).to_numpy(),
+        tuple(limits.values()),
+        is_load=options.get("plant") == "load",
+        power_factor=options.get("power_factor", 1),
+        volt_var=options.get("volt_var", False),
+        connection=connection,
+    )
+    return found.buses.iloc[0], plain
+
+
+def assert_is_the_edge(row, plain, hours=0):
+    assert plain.takes(row["bus"], row["capacity_kw"], hours)
+    assert not plain.takes(row["bus"], 1.02 * row["capacity_kw"], hours)
+
+
+@pytest.mark.parametrize(
+    ("extra", "options", "limit"),
+    [
+        ("", {}, ("overload", "line.two")),
+        ("BatchEdit Line..* normamps=400", {}, ("overvoltage", "b")),
+        (REGULATOR, {}, ("overvoltage", "b")),
+        (REGULATOR + BANK, {}, ("overvoltage", "b")),
+        (REGULATOR + BANK, {"hours": 6}, ("overvoltage", "b")),
+        (REGULATOR, {"every_hour": True}, ("overvoltage", "b")),
+        ("BatchEdit Line..* normamps=400", {"power_factor": -0.95}, ("overvoltage", "b")),
+        ("BatchEdit Line..* normamps=400", {"volt_var": True}, ("overvoltage", "b")),
+        ("BatchEdit Line..* normamps=400", {"plant": "load"}, ("undervoltage", "b")),
+        (
+            "BatchEdit Line..* normamps=99",
+            {"plant": "load", "power_factor": 0.9},
+            ("overload", "line.one"),
+        ),
+        (BATTERY + REGULATOR, {}, ("overvoltage", "b")),
+    ],
+)
+def test_the_capacity_is_where_plain_runs_begin_to_fail(small, weeks, extra, options, limit):
+    row, plain = both(small(extra), weeks, "B", **options)
+    assert_is_the_edge(row, plain, options.get("hours", 0))
+    assert (row["limited_by"], row["limited_at"]) == limit
+    added = plain.added_hours("b", 1.011 * row["capacity_kw"] * plain.output)
+    assert row["limited_on"] in weeks.index[added]
+
+
+@pytest.mark.parametrize(("service", "connection"), SERVICES.items())
+def test_the_plant_takes_the_phases_of_its_bus(small, weeks, service, connection):
+    assert_is_the_edge(*both(small(service), weeks, "lv", connection=connection))
+
+
+@pytest.mark.parametrize(("case", "bus"), [("regulator", "15"), ("all", "23")])
+def test_a_year_of_bus23_needs_few_hours(case, bus):
+    file = BUS23 / "cases" / f"{case}.dss"
+    table = with_the_sun("bus23", file, slice(None))
+    row = cosim.hosting_capacity("bus23", case=case, bus=bus, vmin=0.9).buses.iloc[0]
+    sun = (table["sun"] / table["sun"].max()).to_numpy()
+    plain = PlainHosting(BUS23 / "master.dss", file, table, sun, (0.9, 1.05))
+    assert_is_the_edge(row, plain)
+    if case == "regulator":  # the plain curtailment puts back taps, but no banks
+        assert plain.lost_pct(bus, row["curtailed_2pct_kw"]) == pytest.approx(2, rel=0.1)
+    assert row["solved_hours"] < 400
+
+
+def test_a_flexible_plant_loses_the_energy_that_its_column_says(small, weeks):
+    row, plain = both(small(), weeks, "b")
+    for pct in (1, 2, 5):
+        # A tenth of the loss is about 1 % of the size.
+        assert plain.lost_pct("b", row[f"curtailed_{pct}pct_kw"]) == pytest.approx(pct, rel=0.1)
+
+
+@pytest.mark.parametrize("plant", ["pv", "load"])
+def test_the_conventional_figure_is_for_full_output_in_one_hour(small, weeks, plant):
+    row, plain = both(small("BatchEdit Line..* normamps=400"), weeks, "b", plant=plant)
+    demand = weeks["load.shop_kw"] + weeks["load.farm_kw"]
+    hour = demand.argmax() if plant == "load" else demand.argmin()
+    kw = row["conventional_kw"] * (np.arange(len(weeks)) == hour)
+    assert (plain.added_hours("b", kw), plain.added_hours("b", 1.01 * kw)) == ([], [hour])
+
+
+def test_a_violation_that_the_plant_relieves_is_not_charged(small, weeks):
+    row, plain = both(small(), weeks, "b", {"vmin": 1.005, "vmax": 1.05})
+    assert np.min(next(plain.run("", np.zeros(1)))[:9]) < 1.02
+    assert row["capacity_kw"] > 1000
+    assert_is_the_edge(row, plain)
+
+
+def test_a_bus_that_takes_nothing_and_one_that_nothing_limits_say_so(small, weeks, tmp_path):
+    found = cosim.hosting_capacity(
+        small("BatchEdit Line..* normamps=400"),
+        history=weeks,
+        series="sun",
+        plant="load",
+        vmin=1.005,
+        bus="src,b",
+        max_kw=900,
+    )
+    rows = found.buses.set_index("bus")
+    assert rows["capacity_kw"].to_dict() == {"src": 900, "b": 0}
+    assert rows["limited_by"].to_dict() == {"src": "no limit", "b": "undervoltage"}
+    assert rows.loc["b", "violated_before"]
+    assert found.summary["cases"]["base"]["hours_before"]["undervoltage"] > 0
+    page = (found.save(tmp_path / "out") / "report.html").read_text("utf-8")
+    for text in (str(found), page, str(cosim.load(tmp_path / "out"))):
+        assert "No plant fits at bus b." in text
+        assert "Nothing limits the plant at bus src, up to the largest size tried, 900 kW" in text
+    assert next(iter(found.figures())) == "map"
+
+
+def test_a_positive_sequence_model_gives_the_size_of_all_three_phases(write, small, weeks):
+    one_phase = (
+        "New Circuit.p bus1=src phases=1 basekv=6.351 pu=1.02 r1=0 x1=0.01 r0=0 x0=0.01\n"
+        "New Line.one bus1=src bus2=a phases=1 r1=1.6 x1=1.4 r0=1.6 x0=1.4 normamps=60\n"
+        "New Load.shop bus1=a phases=1 kv=6.351 kw=0.001\n"
+        "Set CktModel=Positive VoltageBases=[11]\nCalcVoltageBases"
+    )
+    found = cosim.hosting_capacity(
+        write("p.dss", one_phase), history=weeks[["sun"]], series="sun", bus="a", vmax=1.1
+    )
+    assert found.buses["capacity_kw"][0] == pytest.approx(3 * 60 * 6.351 * 1.035, rel=0.01)
+
+
+def test_cases_and_samples_do_not_depend_on_the_workers(small, write):
+    master = small(REGULATOR)
+    lower = write("lower.dss", "RegControl.reg.vreg=122")
+    options = {"case": ["base", lower], "bus": "b", "samples": 2, **LIMITS}
+    one, two = (cosim.hosting_capacity(master, jobs=jobs, **options) for jobs in (1, 2))
+    for name in ("buses", "samples"):
+        pd.testing.assert_frame_equal(one.tables[name], two.tables[name], check_exact=True)
+    base, case = one.buses.to_dict("records")
+    assert case["gain_kw"] == case["capacity_kw"] - base["capacity_kw"] > 0 == base["gain_kw"]
+    years = one.samples.query("case == 'base'")["capacity_kw"]
+    assert (base["sampled_min_kw"], base["sampled_max_kw"]) == (years.min(), years.max())
+    assert 0.7 < years.min() / base["capacity_kw"] < years.max() / base["capacity_kw"] < 1.3
+
+
+def test_samples_need_a_history_with_every_season(small, weeks):
+    with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
+        cosim.hosting_capacity(small(), history=weeks, samples=2)
+
+
+def test_an_interrupted_run_resumes_to_the_same(small, weeks, tmp_path, monkeypatch):
+    from cosim.hosting import bus_search
+
+    options = {"history": weeks, "series": "sun", "jobs": 1, "report": False, **LIMITS}
+    master, search, searched = small(REGULATOR), bus_search.search_bus, []
+    whole = cosim.hosting_capacity(master, **options)
+
+    def stops_at_the_third(trials, shortlist, *rest):
+        searched.append(shortlist.site.bus)
+        if len(searched) == 3:
+            raise KeyboardInterrupt
+        return search(trials, shortlist, *rest)
+
+    monkeypatch.setattr(bus_search, "search_bus", stops_at_the_third)
+    with pytest.raises(KeyboardInterrupt):
+        cosim.hosting_capacity(master, out=tmp_path / "out", **options)
+    resumed = cosim.hosting_capacity(master, out=tmp_path / "out", resume=True, **options)
+    assert len(searched) == len(whole.buses) + 1
+    pd.testing.assert_frame_equal(resumed.buses, whole.buses, check_exact=True)
+
+
+def test_the_plant_s_series_counts_as_used_in_any_unit(small, weeks):
+    table = weeks.rename(columns={"sun": "Irradiance [W/m2]"})
+    ours, plain = (
+        cosim.hosting_capacity(small(), history=each, series=name, bus="b", **LIMITS)
+        for each, name in ((table, "Irradiance [W/m2]"), (weeks, "sun"))
+    )
+    assert ours.buses["capacity_kw"][0] == pytest.approx(plain.buses["capacity_kw"][0])
+    assert not [note for note in ours.summary["notes"] if "Not used" in note]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--bus 99", "--bus '99' is no bus of the feeder"),
+        ("--bus 15.2", "give '15'"),
+        ("--bus ,", "--bus names no bus"),
+        ("--series sunn", "--series 'sunn' is no series of the history"),
+        ("--hours -1", "--hours"),
+        ("--hours 8784", "--hours 8784 is not less than"),
+        ("--plant coal", "pv"),
+        ("--power-factor 0", "--power-factor"),
+        ("--power-factor 0.9 --volt-var", "not both"),
+        ("--plant load --volt-var", "not for a load"),
+        ("--max-kw 0", "--max-kw"),
+        ("--vmin 1.1", "Give --vmin below --vmax"),
+        ("--samples 1", "--samples"),
+    ],
+)
+def test_a_bad_option_is_refused(run, arguments, message):
+    status, _, errors = run(f"hosting-capacity bus23 --case base {arguments}")
+    assert status
+    assert message in " ".join(errors.split())
