@@ -18,7 +18,7 @@ from benchmarks.plain_hosting import PlainHosting
 
 BUS23 = Path(__file__).parent.parent / "feeders" / "bus23"
 SUNNIEST_WEEK = slice("2016-05-23", "2016-05-29")
-_DOZEN = 12
+_DOZEN, _TOP_KW = 12, 20_000
 
 
 def run() -> None:
@@ -59,13 +59,14 @@ def accuracy(
         history=table,
         series="sun",
         bus=buses,
+        max_kw=_TOP_KW,
         jobs=1,
         **_limits(limits_pu),
     )
     plain = PlainHosting(master, case, table, _output(table), limits_pu)
     errors = []
     for bus, ours in zip(found.buses["bus"], found.buses["capacity_kw"], strict=True):
-        theirs, _ = plain.bisect(bus, _top_kw(found))
+        theirs, _ = plain.bisect(bus, _TOP_KW)
         errors.append(100 * (ours / theirs - 1) if theirs else np.inf * ours if ours else 0)
         if not -3 <= errors[-1] <= 1:  # taps can make a size fail though a larger one passes
             around = {share: plain.takes(bus, share * ours) for share in (1, 1.006)}
@@ -97,7 +98,7 @@ def speed(
     plain = PlainHosting(master, None, table, _output(table), limits_pu)
     ours, theirs = fastest(
         lambda: found.append(cosim.hosting_capacity(master, jobs=1, **_limits(limits_pu))),
-        lambda: [plain.bisect(bus, _top_kw(found[0]), stops_early=False) for bus in timed],
+        lambda: [plain.bisect(bus, _TOP_KW / 2, stops_early=False) for bus in timed],
         rounds=1,
     )
     theirs *= len(found[0].buses) / len(timed)
@@ -158,8 +159,3 @@ def _limits(limits_pu: tuple[float, float]) -> dict[str, float]:
 
 def _output(table: pd.DataFrame) -> np.ndarray:
     return (table["sun"] / table["sun"].max()).to_numpy()
-
-
-def _top_kw(found: cosim.Result) -> float:
-    """A planner would begin at a few times the feeder's highest rating."""
-    return next(iter(found.summary["cases"].values()))["largest_tried_kw"] / 3

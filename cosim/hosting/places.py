@@ -64,9 +64,9 @@ class Places:
     def at(self, bus: str) -> Ints:
         return np.flatnonzero(self.names[: self.voltage_count] == bus)
 
-    def largest_rating_pu(self) -> float:
-        """Of any conductor."""
-        return float((1 / self._per_rating).max(initial=0))
+    def high_rating_pu(self) -> float:
+        """Of a main conductor. The very highest may be a switch's, and mean nothing."""
+        return float(np.quantile(1 / self._per_rating, 0.9)) if len(self._per_rating) else 0.0
 
     def read(self, voltages: Complexes, settings: Floats) -> Phasors:
         currents = self._switched.currents(voltages, settings)

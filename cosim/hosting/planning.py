@@ -61,7 +61,7 @@ class HostingCase:
         shortlister = Shortlister(scenario, self.case.circuit, baseline)
         if scenario.is_history:
             peak_kw = float(np.nanmax(np.abs(baseline.course.source_kw)))
-            rating_kva = 3 * BASE_KVA * shortlister.places.largest_rating_pu()
+            rating_kva = 3 * BASE_KVA * shortlister.places.high_rating_pu()
             top_kw = float(f"{_TOP_FACTOR * max(peak_kw, rating_kva, 1):.2g}")
             hours, token_kw = self._options.hours, _TOKEN_SHARE * peak_kw
             self.aims = Aims(hours, self._options.max_kw or top_kw, token_kw, self._every_hour)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.stats import trim_mean
 
 from cosim.arrays import Floats
 from cosim.hosting.linear_year import Year
@@ -11,7 +12,7 @@ from cosim.hosting.screening import Screening
 from cosim.hosting.search import SMALLEST_KW, Capacity, Trial, boundary
 from cosim.hosting.trials import Trials
 
-_CONFIRMED_HOURS, _HOURS_PRECISION = 5, 0.02
+_CONFIRMED_HOURS, _HOURS_PRECISION, _TRIMMED = 6, 0.02, 0.12
 _SCAN_RATIO, _SIZE_PRECISION = 1.1, 0.02
 
 
@@ -53,18 +54,19 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
     run(size_kw := min(max(firm_kw, SMALLEST_KW), top_kw))
     while size_kw < top_kw and lost_pct[size_kw] < max(CURTAILED_PCT):
         run(size_kw := min(size_kw * (1.3 if size_kw > 0.1 * screening.scale_kw else 4), top_kw))
-    sizes = [firm_kw]
+    sizes, ratios = [], []
     for pct in CURTAILED_PCT:
         size_kw, nearest = _crossing(lost_pct, pct)
         while abs(size_kw / nearest - 1) > _SIZE_PRECISION:
             run(size_kw)
             size_kw, nearest = _crossing(lost_pct, pct)
-        if size_kw > SMALLEST_KW:
-            ratio = _confirmed(trials, years[nearest], nearest, top_kw, aims.every_hour)
-            sizes.append(max(min(size_kw * ratio, top_kw), sizes[-1]))
-        else:
-            sizes.append(sizes[-1])
-    return dict(zip(CURTAILED_PCT, sizes[1:], strict=True))
+        sizes.append(size_kw if size_kw > SMALLEST_KW else 0)
+        if sizes[-1]:
+            ratios += _ratios(trials, years[nearest], nearest, aims)
+    # One tap step moves a single hour's ratio by several per cent, so the sizes share theirs.
+    ratio = trim_mean(ratios, _TRIMMED) if ratios else 1
+    corrected = (top_kw if size >= top_kw else min(ratio * size, top_kw) for size in sizes)
+    return {pct: max(kw, firm_kw) for pct, kw in zip(CURTAILED_PCT, corrected, strict=True)}
 
 
 def _crossing(lost_pct: Mapping[float, float], pct: float) -> tuple[float, float]:
@@ -78,15 +80,11 @@ def _crossing(lost_pct: Mapping[float, float], pct: float) -> tuple[float, float
     return size, low if size - low < high - size else high
 
 
-def _confirmed(
-    trials: Trials, year: Year, size_kw: float, top_kw: float, every_hour: bool
-) -> float:
+def _ratios(trials: Trials, year: Year, size_kw: float, aims: Aims) -> list[float]:
     """What the curtailed hours take in OpenDSS, over what they take in the model."""
     offered: Floats = size_kw * trials.scenario.output
     hours = np.flatnonzero((year.output_kw < offered) & (year.output_kw > 0))
-    if not len(hours):
-        return 1.0
-    if not every_hour and len(hours) > _CONFIRMED_HOURS:
+    if not aims.every_hour and len(hours) > _CONFIRMED_HOURS:
         places = (2 * np.arange(_CONFIRMED_HOURS) + 1) * len(hours) // (2 * _CONFIRMED_HOURS)
         hours = hours[np.argsort(year.output_kw[hours], kind="stable")][places]
     ratios = []
@@ -97,7 +95,7 @@ def _confirmed(
 
         expected = year.output_kw[hour]
         first = attempt(expected / (1 + _HOURS_PRECISION / 2))
-        most = size_kw if trials.scenario.plant.has_volt_var else top_kw
+        most = size_kw if trials.scenario.plant.has_volt_var else aims.top_kw
         found = boundary(attempt, first, most, 0.99 * _HOURS_PRECISION, _HOURS_PRECISION)
         ratios.append(found.kw * (1 + _HOURS_PRECISION / 2) / expected)
-    return float(np.median(ratios))
+    return ratios

@@ -39,8 +39,8 @@ class HostingOptions(Options):
     )
     max_kw: float | None = plant_option(
         None,
-        "The largest size to try. Without it, that is ten times the feeder's peak demand or its "
-        "highest rating.",
+        "The largest size to try. Without it, that is ten times the feeder's peak demand or the "
+        "rating of its main lines.",
         "KW",
         Rule(lambda kw: kw >= 1, "must be at least 1"),
         FINITE,
