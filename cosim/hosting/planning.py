@@ -34,7 +34,7 @@ class HostingCase:
         self, inputs: Inputs, case: Case, buses: list[str], options: HostingOptions
     ) -> None:
         self.case, self.name, self.buses, self._options = case, case.name, buses, options
-        require_room_for_a_plant(case.circuit)
+        require_room_for_a_plant(case.circuit, options.volt_var)
         self._plant = Plant(options.plant == "load", options.power_factor, options.volt_var)
         self._controls = tap_and_bank_controls(case.circuit)
         has_inverters = any(case.circuit.element_counts[kind] for kind in INVERTER_CONTROLS)

@@ -187,6 +187,11 @@ def test_cases_and_samples_do_not_depend_on_the_workers(small, write):
     assert 0.7 < years.min() / base["capacity_kw"] < years.max() / base["capacity_kw"] < 1.3
 
 
+def test_volt_var_is_refused_where_no_control_acts(small, weeks):
+    with pytest.raises(cosim.InputError, match="ControlMode=Off"):
+        cosim.hosting_capacity(small("Set ControlMode=Off"), history=weeks, volt_var=True)
+
+
 def test_samples_need_a_history_with_every_season(small, weeks):
     with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
         cosim.hosting_capacity(small(), history=weeks, samples=2)

@@ -13,6 +13,7 @@ from cosim.engines.opendss.engine import each
 from cosim.engines.opendss.memory import remembering
 from cosim.engines.opendss.properties import enabled
 from cosim.engines.opendss.script import Script
+from cosim.engines.opendss.solving import CONTROLS_OFF
 from cosim.engines.opendss.stepping import Stepper
 from cosim.engines.opendss.syntax import quote
 from cosim.errors import require
@@ -38,11 +39,15 @@ class Injection(NamedTuple):
     """The plant's size, if its inverter follows the volt-var curve and so sets the kvar."""
 
 
-def require_room_for_a_plant(circuit: Circuit) -> None:
+def require_room_for_a_plant(circuit: Circuit, has_volt_var: bool) -> None:
     engine = circuit.engine
     for is_barred, reason in (
         (circuit.is_frozen, "LoadModel=Admittance would hold it still"),
         (not engine.Solution.GenMult(), "GenMult is 0"),
+        (
+            has_volt_var and engine.Solution.ControlMode() == CONTROLS_OFF,
+            "ControlMode=Off would keep it from following its volt-var curve",
+        ),
         (
             any(not one.words("genlist") for one in enabled(engine, "gendispatcher")),
             "a GenDispatcher with no GenList would take it over",
