@@ -192,6 +192,14 @@ def test_volt_var_is_refused_where_no_control_acts(small, weeks):
         cosim.hosting_capacity(small("Set ControlMode=Off"), history=weeks, volt_var=True)
 
 
+def test_an_inverter_whose_set_point_drifts_is_run_through_every_hour(small, weeks):
+    master = small(
+        "BatchEdit Line..* normamps=400\n"
+        "New PVSystem.p bus1=b kv=11 pmpp=500 kva=700\nNew ExpControl.e vreg=1 slope=20"
+    )
+    assert_is_the_edge(*both(master, weeks[: 7 * 24], "b"))
+
+
 def test_samples_need_a_history_with_every_season(small, weeks):
     with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
         cosim.hosting_capacity(small(), history=weeks, samples=2)

@@ -133,9 +133,12 @@ class PlantStepper(Stepper):
 
 
 def long_memory(circuit: Circuit, feeds: Feeds) -> list[str]:
-    """The elements whose state outlasts an hour, other than taps and banks."""
+    """The elements whose state outlasts an hour, other than taps and banks.
+
+    An InvControl settles anew in each hour, but an ExpControl's set point drifts with the past.
+    """
     names = remembering(circuit.engine, feeds.elements)
-    return [name for name in names if not name.startswith(INVERTER_CONTROLS)]
+    return [name for name in names if not name.startswith("invcontrol.")]
 
 
 def _plants(sites: Sequence[Site], has_volt_var: bool) -> Iterator[str]:
