@@ -59,7 +59,9 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
         while abs(size_kw / nearest - 1) > _SIZE_PRECISION:
             run(size_kw)
             size_kw, nearest = _crossing(lost_pct, pct)
-        if size_kw > SMALLEST_KW:
+        if size_kw >= top_kw:  # even the largest size loses less
+            sizes.append(top_kw)
+        elif size_kw > SMALLEST_KW:
             ratio = _confirmed(trials, years[nearest], nearest, top_kw, aims.every_hour)
             sizes.append(max(min(size_kw * ratio, top_kw), sizes[-1]))
         else:

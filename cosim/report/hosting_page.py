@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cosim.errors import counted
 from cosim.hosting.places import KINDS, NO_LIMIT
 from cosim.hosting.scenario import CURTAILED_PCT
-from cosim.report.hosting_words import FLEXIBLE, bus_listing, headline_table, kilowatts
+from cosim.report.hosting_words import FLEXIBLE, bus_listing, headline_table, kilowatts, largest_tried
 from cosim.report.network_figures import distance, network_map
 from cosim.report.sections import MOST_ROWS, Page, Section
 from cosim.report.style import GREY, colour, label, legend_above, name_axes, panels
@@ -29,7 +29,7 @@ def page(summary: Summary, tables: Tables) -> Page:
         ),
         Section("Capacity", _rule(summary), table=headline_table(summary, buses)),
         *_figures(tables),
-        *_tables(buses),
+        *_tables(summary, buses),
     ]
     return Page(list(_findings(summary, buses)), sections, repeats_printed_table=False)
 
@@ -64,9 +64,10 @@ def _findings(summary: Summary, buses: pd.DataFrame) -> Iterator[str]:
         )
     if len(firm := rows[rows["capacity_kw"] > 0]):
         growth = (firm["curtailed_5pct_kw"] / firm["capacity_kw"]).median()
+        is_cut_short = (firm["curtailed_5pct_kw"] >= largest_tried(summary, firm)).mean() >= 0.5
         yield (
-            f"A plant that gives up 5 % of its energy can be {number(growth, 2)} times as large"
-            f"{', at the median bus' * (len(firm) > 1)}."
+            f"A plant that gives up 5 % of its energy can be {'at least ' * bool(is_cut_short)}"
+            f"{number(growth, 2)} times as large{', at the median bus' * (len(firm) > 1)}."
         )
     for case in others:
         if len(gains := buses.loc[buses["case"] == case, "gain_kw"].dropna()):
@@ -96,21 +97,21 @@ def _figures(tables: Tables) -> Iterator[Section]:
         )
 
 
-def _tables(buses: pd.DataFrame) -> Iterator[Section]:
+def _tables(summary: Summary, buses: pd.DataFrame) -> Iterator[Section]:
     shown = buses.sort_values("capacity_kw", kind="stable").head(MOST_ROWS).sort_index()
     caption = "Sizes are in kW. The hour is one in which a slightly larger plant breaks the limit."
     if len(buses) > len(shown):
         caption += f" These are the {len(shown)} lowest of {len(buses):,}; buses.csv has them all."
     columns = {"capacity_kw": "Capacity", "gain_kw": "Gain", "limit": "Limited by", "when": "Hour"}
     columns |= {"conventional_kw": "Conventional", **FLEXIBLE}
-    yield Section("The buses", caption, table=bus_listing(shown, columns))
+    yield Section("The buses", caption, table=bus_listing(summary, shown, columns))
     if "sampled_mean_kw" in buses:
         columns = {"capacity_kw": "History", "sampled_min_kw": "Lowest", "sampled_mean_kw": "Mean"}
         columns |= {"sampled_max_kw": "Highest", "sampled_std_kw": "Standard deviation"}
         yield Section(
             "Spread over synthetic years",
             "The capacity of the same buses in kW. samples.csv has each year's figure.",
-            table=bus_listing(shown, columns),
+            table=bus_listing(summary, shown, columns),
         )
 
 
@@ -145,6 +146,7 @@ def _growth(buses: pd.DataFrame) -> Figure:
         name = label(case) if buses["case"].nunique() > 1 else None
         panel.plot(shares, median, "o-", color=colour(index), label=name)
         panel.fill_between(shares, low, high, color=colour(index), alpha=0.1, linewidth=0)
-    panel.set(xlabel="Energy curtailed, %", ylabel="Capacity, kW", xticks=shares, ylim=(0, None))
+    panel.set(xlabel="Energy curtailed, %", ylabel="Capacity, kW", xticks=shares)
+    panel.set_ylim(0, 1.05 * panel.dataLim.ymax or None)
     legend_above(figure, [panel])
     return figure

@@ -28,15 +28,17 @@ def kilowatts(kw: float) -> str:
     return number(round(kw, 1 if kw < 10 else 0), 2)
 
 
-def bus_listing(buses: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
+def largest_tried(summary: Summary, buses: pd.DataFrame) -> pd.Series:
+    """For each row, in kW."""
+    return buses["case"].map({name: c["largest_tried_kw"] for name, c in summary["cases"].items()})
+
+
+def bus_listing(summary: Summary, buses: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
     """With `limit` as one more column, and a sign on each size that nothing limits."""
     texts = {name: buses[name].map(kilowatts) for name in buses if name.endswith("_kw")}
-    is_unlimited = buses["limited_by"] == NO_LIMIT
-    for name in ("capacity_kw", *FLEXIBLE):
-        texts[name] = texts[name].mask(is_unlimited, "over " + texts[name])
-    usual = texts["conventional_kw"]
-    is_unlimited = buses["conventional_limited_by"] == NO_LIMIT
-    texts["conventional_kw"] = usual.mask(is_unlimited, "over " + usual)
+    top_kw = largest_tried(summary, buses)
+    for name in ("capacity_kw", "conventional_kw", *FLEXIBLE):
+        texts[name] = texts[name].mask(buses[name] >= top_kw, "over " + texts[name])
     place = buses["limited_at"].fillna("")
     limit = buses["limited_by"] + (" at " + place).where(place != "", "")
     limit = limit.mask(buses["violated_before"].astype(bool), "existing " + limit)
@@ -50,7 +52,7 @@ def headline_table(summary: Summary, buses: pd.DataFrame) -> pd.DataFrame:
     if len(buses) <= _MOST_PRINTED_ROWS:
         columns = {"capacity_kw": "Capacity, kW", "limit": "Limited by"}
         columns |= {"conventional_kw": "Conventional", "curtailed_5pct_kw": "5 % curtailed"}
-        return bus_listing(buses, columns)
+        return bus_listing(summary, buses, columns)
     cases = buses.groupby("case", sort=False)
     rows = {"Buses": cases.size().map(number)}
     for word, statistic in (("Lowest", "min"), ("Median", "median"), ("Highest", "max")):

@@ -200,6 +200,17 @@ def test_an_inverter_whose_set_point_drifts_is_run_through_every_hour(small, wee
     assert_is_the_edge(*both(master, weeks[: 7 * 24], "b"))
 
 
+def test_a_flexible_size_that_reaches_the_largest_tried_says_so(small, weeks):
+    options = {"history": weeks, "series": "sun", "bus": "b", **LIMITS}
+    free = cosim.hosting_capacity(small(), **options).buses.iloc[0]
+    top_kw = round((free["curtailed_1pct_kw"] + free["curtailed_2pct_kw"]) / 2)
+    found = cosim.hosting_capacity(small(), max_kw=top_kw, **options)
+    row = found.buses.iloc[0]
+    assert row["curtailed_1pct_kw"] == pytest.approx(free["curtailed_1pct_kw"], rel=0.01)
+    assert row["curtailed_2pct_kw"] == row["curtailed_5pct_kw"] == top_kw
+    assert f"over {top_kw:,}" in str(found)
+
+
 def test_samples_need_a_history_with_every_season(small, weeks):
     with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
         cosim.hosting_capacity(small(), history=weeks, samples=2)
