@@ -1,7 +1,7 @@
 """The largest new plant that each bus takes."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from cosim.errors import require
 from cosim.feeder.feeder import Feeder
@@ -88,6 +88,8 @@ def hosting_capacity(
     >>> bool(found["conventional_kw"] < found["capacity_kw"] < found["curtailed_5pct_kw"])
     True
     """
+    if isinstance(bus, Iterable) and not isinstance(bus, str):  # such as a column of a table
+        bus = list(map(str, bus))
     options = HostingCapacity(**locals())
     run = Run(options)
     named = [] if series is None else [str(series).strip().lower()]

@@ -211,6 +211,13 @@ def test_a_flexible_size_that_reaches_the_largest_tried_says_so(small, weeks):
     assert f"over {top_kw:,}" in str(found)
 
 
+@pytest.mark.parametrize("bus", [15, [15], np.array([15]), pd.Series(["15"]), range(15, 16)])
+def test_buses_may_be_numbers_or_a_column_of_a_table(small, weeks, bus):
+    master = small("New Line.spur bus1=b bus2=15")
+    found = cosim.hosting_capacity(master, history=weeks[:48], series="sun", bus=bus)
+    assert found.buses["bus"].tolist() == ["15"]
+
+
 def test_samples_need_a_history_with_every_season(small, weeks):
     with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
         cosim.hosting_capacity(small(), history=weeks, samples=2)
