@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.hosting.screening import GRID_RATIO, Screening, grid_power
-from cosim.hosting.trials import Finding, Trials, charged
+from cosim.hosting.trials import Finding, Trials
 
 PRECISION = 0.005
 SMALLEST_KW = 1.0
@@ -188,7 +188,7 @@ class Search:
         """Solve these hours, a few at a time, until too many are charged."""
         outlook, known = self._screening.outlook(size_kw), self._known.setdefault(size_kw, {})
         waiting, count = [hour for hour in hours.tolist() if hour not in known], self._hours + 1
-        while waiting and len(charged([*known.values()])) <= self._hours:
+        while waiting and sum(each.excess > 0 for each in known.values()) <= self._hours:
             starts, is_run = (
                 outlook.year.settings,
                 outlook.windows(np.array(waiting[:count]), known),

@@ -122,8 +122,3 @@ class Trials:
                 else:
                     was_there, (kind, place) = bool(allowance[row, worst]), places.describe(worst)
                     yield Finding(hour, float(excess[row, worst]), kind, place, was_there, settings)
-
-
-def charged(findings: Sequence[Finding]) -> list[Finding]:
-    """The worst first."""
-    return sorted((each for each in findings if each.excess > 0), key=lambda each: -each.excess)
