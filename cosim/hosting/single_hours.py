@@ -41,7 +41,10 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
     and the size is scaled by that over what the model gave them.
     """
     output, hours, top_kw = trials.scenario.output, aims.hours, aims.top_kw
-
+    if firm_kw >= top_kw:
+        return dict.fromkeys(CURTAILED_PCT, top_kw)
+    # The model goes on beyond the largest size, for OpenDSS may then correct its size downwards.
+    reach_kw = 2 * top_kw
     years: dict[float, Year] = {}
     lost_pct: dict[float, float] = {}
 
@@ -50,19 +53,17 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
         lost = np.sort(size_kw * output - years[size_kw].output_kw)[: max(len(output) - hours, 0)]
         lost_pct[size_kw] = float(100 * lost.sum() / (size_kw * output.sum()))
 
-    run(size_kw := min(max(firm_kw, SMALLEST_KW), top_kw))
-    while size_kw < top_kw and lost_pct[size_kw] < max(CURTAILED_PCT):
-        run(size_kw := min(size_kw * (1.3 if size_kw > 0.1 * screening.scale_kw else 4), top_kw))
+    run(size_kw := max(firm_kw, SMALLEST_KW))
+    while size_kw < reach_kw and lost_pct[size_kw] < max(CURTAILED_PCT):
+        run(size_kw := min(size_kw * (1.3 if size_kw > 0.1 * screening.scale_kw else 4), reach_kw))
     sizes = [firm_kw]
     for pct in CURTAILED_PCT:
         size_kw, nearest = _crossing(lost_pct, pct)
         while abs(size_kw / nearest - 1) > _SIZE_PRECISION:
             run(size_kw)
             size_kw, nearest = _crossing(lost_pct, pct)
-        if size_kw >= top_kw:  # even the largest size loses less
-            sizes.append(top_kw)
-        elif size_kw > SMALLEST_KW:
-            ratio = _confirmed(trials, years[nearest], nearest, top_kw, aims.every_hour)
+        if size_kw > SMALLEST_KW:
+            ratio = _confirmed(trials, years[nearest], nearest, reach_kw, aims.every_hour)
             sizes.append(max(min(size_kw * ratio, top_kw), sizes[-1]))
         else:
             sizes.append(sizes[-1])
