@@ -10,7 +10,13 @@ from matplotlib.figure import Figure
 from cosim.errors import counted
 from cosim.hosting.places import KINDS, NO_LIMIT
 from cosim.hosting.scenario import CURTAILED_PCT
-from cosim.report.hosting_words import FLEXIBLE, bus_listing, headline_table, kilowatts, largest_tried
+from cosim.report.hosting_words import (
+    FLEXIBLE,
+    bus_listing,
+    headline_table,
+    kilowatts,
+    largest_tried,
+)
 from cosim.report.network_figures import distance, network_map
 from cosim.report.sections import MOST_ROWS, Page, Section
 from cosim.report.style import GREY, colour, label, legend_above, name_axes, panels
@@ -80,7 +86,7 @@ def _findings(summary: Summary, buses: pd.DataFrame) -> Iterator[str]:
 
 def _figures(tables: Tables) -> Iterator[Section]:
     limited = tables["buses"].query(f"limited_by != {NO_LIMIT!r}")
-    if limited["bus"].nunique() > 1:
+    if limited["bus"].nunique() > 1 and limited["capacity_kw"].any():
         yield Section(
             "Capacity along the feeder",
             "Each bus has the colour of the limit that stops its plant.",

@@ -218,6 +218,12 @@ def test_buses_may_be_numbers_or_a_column_of_a_table(small, weeks, bus):
     assert found.buses["bus"].tolist() == ["15"]
 
 
+def test_capacities_that_are_all_zero_are_not_plotted_along_the_feeder(small, weeks):
+    found = cosim.hosting_capacity(small(), history=weeks, plant="load", vmin=1.015, bus="a,b")
+    assert found.buses["capacity_kw"].tolist() == [0, 0]
+    assert "capacity_along_feeder" not in found.figures()
+
+
 def test_samples_need_a_history_with_every_season(small, weeks):
     with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
         cosim.hosting_capacity(small(), history=weeks, samples=2)
