@@ -42,7 +42,10 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
     and the size is scaled by that over what the model gave them.
     """
     output, hours, top_kw = trials.scenario.output, aims.hours, aims.top_kw
-
+    if firm_kw >= top_kw:
+        return dict.fromkeys(CURTAILED_PCT, top_kw)
+    # The model goes on beyond the largest size, for OpenDSS may then correct its size downwards.
+    reach_kw = 2 * top_kw
     years: dict[float, Year] = {}
     lost_pct: dict[float, float] = {}
 
@@ -51,9 +54,9 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
         lost = np.sort(size_kw * output - years[size_kw].output_kw)[: max(len(output) - hours, 0)]
         lost_pct[size_kw] = float(100 * lost.sum() / (size_kw * output.sum()))
 
-    run(size_kw := min(max(firm_kw, SMALLEST_KW), top_kw))
-    while size_kw < top_kw and lost_pct[size_kw] < max(CURTAILED_PCT):
-        run(size_kw := min(size_kw * (1.3 if size_kw > 0.1 * screening.scale_kw else 4), top_kw))
+    run(size_kw := max(firm_kw, SMALLEST_KW))
+    while size_kw < reach_kw and lost_pct[size_kw] < max(CURTAILED_PCT):
+        run(size_kw := min(size_kw * (1.3 if size_kw > 0.1 * screening.scale_kw else 4), reach_kw))
     sizes, ratios = [], []
     for pct in CURTAILED_PCT:
         size_kw, nearest = _crossing(lost_pct, pct)
@@ -62,11 +65,11 @@ def flexible(trials: Trials, screening: Screening, firm_kw: float, aims: Aims) -
             size_kw, nearest = _crossing(lost_pct, pct)
         sizes.append(size_kw if size_kw > SMALLEST_KW else 0)
         if sizes[-1]:
-            ratios += _ratios(trials, years[nearest], nearest, aims)
+            ratios += _ratios(trials, years[nearest], nearest, reach_kw, aims.every_hour)
     # One tap step moves a single hour's ratio by several per cent, so the sizes share theirs.
     ratio = trim_mean(ratios, _TRIMMED) if ratios else 1
-    corrected = (top_kw if size >= top_kw else min(ratio * size, top_kw) for size in sizes)
-    return {pct: max(kw, firm_kw) for pct, kw in zip(CURTAILED_PCT, corrected, strict=True)}
+    corrected = (min(max(ratio * size, firm_kw), top_kw) for size in sizes)
+    return dict(zip(CURTAILED_PCT, corrected, strict=True))
 
 
 def _crossing(lost_pct: Mapping[float, float], pct: float) -> tuple[float, float]:
@@ -80,11 +83,13 @@ def _crossing(lost_pct: Mapping[float, float], pct: float) -> tuple[float, float
     return size, low if size - low < high - size else high
 
 
-def _ratios(trials: Trials, year: Year, size_kw: float, aims: Aims) -> list[float]:
+def _ratios(
+    trials: Trials, year: Year, size_kw: float, top_kw: float, every_hour: bool
+) -> list[float]:
     """What the curtailed hours take in OpenDSS, over what they take in the model."""
     offered: Floats = size_kw * trials.scenario.output
     hours = np.flatnonzero((year.output_kw < offered) & (year.output_kw > 0))
-    if not aims.every_hour and len(hours) > _CONFIRMED_HOURS:
+    if not every_hour and len(hours) > _CONFIRMED_HOURS:
         places = (2 * np.arange(_CONFIRMED_HOURS) + 1) * len(hours) // (2 * _CONFIRMED_HOURS)
         hours = hours[np.argsort(year.output_kw[hours], kind="stable")][places]
     ratios = []
@@ -95,7 +100,7 @@ def _ratios(trials: Trials, year: Year, size_kw: float, aims: Aims) -> list[floa
 
         expected = year.output_kw[hour]
         first = attempt(expected / (1 + _HOURS_PRECISION / 2))
-        most = size_kw if trials.scenario.plant.has_volt_var else aims.top_kw
+        most = size_kw if trials.scenario.plant.has_volt_var else top_kw
         found = boundary(attempt, first, most, 0.99 * _HOURS_PRECISION, _HOURS_PRECISION)
         ratios.append(found.kw * (1 + _HOURS_PRECISION / 2) / expected)
     return ratios

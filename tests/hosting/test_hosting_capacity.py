@@ -187,6 +187,43 @@ def test_cases_and_samples_do_not_depend_on_the_workers(small, write):
     assert 0.7 < years.min() / base["capacity_kw"] < years.max() / base["capacity_kw"] < 1.3
 
 
+def test_volt_var_is_refused_where_no_control_acts(small, weeks):
+    with pytest.raises(cosim.InputError, match="ControlMode=Off"):
+        cosim.hosting_capacity(small("Set ControlMode=Off"), history=weeks, volt_var=True)
+
+
+def test_an_inverter_whose_set_point_drifts_is_run_through_every_hour(small, weeks):
+    master = small(
+        "BatchEdit Line..* normamps=400\n"
+        "New PVSystem.p bus1=b kv=11 pmpp=500 kva=700\nNew ExpControl.e vreg=1 slope=20"
+    )
+    assert_is_the_edge(*both(master, weeks[: 7 * 24], "b"))
+
+
+def test_a_flexible_size_that_reaches_the_largest_tried_says_so(small, weeks):
+    options = {"history": weeks, "series": "sun", "bus": "b", **LIMITS}
+    free = cosim.hosting_capacity(small(), **options).buses.iloc[0]
+    top_kw = round((free["curtailed_1pct_kw"] + free["curtailed_2pct_kw"]) / 2)
+    found = cosim.hosting_capacity(small(), max_kw=top_kw, **options)
+    row = found.buses.iloc[0]
+    assert row["curtailed_1pct_kw"] == pytest.approx(free["curtailed_1pct_kw"], rel=0.01)
+    assert row["curtailed_2pct_kw"] == row["curtailed_5pct_kw"] == top_kw
+    assert f"over {top_kw:,}" in str(found)
+
+
+@pytest.mark.parametrize("bus", [15, [15], np.array([15]), pd.Series(["15"]), range(15, 16)])
+def test_buses_may_be_numbers_or_a_column_of_a_table(small, weeks, bus):
+    master = small("New Line.spur bus1=b bus2=15")
+    found = cosim.hosting_capacity(master, history=weeks[:48], series="sun", bus=bus)
+    assert found.buses["bus"].tolist() == ["15"]
+
+
+def test_capacities_that_are_all_zero_are_not_plotted_along_the_feeder(small, weeks):
+    found = cosim.hosting_capacity(small(), history=weeks, plant="load", vmin=1.015, bus="a,b")
+    assert found.buses["capacity_kw"].tolist() == [0, 0]
+    assert "capacity_along_feeder" not in found.figures()
+
+
 def test_samples_need_a_history_with_every_season(small, weeks):
     with pytest.raises(cosim.InputError, match="whole years, and a history of 28 days"):
         cosim.hosting_capacity(small(), history=weeks, samples=2)
