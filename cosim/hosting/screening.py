@@ -20,7 +20,7 @@ GRID_RATIO = 1.04
 _DOUBTED_POWERS = range(-2, 3)
 """The model's sensitivities are a few per cent off, which is like another size of plant."""
 _BAND_DOUBT_TAPS = 0.3
-_LONGEST_LEAD_HOURS = 24
+_LONGEST_LEAD_HOURS, _FORGETTING_HOURS = 24, 12
 
 
 class Outlook(NamedTuple):
@@ -39,6 +39,11 @@ class Outlook(NamedTuple):
         np.add.at(edges, np.maximum(self.starts[hours], np.maximum.accumulate(after)[hours]), 1)
         np.add.at(edges, hours + 1, -1)
         return np.cumsum(edges)[:-1] > 0
+
+    def long_windows(self, hours: Ints) -> Bools:
+        """The same, from so far back that the controls forget where the model had put them."""
+        earlier = np.maximum(np.arange(len(self.starts)) - _FORGETTING_HOURS, 0)
+        return self._replace(starts=np.minimum(self.starts, earlier)).windows(hours)
 
 
 class Screening:

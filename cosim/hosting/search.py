@@ -152,13 +152,11 @@ class Search:
     def _check(self, size_kw: float) -> Trial:
         """In every hour that the model has doubts about."""
         outlook, known = self._screening.outlook(size_kw), self._known.setdefault(size_kw, {})
-        feared = outlook.feared
-        most = 2 * self._hours + _MOST_SUSPECTS
-        worst = np.maximum(self._screening.worst_cases(size_kw, 3 * most), feared)
-        likeliest, ranked = (
-            _highest(feared)[: self._hours + _FEWEST_SUSPECTS],
-            _highest(feared + worst),
-        )
+        feared, most = outlook.feared, 2 * self._hours + _MOST_SUSPECTS
+        resting_badly = self._screening.worst_cases(size_kw, 3 * most)
+        worst = np.maximum(resting_badly, feared)
+        likeliest = _highest(feared)[: self._hours + _FEWEST_SUSPECTS]
+        ranked = _highest(feared + worst)
         trial, surprise = self._confirm(size_kw, likeliest), -np.inf
         while not trial.fails:
             # As far as the model has been too hopeful so far, it may be so in other hours.
@@ -172,7 +170,23 @@ class Search:
             if outlook.windows(doubtful[:most]).mean() > _WHOLE_SHARE:
                 return self._whole(size_kw)
             trial = self._confirm(size_kw, doubtful[:most])
-        return trial
+        if trial.fails:
+            return trial
+        return self._after_long_leads(size_kw, ranked[resting_badly[ranked] > 0][:most])
+
+    def _after_long_leads(self, size_kw: float, hours: Ints) -> Trial:
+        """These hours pass or fail by where the controls rest, which the model may have wrong."""
+        outlook, known = self._screening.outlook(size_kw), self._known[size_kw]
+        is_run = outlook.long_windows(hours)
+        if is_run.mean() > _WHOLE_SHARE:
+            return self._whole(size_kw)
+        if len(hours):
+            found = self._trials.windows(size_kw, outlook.year.settings, is_run, {})
+            for each in (each for each in found if each.hour in hours):
+                known[each.hour] = each
+                if each.excess > 0:
+                    self._culprits.add(each.hour)
+        return self._trial(size_kw, [*known.values()])
 
     def _recheck(self, size_kw: float) -> Trial:
         """In the hours that were charged at other sizes."""
