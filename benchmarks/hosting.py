@@ -92,20 +92,22 @@ def flexible(master: Path, limits_pu: tuple[float, float], buses: str = "35,83,1
 def speed(
     master: Path, limits_pu: tuple[float, float], timed: Sequence[str] = ("35", "83", "114")
 ) -> None:
-    """All the buses on one core. The bisection is timed at three, and scaled to all."""
+    """All the buses, on one core and on two. The bisection is timed at three, and scaled to all."""
     cosim.hosting_capacity("bus23", case="base", bus="15", jobs=1)  # so that numba has compiled
     table, found = with_the_sun(master, None, slice(None)), []
     plain = PlainHosting(master, None, table, _output(table), limits_pu)
-    ours, theirs = fastest(
+    *ours, theirs = fastest(
         lambda: found.append(cosim.hosting_capacity(master, jobs=1, **_limits(limits_pu))),
+        lambda: cosim.hosting_capacity(master, jobs=2, **_limits(limits_pu)),
         lambda: [plain.bisect(bus, _TOP_KW / 2, stops_early=False) for bus in timed],
         rounds=1,
     )
     theirs *= len(found[0].buses) / len(timed)
-    print(
-        f"  IEEE 123, {len(found[0].buses)} buses: {ours:.0f} s against {theirs:,.0f} s, "
-        f"{theirs / ours:.0f}× sooner {verdict(theirs >= 50 * ours, '50×')}"
-    )
+    for cores, seconds in zip(("one core", "two cores"), ours, strict=True):
+        print(
+            f"  IEEE 123, {len(found[0].buses)} buses on {cores}: {seconds:.0f} s against "
+            f"{theirs:,.0f} s, {theirs / seconds:.0f}× sooner {verdict(theirs >= 50 * seconds, '50×')}"
+        )
 
 
 def scale(master: Path, options: Sequence[str] = ("--vmin", "0.9", "--vmax", "1.06")) -> None:
