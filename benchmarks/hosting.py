@@ -106,7 +106,8 @@ def speed(
     for cores, seconds in zip(("one core", "two cores"), ours, strict=True):
         print(
             f"  IEEE 123, {len(found[0].buses)} buses on {cores}: {seconds:.0f} s against "
-            f"{theirs:,.0f} s, {theirs / seconds:.0f}× sooner {verdict(theirs >= 50 * seconds, '50×')}"
+            f"{theirs:,.0f} s, {theirs / seconds:.0f}× sooner "
+            f"{verdict(theirs >= 50 * seconds, '50×')}"
         )
 
 
