@@ -10,7 +10,7 @@ from cosim.report import operation_figures as drawn
 from cosim.report import sampling_figures as draws
 from cosim.report.annual_findings import findings, replay_command
 from cosim.report.overviews import SHORTCUTS
-from cosim.report.sections import Page, Section, table_section
+from cosim.report.sections import Page, Section, by_turns, map_section, table_section
 from cosim.report.words import (
     INDICATORS,
     Summary,
@@ -91,11 +91,12 @@ def _voltages(summary: Summary, tables: Tables) -> Iterator[Section]:
     layout = (
         "the feeder's coordinates" if tables["layout"]["is_mapped"].iloc[0] else "a tree layout"
     )
-    yield Section(
+    yield map_section(
         "Where voltage is at risk",
-        f"Hours in which a bus is outside the limits, on {layout}. Grey buses never were.",
+        f"The colour shows for how many hours a bus is outside the limits. Grey buses are always "
+        f"within them. The map uses {layout}.",
         "risk_map",
-        partial(drawn.risk_map, summary, tables),
+        drawn.risk_map(tables),
     )
     yield Section(
         "Voltage along the feeder",
@@ -110,14 +111,11 @@ def _voltages(summary: Summary, tables: Tables) -> Iterator[Section]:
         partial(drawn.voltage_by_hour, summary, tables),
     )
     buses = tables["buses"].query("violation_pu_h > 0")
-    buses = buses.sort_values("violation_pu_h", ascending=False).groupby("case")
+    worst = by_turns(buses.sort_values("violation_pu_h", ascending=False), "case", summary["cases"])
     headings = _CASE | {"bus": "Bus", "undervoltage_pu_h": "Under, pu·h"}
     headings |= {"undervoltage_hours": "Under, hours", "overvoltage_pu_h": "Over, pu·h"}
     headings |= {"overvoltage_hours": "Over, hours", "v_min_pu": "Lowest", "v_max_pu": "Highest"}
-    worst = buses.head(max(12 // len(summary["cases"]), 1))
-    order = {case: place for place, case in enumerate(summary["cases"])}
-    worst = worst.sort_values("case", key=lambda cases: cases.map(order), kind="stable")
-    caption = "buses.csv has every bus, and bus_hours.csv each hour of the day."
+    caption = "These buses leave the limits. bus_hours.csv shows at which hours of the day."
     yield from table_section(
         "The worst buses", caption, worst, "buses.csv", headings, hours_a_year(summary)
     )
@@ -175,7 +173,7 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
 
 def _days(summary: Summary, tables: Tables, is_sampled: bool) -> Iterator[Section]:
     when = _CASE | {"sample": "Sample", "day": "Day", "date": "Date"}
-    days = tables["worst_days"].groupby("case").head(max(10 // len(summary["cases"]), 1))
+    days = by_turns(tables["worst_days"], "case", summary["cases"])
     caption = "Ranked by failed hours, then violation, overload and loss."
     if is_sampled:
         first = days.iloc[0]

@@ -6,8 +6,9 @@ from functools import partial
 from cosim.errors import counted
 from cosim.report import estimation_figures as drawn
 from cosim.report.digests import Residuals, Settings, Voltages, beginning
-from cosim.report.network_figures import along_the_feeder, network_map
-from cosim.report.sections import MOST_ROWS, Page, Section, table_section
+from cosim.report.maps import FeederMap
+from cosim.report.network_figures import along_the_feeder
+from cosim.report.sections import MOST_ROWS, Page, Section, by_turns, map_section, table_section
 from cosim.report.words import Summary, Tables, in_steps, large_file, node_names, number, percent
 
 _READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": "Terminal"}
@@ -27,7 +28,8 @@ def measure(summary: Summary, tables: Tables) -> Page:
         f"{large_file(summary, 'readings')} is what the command estimate takes, and "
         f"{large_file(summary, 'truth')} is what it should find.",
     ]
-    draw = partial(network_map, {"": tables["layout"]}, {}, meters=tables["meters"])
+    shown = FeederMap({"": tables["layout"]}, {}, meters=tables["meters"])
+    where = map_section("The meters", "The map shows where each meter is.", "meters", shown)
     errors = table_section(
         "Gross errors",
         "The readings that were corrupted on purpose.",
@@ -36,7 +38,7 @@ def measure(summary: Summary, tables: Tables) -> Page:
         _READING | {"true_value": "True value"},
         rows=summary["gross_errors"],
     )
-    return Page(findings, [Section("The meters", "Where each stands.", "meters", draw), *errors])
+    return Page(findings, [where, *errors])
 
 
 def estimate(summary: Summary, tables: Tables) -> Page:
@@ -66,9 +68,9 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         spread, vaguest = number(1.96 * voltages.vaguest_pu, 2), voltages.vaguest_node
         findings.insert(1, f"Every voltage is known to ±{spread} pu; node {vaguest} least well.")
         deviations = {"": voltages.std_by_bus}
-        draw = partial(network_map, {"": layout}, deviations, "Standard deviation, pu")
+        shown = FeederMap({"": layout}, deviations, "Standard deviation, pu")
         caption = "The largest standard deviation of each bus's voltage."
-        sections.append(Section("How well each bus is seen", caption, "uncertainty_map", draw))
+        sections.append(map_section("How well each bus is seen", caption, "uncertainty_map", shown))
     sections += _settings_and_lasting_errors(summary, tables)
     if summary["snapshots"] > 1 and is_tested:
         caption = "An objective above the grey range points to a bad reading, tap or sigma."
@@ -130,11 +132,11 @@ def validate(summary: Summary, tables: Tables) -> Page:
     headings = {"method": "Method", "node": "Node", "v_rmse_pu": "Error, rms pu"}
     headings |= {"v_max_error_pu": "Largest, pu", "v_std_pu": "Stated deviation, pu"}
     sections = [
-        Section(
+        map_section(
             "Where the error lies",
             "The rms voltage error of each bus's worst phase, and the meters.",
             "error_map",
-            partial(network_map, layouts, errors, "Voltage error, rms pu", tables["meters"]),
+            FeederMap(layouts, errors, "Voltage error, rms pu", tables["meters"]),
         ),
         Section(
             "Error by node",
@@ -151,7 +153,7 @@ def validate(summary: Summary, tables: Tables) -> Page:
         *table_section(
             "The nodes seen worst",
             "nodes.csv has every node.",
-            worst.groupby("method").head(max(10 // len(errors), 1)),
+            by_turns(worst, "method", summary["methods"]),
             "nodes.csv",
             headings,
         ),
@@ -217,12 +219,17 @@ def observe(summary: Summary, tables: Tables) -> Page:
         findings.append(
             f"In {counted(sets, 'critical set')} an error shows, but not which reading has it."
         )
-    blind_phases = {"": (~nodes["observable"]).groupby(nodes["bus"]).any().astype(float)}
-    draw = partial(network_map, {"": tables["layout"]}, blind_phases, "", tables["meters"])
+    is_blind = (~nodes["observable"]).groupby(nodes["bus"]).any()
+    shown = FeederMap(
+        {"": tables["layout"]},
+        {"": is_blind.astype(float)},
+        meters=tables["meters"],
+        details={"": is_blind.map({True: "no", False: "yes"}).to_frame("Observable")},
+    )
     caption = "Coloured buses have a blind phase; grey ones are observable."
     grouped = readings.query("critical_set > 0").sort_values("critical_set", kind="stable")
     sections = [
-        Section("Blind buses", caption, "observability_map", draw),
+        map_section("Blind buses", caption, "observability_map", shown),
         *table_section(
             "Observable islands",
             "Within an island the flows are known, and so the voltages against each other.",

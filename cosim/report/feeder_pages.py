@@ -5,9 +5,10 @@ from functools import partial
 from cosim.errors import counted
 from cosim.report import history_page
 from cosim.report.annual_page import correlation_section
-from cosim.report.network_figures import along_the_feeder, network_map
+from cosim.report.maps import FeederMap
+from cosim.report.network_figures import along_the_feeder
 from cosim.report.sampling_figures import sampled_weeks
-from cosim.report.sections import Page, Section, table_section
+from cosim.report.sections import Page, Section, map_section, table_section
 from cosim.report.words import Summary, Tables, node_names, number
 
 
@@ -32,11 +33,11 @@ def _feeder(summary: Summary, tables: Tables) -> Page:
     ]
     lowest = {"": buses["v_min_pu"]}
     sections = [
-        Section(
+        map_section(
             "The feeder",
             "Each bus has the colour of its lowest phase.",
             "map",
-            partial(network_map, {"": layout}, lowest, "Voltage, pu", worst_is_lowest=True),
+            FeederMap({"": layout}, lowest, "Voltage, pu", worst_is_lowest=True),
         ),
         Section(
             "Voltage along the feeder",

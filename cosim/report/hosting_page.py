@@ -17,8 +17,9 @@ from cosim.report.hosting_words import (
     kilowatts,
     largest_tried,
 )
-from cosim.report.network_figures import distance, network_map
-from cosim.report.sections import MOST_ROWS, Page, Section
+from cosim.report.maps import FeederMap
+from cosim.report.network_figures import distance
+from cosim.report.sections import MOST_ROWS, Page, Section, by_turns, map_section
 from cosim.report.style import GREY, colour, label, legend_above, name_axes, panels
 from cosim.report.words import Summary, Tables, number
 
@@ -26,12 +27,13 @@ from cosim.report.words import Summary, Tables, number
 def page(summary: Summary, tables: Tables) -> Page:
     buses = tables["buses"]
     sections = [
-        Section(
+        map_section(
             "Where a plant fits",
-            "The capacity of each bus by itself. A black cross marks a bus that takes nothing. "
+            "The colour shows the capacity of each bus by itself. Black marks a bus that takes "
+            "nothing. "
             "A bus that was not tried, or that nothing limits, stays grey.",
             "map",
-            partial(_map, tables),
+            _map(summary, tables),
         ),
         Section("Capacity", _rule(summary), table=headline_table(summary, buses)),
         *_figures(tables),
@@ -104,13 +106,16 @@ def _figures(tables: Tables) -> Iterator[Section]:
 
 
 def _tables(summary: Summary, buses: pd.DataFrame) -> Iterator[Section]:
-    shown = buses.sort_values("capacity_kw", kind="stable").head(MOST_ROWS).sort_index()
+    shown = by_turns(buses.sort_values("capacity_kw", kind="stable"), "case", summary["cases"])
+    shown = shown.head(MOST_ROWS)
     caption = "Sizes are in kW. The hour is one in which a slightly larger plant breaks the limit."
     if len(buses) > len(shown):
-        caption += f" These are the {len(shown)} lowest of {len(buses):,}; buses.csv has them all."
+        caption += (
+            f" These are the {len(shown):,} lowest of {len(buses):,}. buses.csv has them all."
+        )
     columns = {"capacity_kw": "Capacity", "gain_kw": "Gain", "limit": "Limited by", "when": "Hour"}
     columns |= {"conventional_kw": "Conventional", **FLEXIBLE}
-    yield Section("The buses", caption, table=bus_listing(summary, shown, columns))
+    yield Section("The buses", caption, table=bus_listing(summary, shown, columns), is_list=True)
     if "sampled_mean_kw" in buses:
         columns = {"capacity_kw": "History", "sampled_min_kw": "Lowest", "sampled_mean_kw": "Mean"}
         columns |= {"sampled_max_kw": "Highest", "sampled_std_kw": "Standard deviation"}
@@ -118,14 +123,23 @@ def _tables(summary: Summary, buses: pd.DataFrame) -> Iterator[Section]:
             "Spread over synthetic years",
             "The capacity of the same buses in kW. samples.csv has each year's figure.",
             table=bus_listing(summary, shown, columns),
+            is_list=True,
         )
 
 
-def _map(tables: Tables) -> Figure:
+def _map(summary: Summary, tables: Tables) -> FeederMap:
     layouts = dict(iter(tables["layout"].groupby("case", sort=False)))
     limited = tables["buses"].query(f"limited_by != {NO_LIMIT!r}").set_index("bus")
     values = {case: rows["capacity_kw"] for case, rows in limited.groupby("case")}
-    return network_map(layouts, values, "Capacity, kW", worst_is_lowest=True, zero="takes nothing")
+    columns = {"capacity_kw": "Capacity, kW", "limit": "Limited by"}
+    columns |= {"conventional_kw": "Conventional, kW", "curtailed_5pct_kw": "5 % curtailed, kW"}
+    details = {
+        case: bus_listing(summary, rows, columns).set_index("Bus")
+        for case, rows in tables["buses"].groupby("case")
+    }
+    return FeederMap(
+        layouts, values, "Capacity, kW", worst_is_lowest=True, zero="takes nothing", details=details
+    )
 
 
 def _along_the_feeder(buses: pd.DataFrame, layout: pd.DataFrame) -> Figure:

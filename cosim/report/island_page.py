@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from cosim.report.network_figures import along_the_feeder, network_map
-from cosim.report.sections import Page, Section, table_section
+from cosim.report.maps import FeederMap
+from cosim.report.network_figures import along_the_feeder
+from cosim.report.sections import Page, Section, map_section, table_section
 from cosim.report.style import colour, grid, label, legend_above
 from cosim.report.words import Summary, Tables, node_names
 
@@ -20,11 +21,11 @@ def page(summary: Summary, tables: Tables) -> Page:
     marks = generators.assign(type="generator")
     headings = {"bus": "Bus", "p_droop_pu": "P droop, pu", "q_droop_pu": "Q droop, pu"}
     sections = [
-        Section(
+        map_section(
             "The island",
             "Each bus has the colour of its lowest phase. The source is disconnected.",
             "map",
-            partial(network_map, {"": layout}, lowest, "Voltage, pu", marks, worst_is_lowest=True),
+            FeederMap({"": layout}, lowest, "Voltage, pu", marks, worst_is_lowest=True),
         ),
         Section(
             "Droop lines",

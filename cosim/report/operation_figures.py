@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cosim.report.network_figures import distance, network_map
+from cosim.report.maps import FeederMap
+from cosim.report.network_figures import distance
 from cosim.report.style import colour, draw_limits, grid, label, legend_above, name_axes, panels
 from cosim.report.words import Summary, Tables
 
@@ -67,12 +68,17 @@ def _draw_bands(panel: Axes, x: pd.Series, bands: pd.DataFrame) -> None:
         panel.plot(x, bands[column], color=colour(0), lw=1.2, label="median of lowest and highest")
 
 
-def risk_map(summary: Summary, tables: Tables) -> Figure:
-    hours = {
-        case: buses.set_index("bus")["violation_hours"]
-        for case, buses in by_case(tables["buses"]).items()
-    }
-    return network_map(by_case(tables["layout"]), hours, "Hours out of limits")
+def risk_map(tables: Tables) -> FeederMap:
+    cases = {case: buses.set_index("bus") for case, buses in by_case(tables["buses"]).items()}
+    headings = {"v_min_pu": "Lowest voltage, pu", "v_max_pu": "Highest voltage, pu"}
+    return FeederMap(
+        by_case(tables["layout"]),
+        {case: buses["violation_hours"] for case, buses in cases.items()},
+        "Hours out of limits",
+        details={
+            case: buses[[*headings]].rename(columns=headings) for case, buses in cases.items()
+        },
+    )
 
 
 def tap_boxes(summary: Summary, tables: Tables) -> Figure:

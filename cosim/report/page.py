@@ -3,8 +3,10 @@
 import base64
 import io
 from collections.abc import Callable
+from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from cosim.report import (
@@ -15,8 +17,9 @@ from cosim.report import (
     island_page,
     placement_pages,
 )
+from cosim.report.map_data import map_data
 from cosim.report.overviews import overview
-from cosim.report.sections import Page, Section
+from cosim.report.sections import UNFOLDED_ROWS, Page, Section
 from cosim.report.style import styled
 from cosim.report.words import Summary, Tables
 
@@ -44,19 +47,29 @@ def figures(summary: Summary, tables: Tables) -> dict[str, Figure]:
 
 def render(summary: Summary, tables: Tables) -> str:
     environment = Environment(
-        loader=PackageLoader("cosim.report", "."),
+        loader=PackageLoader("cosim.report", "assets"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         finalize=_unbroken,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    page = _PAGES[summary["command"]](summary, tables)
     return environment.get_template("page.html").render(
         overview=overview(summary, tables),
-        page=_PAGES[summary["command"]](summary, tables),
+        page=page,
+        first_figure=next((section for section in page.sections if section.draw), None),
         summary=summary,
+        unfolded_rows=UNFOLDED_ROWS,
         image=_image,
+        map_data=map_data,
+        asset=_asset,
     )
+
+
+def _asset(name: str) -> Markup:
+    return Markup((files("cosim.report") / "assets" / name).read_text("utf-8"))
 
 
 def _unbroken(value: object) -> object:

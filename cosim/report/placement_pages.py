@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cosim.errors import counted
-from cosim.report.network_figures import network_map
-from cosim.report.sections import Page, Section, table_section
+from cosim.report.maps import FeederMap
+from cosim.report.sections import Page, Section, map_section, table_section
 from cosim.report.style import LIMIT, colour, grid, legend_above
 from cosim.report.words import Summary, Tables, node_names, percent
 
@@ -27,13 +27,12 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
     }
     headings = {"node": "Node", "v_std_pu": "Deviation, pu", "angle_std_deg": "Deviation, degrees"}
     sections = [
-        Section(
+        map_section(
             "The meters, and the risk that is left",
             "Each bus has the colour of its worst phase. The line on the scale is the limit. "
             "New meters are drawn bold.",
             "map",
-            partial(
-                network_map,
+            FeederMap(
                 {"": tables["layout"]},
                 risks,
                 "Risk of failing, %",
@@ -51,7 +50,7 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
         *table_section(
             "The nodes seen worst",
             "The check repeats the whole estimate for each draw of the errors, against OpenDSS.",
-            nodes.assign(node=node_names(nodes)).nsmallest(10, "probability"),
+            nodes.assign(node=node_names(nodes)).sort_values("probability", kind="stable"),
             "nodes.csv",
             headings | {"probability": "Probability", "probability_checked": "In the check"},
         ),
@@ -72,14 +71,17 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
             f"{counted(summary['readings'], 'SCADA reading')}."
         )
         curves["covered"] = ("SCADA readings covered", summary["readings"])
-    unseen = {"": (nodes.groupby("bus")["sightings"].min() == 0).astype(float)}
+    sightings = nodes.groupby("bus")["sightings"].min()
     sections = [
-        Section(
+        map_section(
             "The PMUs",
             "Coloured buses are out of sight. New PMUs are drawn bold.",
             "map",
-            partial(
-                network_map, {"": tables["layout"]}, unseen, "", meters[meters["type"] == "pmu"]
+            FeederMap(
+                {"": tables["layout"]},
+                {"": (sightings == 0).astype(float)},
+                meters=meters[meters["type"] == "pmu"],
+                details={"": sightings.to_frame("PMUs that see it")},
             ),
         ),
         Section(

@@ -1,15 +1,18 @@
 """What a study's page is made of."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cosim.report.map_figure import map_figure
+from cosim.report.maps import FeederMap
 from cosim.report.words import listing
 
-MOST_ROWS = 15
+MOST_ROWS, UNFOLDED_ROWS = 1000, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,9 @@ class Section:
     """The figure's key in `Result.figures()`."""
     draw: Callable[[], Figure] | None = None
     table: pd.DataFrame | None = None
+    is_list: bool = False
+    """Whether the table has rows of one kind, which can be sorted and folded."""
+    map: FeederMap | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,17 @@ class Page:
     findings: list[str]
     sections: list[Section]
     repeats_printed_table: bool = True
+
+
+def map_section(title: str, caption: str, name: str, shown: FeederMap) -> Section:
+    return Section(title, caption, name, partial(map_figure, shown), map=shown)
+
+
+def by_turns(table: pd.DataFrame, column: str, groups: Iterable[str]) -> pd.DataFrame:
+    """The first row of each group, then the second of each, so that a folded table shows all."""
+    order = {group: place for place, group in enumerate(groups)}
+    turns = table.groupby(column).cumcount() * len(order) + table[column].map(order).astype(int)
+    return table.iloc[turns.to_numpy().argsort()]
 
 
 def table_section(
@@ -44,6 +61,6 @@ def table_section(
     """
     rows = rows or len(table)
     if rows > MOST_ROWS:
-        caption += f" These are the first {MOST_ROWS} of {rows:,}; {file} has them all."
+        caption += f" These are the first {MOST_ROWS:,} of {rows:,} rows. {file} has them all."
     shown = listing(table.head(MOST_ROWS), headings, hours_a_year)
-    return [Section(title, caption, table=shown)] if len(table) else []
+    return [Section(title, caption, table=shown, is_list=True)] if len(table) else []

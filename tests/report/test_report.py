@@ -22,7 +22,8 @@ class Page(HTMLParser):
         self.links += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
-        self.text += data.replace("\u00a0", " ")
+        if self.lasttag not in ("script", "style"):
+            self.text += data.replace("\u00a0", " ")
 
 
 def test_the_assessment_has_its_findings_and_every_figure(tmp_path):
@@ -48,7 +49,7 @@ def test_the_assessment_has_its_findings_and_every_figure(tmp_path):
     "study", ["inspect", "assess", "replay", "measure", "estimate", "validate", "observe"]
 )
 def test_users_names_stay_text(small, write, history, tmp_path, study):
-    name = "<script>$x^$&amp"
+    name = "<blink>$x^$&amp"
     feeder = small(f"New Line.odd bus1=b bus2={name}\nNew Load.odd bus1={name} kv=11 kw=900")
     options = {
         "assess": {"samples": 2, "history": history},
@@ -58,7 +59,7 @@ def test_users_names_stay_text(small, write, history, tmp_path, study):
     readings = [cosim.measure(feeder).readings] if study == "estimate" else []
     result = getattr(cosim, study)(feeder, *readings, out=tmp_path / "out", **options)
     page = Page(tmp_path / "out/report.html")
-    assert "script" not in page.tags
+    assert "blink" not in page.tags
     assert study == "measure" or name in page.text
     assert not re.search(r"\b(nan|None)\b", page.text)
     for figure in result.figures().values():
