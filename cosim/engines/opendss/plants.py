@@ -21,6 +21,7 @@ from cosim.network.equipment import NEXT_TO_NOTHING, Feeds
 from cosim.network.plant import KVA_PER_KW, VOLT_VAR_CURVE, Site
 
 _NAME = "cosim_plant_"
+_FIXED_POINT = 0
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")
 
 
@@ -68,6 +69,8 @@ class PlantStepper(Stepper):
         script = script.then(_plants(sites, has_volt_var), "the new plant")
         super().__init__(script, replace(feeds, elements=plants + feeds.elements))
         self._plants, self._site_count, self._sizes = plants, len(sites), dict[str, float]()
+        # Newton's method leaves the currents one iteration behind, which fails the hourly check.
+        self._engine.Solution.Algorithm(_FIXED_POINT)
         self._multiplier = float(self._engine.Solution.GenMult())
         self._read_settings()  # entering a time mode resets the banks
         self._last_good = self._start_volts, self._settings
