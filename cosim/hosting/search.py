@@ -161,7 +161,9 @@ class Search:
         while not trial.fails:
             # As far as the model has been too hopeful so far, it may be so in other hours.
             errors = [
-                each.excess - worst[hour] for hour, each in known.items() if worst[hour] > -np.inf
+                each.excess - worst[hour]
+                for hour, each in known.items()
+                if np.isfinite(worst[hour])
             ]
             if (largest := max([0.0, *errors])) <= surprise:
                 break

@@ -296,3 +296,11 @@ def test_a_feeder_that_asks_for_newton_s_method_has_the_same_capacity(small, wee
         for name in ("normal", "newton")
     )
     assert newton.tolist() == pytest.approx(usual.tolist(), rel=0.005)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_hours_with_no_solution_may_be_among_those_allowed(small, weeks):
+    options = {"plant": "load", "hours": 10, "vmin": 0.5, "bus": "b", "jobs": 1}
+    master = small("BatchEdit Line..* normamps=9000")
+    found = cosim.hosting_capacity(master, history=weeks[:72], series="sun", **options)
+    assert 5_000 < found.buses["capacity_kw"][0] < 20_000
