@@ -287,11 +287,7 @@ def test_a_bad_option_is_refused(run, arguments, message):
 def test_a_feeder_that_asks_for_newton_s_method_has_the_same_capacity(small, weeks):
     usual, newton = (
         cosim.hosting_capacity(
-            small(f"BatchEdit Line..* normamps=400\nSet Algorithm={name}"),
-            history=weeks,
-            series="sun",
-            jobs=1,
-            **LIMITS,
+            small(f"Set Algorithm={name}"), history=weeks, series="sun", bus="a,b", jobs=1, **LIMITS
         ).buses["capacity_kw"]
         for name in ("normal", "newton")
     )
