@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from cosim.errors import require
+from cosim.errors import counted, require
 from cosim.feeder.feeder import Feeder
 from cosim.hosting import tables
 from cosim.hosting.buses import find_buses
@@ -97,6 +97,12 @@ def hosting_capacity(
     whole = with_the_plant(run, study.history, plant, *named)
     count = HOURS * len(whole.days)
     require(hours < count, f"--hours {hours} is not less than the history's {count:,} hours.")
+    running = int((whole.power[..., -1].real > 0).sum())
+    require(
+        hours < running,
+        f"--hours {hours} is not less than the {counted(running, 'hour')} in which the plant runs, "
+        f"so any size would pass. Allow fewer hours, or give a longer history.",
+    )
     buses = find_buses(run, study.cases, options)
     cases = [HostingCase(run, c, buses[c.name], options) for c in study.cases if buses[c.name]]
     study.note_time_steps(study.cases)

@@ -300,3 +300,9 @@ def test_hours_with_no_solution_may_be_among_those_allowed(small, weeks):
     master = small("BatchEdit Line..* normamps=9000")
     found = cosim.hosting_capacity(master, history=weeks[:72], series="sun", **options)
     assert 5_000 < found.buses["capacity_kw"][0] < 20_000
+
+
+def test_a_plant_may_not_be_allowed_all_the_hours_in_which_it_runs(small, weeks):
+    days = weeks[:48].assign(sun=np.tile([0] * 8 + [1] * 8 + [0] * 8, 2))
+    with pytest.raises(cosim.InputError, match="the 16 hours in which the plant runs"):
+        cosim.hosting_capacity(small(), history=days, series="sun", hours=16)
