@@ -1,6 +1,7 @@
 """What a reader of the capacities should know about them."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from cosim.errors import counted, some
 from cosim.hosting.baseline import Baseline
 from cosim.hosting.places import KINDS, NO_LIMIT
 from cosim.hosting.scenario import Scenario
+from cosim.simulation.units import Case
 
 
 def remarks(scenario: Scenario, baseline: Baseline, rows: pd.DataFrame) -> Iterator[str]:
-    name, circuit = scenario.case.name, scenario.case.circuit
+    name = scenario.case.name
     if failed := np.count_nonzero(~baseline.course.is_solved):
         year = "the history" if scenario.is_history else f"sample {scenario.segment.number}"
         yield (
@@ -28,5 +30,15 @@ def remarks(scenario: Scenario, baseline: Baseline, rows: pd.DataFrame) -> Itera
             f"{some(unsolved['bus'].tolist())}. That is counted as the limit. A real plant may be "
             f"larger, if the cause is only numerical."
         )
-    overloaded = rows.loc[rows["limited_by"] == "overload", "limited_at"]
-    yield from rating_notes(circuit.script, circuit.network, dict.fromkeys(overloaded))
+
+
+def on_ratings(cases: Iterable[Case], buses: pd.DataFrame) -> Iterator[str]:
+    """Cases whose lines are rated alike share one note."""
+    alike = defaultdict(list)
+    for case in cases:
+        lines = (each for each in case.circuit.network.branches.items if each.kind == "line")
+        alike[tuple((each.name, each.rated_amps[0]) for each in lines)].append(case)
+    for group in alike.values():
+        rows = buses[buses["case"].isin([case.name for case in group])]
+        overloaded = dict.fromkeys(rows.loc[rows["limited_by"] == "overload", "limited_at"])
+        yield from rating_notes(group[0].circuit.script, group[0].circuit.network, overloaded)

@@ -9,7 +9,7 @@ from cosim.hosting import tables
 from cosim.hosting.buses import find_buses
 from cosim.hosting.output import with_the_plant
 from cosim.hosting.planning import HostingCase
-from cosim.hosting.remarks import remarks
+from cosim.hosting.remarks import on_ratings, remarks
 from cosim.network.layout import lay_out
 from cosim.options.docstrings import documented
 from cosim.options.simulation import AnnualOptions
@@ -120,6 +120,7 @@ def hosting_capacity(
             sampled[each.name].append(rows)
 
     table, more = stack("case", found), {}
+    run.note(*on_ratings((each.case for each in cases), table))
     if len(cases) > 1:
         table = tables.with_gains(table)
     if samples:

@@ -306,3 +306,14 @@ def test_a_plant_may_not_be_allowed_all_the_hours_in_which_it_runs(small, weeks)
     days = weeks[:48].assign(sun=np.tile([0] * 8 + [1] * 8 + [0] * 8, 2))
     with pytest.raises(cosim.InputError, match="the 16 hours in which the plant runs"):
         cosim.hosting_capacity(small(), history=days, series="sun", hours=16)
+
+
+def test_default_ratings_are_named_once_for_all_cases(small, weeks, write):
+    master = small("New Line.x bus1=src bus2=x length=0.1\nNew Line.y bus1=src bus2=y length=0.1")
+    weak = write("weak.dss", "Line.y.length=100")
+    found = cosim.hosting_capacity(
+        master, case=["base", weak], history=weeks[:48], series="sun", bus="x,y", jobs=1, **LIMITS
+    )
+    assert found.buses["limited_by"].tolist() == ["overload"] * 3 + ["overvoltage"]
+    [note] = [note for note in found.summary["notes"] if "default rating" in note]
+    assert "line.x, line.y" in note
