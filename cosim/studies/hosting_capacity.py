@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from cosim.errors import require
+from cosim.errors import counted, require
 from cosim.feeder.feeder import Feeder
 from cosim.hosting import tables
 from cosim.hosting.buses import find_buses
 from cosim.hosting.output import with_the_plant
 from cosim.hosting.planning import HostingCase
-from cosim.hosting.remarks import remarks
+from cosim.hosting.remarks import on_ratings, remarks
 from cosim.network.layout import lay_out
 from cosim.options.docstrings import documented
 from cosim.options.simulation import AnnualOptions
@@ -97,6 +97,12 @@ def hosting_capacity(
     whole = with_the_plant(run, study.history, plant, *named)
     count = HOURS * len(whole.days)
     require(hours < count, f"--hours {hours} is not less than the history's {count:,} hours.")
+    running = int((whole.power[..., -1].real > 0).sum())
+    require(
+        hours < running,
+        f"--hours {hours} is not less than the {counted(running, 'hour')} in which the plant runs, "
+        f"so any size would pass. Allow fewer hours, or give a longer history.",
+    )
     buses = find_buses(run, study.cases, options)
     cases = [HostingCase(run, c, buses[c.name], options) for c in study.cases if buses[c.name]]
     study.note_time_steps(study.cases)
@@ -114,6 +120,7 @@ def hosting_capacity(
             sampled[each.name].append(rows)
 
     table, more = stack("case", found), {}
+    run.note(*on_ratings((each.case for each in cases), table))
     if len(cases) > 1:
         table = tables.with_gains(table)
     if samples:

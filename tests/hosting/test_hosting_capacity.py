@@ -282,3 +282,38 @@ def test_a_bad_option_is_refused(run, arguments, message):
     status, _, errors = run(f"hosting-capacity bus23 --case base {arguments}")
     assert status
     assert message in " ".join(errors.split())
+
+
+def test_a_feeder_that_asks_for_newton_s_method_has_the_same_capacity(small, weeks):
+    usual, newton = (
+        cosim.hosting_capacity(
+            small(f"Set Algorithm={name}"), history=weeks, series="sun", bus="a,b", jobs=1, **LIMITS
+        ).buses["capacity_kw"]
+        for name in ("normal", "newton")
+    )
+    assert newton.tolist() == pytest.approx(usual.tolist(), rel=0.005)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_hours_with_no_solution_may_be_among_those_allowed(small, weeks):
+    options = {"plant": "load", "hours": 10, "vmin": 0.5, "bus": "b", "jobs": 1}
+    master = small("BatchEdit Line..* normamps=9000")
+    found = cosim.hosting_capacity(master, history=weeks[:72], series="sun", **options)
+    assert 5_000 < found.buses["capacity_kw"][0] < 20_000
+
+
+def test_a_plant_may_not_be_allowed_all_the_hours_in_which_it_runs(small, weeks):
+    days = weeks[:48].assign(sun=np.tile([0] * 8 + [1] * 8 + [0] * 8, 2))
+    with pytest.raises(cosim.InputError, match="the 16 hours in which the plant runs"):
+        cosim.hosting_capacity(small(), history=days, series="sun", hours=16)
+
+
+def test_default_ratings_are_named_once_for_all_cases(small, weeks, write):
+    master = small("New Line.x bus1=src bus2=x length=0.1\nNew Line.y bus1=src bus2=y length=0.1")
+    weak = write("weak.dss", "Line.y.length=100")
+    found = cosim.hosting_capacity(
+        master, case=["base", weak], history=weeks[:48], series="sun", bus="x,y", jobs=1, **LIMITS
+    )
+    assert found.buses["limited_by"].tolist() == ["overload"] * 3 + ["overvoltage"]
+    [note] = [note for note in found.summary["notes"] if "default rating" in note]
+    assert "line.x, line.y" in note
