@@ -10,7 +10,7 @@ from cosim.arrays import Array, Bools, Complexes, Floats, Ints
 from cosim.engines.batch.compiled_network import ControlledDevice, records
 from cosim.hosting.linear_year import SAME_SETTING, Model, Year, run_year, worst_cases
 from cosim.hosting.shortlist import Shortlist
-from cosim.hosting.trials import Trials
+from cosim.hosting.trials import Finding, Trials
 from cosim.network.behaviour import BankControl, Regulator
 from cosim.network.plant import KVA_PER_KW, VOLT_VAR_CURVE
 
@@ -20,7 +20,7 @@ GRID_RATIO = 1.04
 _DOUBTED_POWERS = range(-2, 3)
 """The model's sensitivities are a few per cent off, which is like another size of plant."""
 _BAND_DOUBT_TAPS = 0.3
-_LONGEST_LEAD_HOURS, _FORGETTING_HOURS = 24, 12
+_LONGEST_LEAD_HOURS, _FORGETTING_HOURS, _LONGEST_BANK_LEAD_HOURS = 24, 12, 168
 
 
 class Outlook(NamedTuple):
@@ -39,6 +39,21 @@ class Outlook(NamedTuple):
         np.add.at(edges, np.maximum(self.starts[hours], np.maximum.accumulate(after)[hours]), 1)
         np.add.at(edges, hours + 1, -1)
         return np.cumsum(edges)[:-1] > 0
+
+    def lasting_error(self, found: Finding) -> float:
+        """By how much the model overstates this hour's excess at other sizes too.
+
+        If its taps were wrong, they may be right at the next size, so that earns the hour no trust.
+        """
+        error = float(self.year.excess[found.hour]) - found.excess
+        gaps = np.abs(self.year.settings[found.hour + 1] - found.settings)
+        return (
+            0.0
+            if not np.isfinite(error)
+            else min(error, 0)
+            if (gaps > SAME_SETTING).any()
+            else error
+        )
 
     def long_windows(self, hours: Ints) -> Bools:
         """The same, from so far back that the controls forget where the model had put them."""
@@ -152,6 +167,19 @@ class Screening:
             feared = np.max([each.excess for each in (year, *others)], axis=0)
             self._outlooks[size_kw] = Outlook(year, feared, starts)
         return self._outlooks[size_kw]
+
+    def surest_windows(self, size_kw: float, hours: Ints) -> Bools:
+        """Long windows that go back to where the plant made a bank switch differently.
+
+        A bank can stay for days where one close call has put it.
+        """
+        outlook, is_bank = self.outlook(size_kw), ~self._model.devices["is_tap"]
+        is_run = outlook.long_windows(hours)
+        on_course = _agree(outlook.year.settings[:, is_bank], self._model.settings[:, is_bank])
+        latest = np.maximum.accumulate(np.arange(len(on_course)) * on_course)
+        for hour in hours.tolist():
+            is_run[max(latest[hour] - 1, hour - _LONGEST_BANK_LEAD_HOURS, 0) : hour] = True
+        return is_run
 
     def _probe_up_to(self, output_kw: float) -> None:
         """OpenDSS gives the response at ever larger outputs, for it is not linear."""

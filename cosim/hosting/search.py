@@ -23,6 +23,7 @@ _LEAP, _STRIDE, _LOOK_BACK = 28, 7, 18
 _NEAR_PU = 0.003
 """Half a tap. A smaller plant is unlikely to fail if a larger one has so much room."""
 _FEWEST_SUSPECTS, _MOST_SUSPECTS, _AT_ONCE = 16, 160, 4
+_MOST_RETRIALS = 4
 
 
 class Trial(NamedTuple):
@@ -97,8 +98,18 @@ class Search:
         self._errors = np.zeros(len(trials.scenario.output))
         """By hour: how much the model overstated the excess when OpenDSS last solved it."""
         self._known: dict[float, dict[int, Finding]] = {}
+        self._misleading: set[int] = set()
+        """The hours that failed only because the model had the controls wrong as they began."""
 
     def capacity(self) -> Capacity:
+        found = self._first_edge()
+        for _ in range(_MOST_RETRIALS):
+            if not self._is_acquitted(found):
+                break
+            found = self._first_edge()
+        return found
+
+    def _first_edge(self) -> Capacity:
         trial = self._scan(self._rising_sizes()) or self._check(self._top_kw)
         found, precision = Capacity(self._top_kw, None), PRECISION
         while trial.fails:
@@ -116,6 +127,27 @@ class Search:
         """With no help from the model."""
         first = self._whole(max(guess.kw, SMALLEST_KW))
         return boundary(self._whole, first, self._top_kw, 0.01, 0.0101)
+
+    def _is_acquitted(self, found: Capacity) -> bool:
+        """Whether the size that failed passes once OpenDSS itself leads up to its charged hours."""
+        for size_kw, known in self._known.items():
+            if found.limit and known.get(found.limit.hour) is found.limit:
+                charged = {hour for hour, each in known.items() if each.excess > 0}
+                self._lead_up_to(size_kw, charged - self._misleading)
+                cleared = {hour for hour in charged if known[hour].excess <= 0}
+                self._misleading |= cleared
+                for others in (each for each in self._known.values() if each is not known):
+                    for hour in cleared:
+                        others.pop(hour, None)
+                return not self._trial(size_kw, [*known.values()]).fails
+        return False
+
+    def _lead_up_to(self, size_kw: float, hours: set[int]) -> None:
+        if hours:
+            is_run = self._screening.surest_windows(size_kw, np.array(sorted(hours)))
+            starts = self._screening.outlook(size_kw).year.settings
+            found = self._trials.windows(size_kw, starts, is_run, {})
+            self._known[size_kw] |= {each.hour: each for each in found if each.hour in hours}
 
     def _whole(self, size_kw: float) -> Trial:
         findings = (each for each in self._trials.every_hour(size_kw) if each.excess > 0)
@@ -182,9 +214,9 @@ class Search:
         is_run = outlook.long_windows(hours)
         if is_run.mean() > _WHOLE_SHARE:
             return self._whole(size_kw)
-        if len(hours):
+        if wanted := set(hours.tolist()) - self._misleading:
             found = self._trials.windows(size_kw, outlook.year.settings, is_run, {})
-            for each in (each for each in found if each.hour in hours):
+            for each in (each for each in found if each.hour in wanted):
                 known[each.hour] = each
                 if each.excess > 0:
                     self._culprits.add(each.hour)
@@ -203,16 +235,17 @@ class Search:
     def _confirm(self, size_kw: float, hours: Ints) -> Trial:
         """Solve these hours, a few at a time, until too many are charged."""
         outlook, known = self._screening.outlook(size_kw), self._known.setdefault(size_kw, {})
+        self._lead_up_to(size_kw, self._misleading - set(known))
         waiting, count = [hour for hour in hours.tolist() if hour not in known], self._hours + 1
         while waiting and sum(each.excess > 0 for each in known.values()) <= self._hours:
             starts, is_run = (
                 outlook.year.settings,
                 outlook.windows(np.array(waiting[:count]), known),
             )
-            for each in self._trials.windows(size_kw, starts, is_run, known):
+            found = self._trials.windows(size_kw, starts, is_run, known)
+            for each in (each for each in found if each.hour not in self._misleading):
                 known[each.hour] = each
-                error = float(outlook.year.excess[each.hour]) - each.excess
-                self._errors[each.hour] = error if np.isfinite(error) else 0
+                self._errors[each.hour] = outlook.lasting_error(each)
                 if each.excess > 0:
                     self._culprits.add(each.hour)
             waiting, count = (

@@ -77,7 +77,7 @@ def _draw_feeder(panel: Axes, layout: pd.DataFrame, to_scale: bool) -> pd.DataFr
     if is_small:
         panel.scatter(points["x"], points["y"], 12, GREY, zorder=2)
         _name_buses(panel, points, points.index, offset=(3, 7))
-    panel.margins(0.05, 0.25 if is_small and not to_scale else 0.06)
+    panel.margins(0.09, 0.25 if is_small and not to_scale else 0.06)
     panel.set_aspect("equal" if to_scale else "auto", adjustable="datalim")
     panel.set_axis_off()
     return points

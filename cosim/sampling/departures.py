@@ -131,8 +131,8 @@ def _hourly_steps(circuit: Circuit, assignment: Assignment) -> Iterator[str]:
     fine = [each for each in shapes.on_the_clock(set(feeds.elements), ()) if each.step_h < 0.99]
     if averaged := [each.name for each in fine if each.name in feeds.shapes]:
         yield (
-            f"Days are drawn by the hour, so these shapes are averaged to hours: "
-            f"{some(averaged, 3)}. That understates losses and extremes; a replay follows every "
+            f"This study goes by the hour, so these shapes are averaged to hours: "
+            f"{some(averaged, 3)}. That understates losses and extremes. A replay follows every "
             f"point."
         )
     if feeds.shapes and (undrawn := sorted(shapes.undrawn)):

@@ -317,3 +317,34 @@ def test_default_ratings_are_named_once_for_all_cases(small, weeks, write):
     assert found.buses["limited_by"].tolist() == ["overload"] * 3 + ["overvoltage"]
     [note] = [note for note in found.summary["notes"] if "default rating" in note]
     assert "line.x, line.y" in note
+
+
+@pytest.mark.parametrize(
+    ("name", "bus", "failing_kw"), [("capacitors", "15", 2500), ("regulator", "13", 5300)]
+)
+def test_a_close_call_that_the_linear_model_gets_wrong_does_not_decide(name, bus, failing_kw):
+    """The model closes the bank c8 in error at 2,150 kW, and misses a tap change at 5,600 kW."""
+    case = BUS23 / f"cases/{name}.dss"
+    table, limits = with_the_sun("bus23", case, slice(None)), {"vmin": 0.9, "vmax": 1.05}
+    found = cosim.hosting_capacity(
+        "bus23", case=case, history=table, series="sun", bus=bus, jobs=1, **limits
+    )
+    output = (table["sun"] / table["sun"].max()).to_numpy()
+    plain = PlainHosting(BUS23 / "master.dss", case, table, output, tuple(limits.values()))
+    [kw] = found.buses["capacity_kw"]
+    assert 0.97 * failing_kw < kw < failing_kw
+    assert plain.takes(bus, kw)
+    assert not plain.takes(bus, failing_kw)
+
+
+def test_the_bundled_pv_has_the_size_of_its_peak_in_the_whole_year(small, weeks):
+    year = cosim.Sampler(cosim.Feeder("bus23", case="all")).history["pvsystem.pv_kw"]
+    winter = weeks[:168].set_axis(year["2016-01-04":"2016-01-10"].index)
+    winter["sun"] = year / year.max()
+    bundled, own = (
+        cosim.hosting_capacity(small(), history=winter, bus="b", series=series, **LIMITS).buses
+        for series in (None, "sun")
+    )
+    assert winter["sun"].max() < 0.6
+    in_winter = bundled["capacity_kw"][0] * winter["sun"].max()
+    assert in_winter == pytest.approx(own["capacity_kw"][0], rel=0.01)
