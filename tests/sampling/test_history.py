@@ -276,3 +276,10 @@ def test_energy_follows_a_change_of_step():
 def test_rows_that_would_be_misplaced_are_refused(write, text, message):
     with pytest.raises(InputError, match=message):
         build(write("h.csv", text), start="2021-03-01")
+
+
+def test_a_short_file_of_another_series_is_no_later_month_of_the_first():
+    loads = ramp(days=14).assign(b=1.0)
+    built, notes = build(loads, ramp(days=5, name="sun"))
+    assert len(built.days) == 5
+    assert not any("follow each other" in note for note in notes)

@@ -74,7 +74,8 @@ def _in_succession(files: Sequence[list[Part]], notes: list[str]) -> list[Part] 
         by_series[part.name, part.meter, part.is_reactive].append(part)
     spans = [parts[0].days for parts in files]
     # Each file's days have a spare one at either end.
-    overlaps = (len(a.intersection(b)) > 2 + min(len(a), len(b)) // 10 for a, b in pairwise(spans))
+    # pandas' `intersection` loses days of ranges that are not in nanoseconds.
+    overlaps = (a.isin(b).sum() > 2 + min(len(a), len(b)) // 10 for a, b in pairwise(spans))
     if any(overlaps) or len(by_series) > 1.5 * max(map(len, files)):
         return None
     days = pd.date_range(spans[0][0], max(span[-1] for span in spans)).as_unit("s")

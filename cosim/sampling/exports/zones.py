@@ -124,7 +124,7 @@ def _question_daylight_saving(
         skipped = own[:-1][np.diff(own) == 2 * _HOUR] + _HOUR
         skipped = skipped[may_jump_forward(skipped) & (skipped.hour < 4)]
         for table, each, other in zip(tables, times, hours, strict=True):
-            if each.utc_offset is None and len(both := skipped.intersection(other)):
+            if each.utc_offset is None and len(both := skipped[skipped.isin(other)]):
                 table.notes.append(
                     f"{table.name} has {both[0]:%Y-%m-%d %H:%M}, which daylight saving skips in "
                     f"{jumper.name}. If it keeps standard time, the two are an hour apart in "
