@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain, combinations
 from typing import TypeAlias
 
 import numpy as np
@@ -102,9 +103,13 @@ class Search:
         return plan
 
     def _cheaper(self, plan: Plan) -> Plan | None:
-        """Give up one meter, and swap the rest about until they meet the target for less."""
+        """Give up one meter or two, and swap the rest about until they meet the target for less.
+
+        One strong meter may replace two, though no exchange of a single meter gains anything.
+        """
         budget = self._candidates.cost(plan) * (1 - 1e-6)
-        for rest in sorted((_without(plan, meter) for meter in plan), key=self.risk):
+        less_one = sorted((_without(plan, meter) for meter in plan), key=self.risk)
+        for rest in chain(less_one, combinations(plan, len(plan) - 2) if len(plan) > 1 else ()):
             if self._swaps_left <= 0:
                 break
             trial = self.grown(rest, budget, first_by_gain=True)

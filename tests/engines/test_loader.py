@@ -135,35 +135,14 @@ def test_a_feeder_whose_controls_hunt(small):
     assert cosim.inspect(small()).summary["loss_kw"] > 0
 
 
-def test_ieee13_gives_the_published_solution(write):
-    """Kersting's table, at its taps of 10, 8 and 11."""
-    taps = "\n".join(
-        f"Transformer.reg{phase}.taps=[1 {1 + 0.00625 * tap}]"
-        for phase, tap in enumerate((10, 8, 11), 1)
-    )
-    result = cosim.inspect("ieee13", case=write("taps.dss", taps + "\nSet ControlMode=off"))
-    found = result.voltages.set_index(["bus", "phase"])
-    published = {
-        ("632", 1): (1.0210, -2.49),
-        ("632", 2): (1.0420, -121.72),
-        ("632", 3): (1.0174, 117.83),
-        ("634", 1): (0.9940, -3.23),
-        ("646", 2): (1.0311, -121.98),
-        ("671", 1): (0.9900, -5.30),
-        ("675", 2): (1.0553, -122.52),
-        ("611", 3): (0.9738, 115.78),
-        ("652", 1): (0.9825, -5.25),
-    }
-    for node, (v_pu, angle_deg) in published.items():
-        assert found.loc[node, "v_pu"] == pytest.approx(v_pu, abs=0.0015)
-        assert found.loc[node, "angle_deg"] == pytest.approx(angle_deg, abs=0.1)
-    assert result.summary["loss_kw"] == pytest.approx(111.063, rel=0.01)
-
-
 @pytest.mark.public
-def test_ieee13_agrees_with_the_public_model(public):
-    theirs = cosim.inspect(public / "feeders/ieee13/IEEE13Nodeckt.dss")
-    ours = cosim.inspect("ieee13")
+@pytest.mark.parametrize("taps", [None, (1.0625, 1.05, 1.06875)])
+def test_ieee13_agrees_with_the_public_model(public, write, taps):
+    """With the regulators acting, and at the taps that the public file gives as published."""
+    held = [f"Transformer.reg{n}.taps=[1 {tap}]" for n, tap in enumerate(taps or (), 1)]
+    case = taps and write("taps.dss", "\n".join([*held, "Set ControlMode=off"]))
+    theirs = cosim.inspect(public / "feeders/ieee13/IEEE13Nodeckt.dss", case=case)
+    ours = cosim.inspect("ieee13", case=case)
     both = ours.voltages.merge(theirs.voltages, on=["bus", "phase"])
     assert len(both) == 38
     assert (both["v_pu_x"] - both["v_pu_y"]).abs().max() < 3e-4

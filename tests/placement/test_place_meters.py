@@ -17,6 +17,7 @@ from cosim.metering.network import MeteredNetwork
 from cosim.options.placement import PlacementAssumptions
 from cosim.placement.accuracy import Accuracy, rectangle
 from cosim.placement.evaluator import Evaluator
+from dense_uk95 import DenseUk95
 from plain_meters import PlainFeeder, off_their_ratings, record
 from reference import bundled
 
@@ -40,20 +41,65 @@ def rated_point(feeder, meters, accuracy, balanced, rho=0.8):
     return point
 
 
-def test_uk95_gives_the_reference_power_flow_deviations_and_probabilities():
-    flow = cosim.inspect("uk95")
-    assert flow.summary["loss_kw"] == pytest.approx(21.98, abs=0.005)
-    assert flow.buses.set_index("bus")["v_min_pu"]["76"] == pytest.approx(0.97983, abs=1e-5)
-    nodes = cosim.place_meters("uk95", rho=0.8, max_meters=0, **PAPER).nodes.set_index("bus")
-    reference = {
-        "3": (5.754e-3, 1.166e-2, 0.2106),
-        "28": (5.896e-3, 3.677e-2, 0.3500),
-        "54": (5.912e-3, 2.242e-2, 0.8077),
-        "95": (5.892e-3, 3.500e-2, 0.6379),
-    }
-    for bus, expected in reference.items():
-        found = nodes.loc[bus, ["v_std_pu", "angle_std_deg", "probability"]].tolist()
-        assert found == pytest.approx(expected, rel=0.01)
+@pytest.fixture(scope="module")
+def dense():
+    return DenseUk95(rho=0.8)
+
+
+def gains(dense, plan):
+    return [dense.gain(*row) for row in plan[["type", "location", "error_pct"]].to_numpy()]
+
+
+def test_uk95_has_the_deviations_and_probabilities_of_a_dense_estimator(dense):
+    assert cosim.inspect("uk95").summary["loss_kw"] == pytest.approx(dense.loss_kw, rel=1e-5)
+    nodes = cosim.place_meters("uk95", rho=0.8, max_meters=0, **PAPER).nodes
+    nodes = nodes.set_index(nodes["bus"].astype(int)).sort_index()
+    expected = dense.accuracy(gains(dense, installed(3)))
+    for column, values in zip(("v_std_pu", "angle_std_deg", "probability"), expected, strict=True):
+        assert nodes[column].to_numpy() == pytest.approx(values, rel=5e-4, abs=1e-6)
+
+
+def least_cost(costs, is_enough):
+    """Branch and bound. It is exact, because one more meter never makes a plan worse."""
+
+    def search(plan, first, best):
+        if is_enough(plan):
+            return costs[plan].sum()
+        for meter in range(first, len(costs)):
+            if costs[[*plan, meter]].sum() < best:
+                if not is_enough([*plan, *range(meter, len(costs))]):
+                    break
+                best = search([*plan, meter], meter + 1, best)
+        return best
+
+    return search([], 0, np.inf)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 12])
+def test_without_listing_plans_the_search_finds_the_least_cost(dense, monkeypatch, seed):
+    """Twenty meters at random costs make a million plans, and about five meters are needed.
+
+    With the seeds 2 and 12, one meter must replace two.
+    """
+    rng, old = np.random.default_rng(seed), installed(3)
+    amps = {name: abs((dense.v[a] - dense.v[b]) * y) for name, (a, b, y) in dense.lines.items()}
+    main = sorted(amps.keys() - {"line.l1_2", *old["location"]}, key=lambda n: (-amps[n], n))[:36]
+    meters = [("flow", line) for line in ("line.l1_2", *rng.choice(main, 15, replace=False))]
+    meters += [("voltage", str(bus)) for bus in rng.choice(range(2, 27), 4, replace=False)]
+    offered = pd.DataFrame(meters, columns=["type", "location"])
+    offered = offered.assign(error_pct=3, cost=rng.uniform(1, 2, 20).round(2))
+    there, new = sum(gains(dense, old)), gains(dense, offered)
+    cheapest = least_cost(
+        offered["cost"].to_numpy(),
+        lambda plan: dense.accuracy([there, *(new[each] for each in plan)])[2].min() >= 0.95,
+    )
+
+    monkeypatch.setattr("cosim.placement.search._LISTING_EFFORT", 0)
+    in_full = cosim.place_meters("uk95", rho=0.8, candidates=offered, **PAPER).summary
+    monkeypatch.setattr("cosim.placement.search._MOST_SCORED_IN_FULL", 0)
+    shortlisted = cosim.place_meters("uk95", rho=0.8, candidates=offered, **PAPER).summary
+    assert in_full["added"] >= 4
+    assert [in_full["cost"], shortlisted["cost"]] == pytest.approx([cheapest] * 2)
 
 
 @given(st.floats(0.01, 5), st.floats(0.01, 5), st.floats(-0.99, 0.99))
