@@ -7,7 +7,7 @@ QUICK := tests/options tests/tables tests/metering/test_measurement_model.py \
 	tests/simulation/test_simulation.py tests/simulation/test_controllers.py \
 	tests/test_docstrings.py tests/test_layers.py
 
-.PHONY: demo quick test lint bench notebooks wheel-check
+.PHONY: demo quick test lint docs bench notebooks wheel-check
 
 demo: .venv/installed
 	$(BIN)/cosim assess bus23
@@ -23,6 +23,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
 
 notebooks: .venv/installed-dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -19,6 +19,8 @@ from benchmarks.plain_hosting import PlainHosting
 BUS23 = Path(__file__).parent.parent / "feeders" / "bus23"
 SUNNIEST_WEEK = slice("2016-05-23", "2016-05-29")
 _DOZEN, _TOP_KW = 12, 20_000
+_UNGROUNDED = ("610",)
+"""Of IEEE 123, behind a delta winding."""
 
 
 def run() -> None:
@@ -66,6 +68,7 @@ def accuracy(
     plain = PlainHosting(master, case, table, _output(table), limits_pu)
     errors = []
     for bus, ours in zip(found.buses["bus"], found.buses["capacity_kw"], strict=True):
+        plain.connection = "conn=delta" if bus in _UNGROUNDED else ""
         theirs, _ = plain.bisect(bus, _TOP_KW)
         errors.append(100 * (ours / theirs - 1) if theirs else np.inf * ours if ours else 0)
         if not -3 <= errors[-1] <= 1:  # taps can make a size fail though a larger one passes

@@ -39,7 +39,7 @@ class PlainHosting:
 
         The plant is a wye on its bus's phases, unless a `connection` gives other properties.
         """
-        self._connection = connection
+        self.connection = connection
         self._script, self._table, self.output = read_script(master, case), table, output
         self._is_load, self._power_factor, self._volt_var = is_load, power_factor, volt_var
         self._allowed = before = np.array(list(self.run("", 0 * output)))
@@ -158,7 +158,7 @@ class PlainHosting:
         kv = dss.Bus.kVBase() * (sqrt(3) if len(phases) > 1 else 1)
         common = (
             f"bus1={bus}.{'.'.join(map(str, sorted(phases)))} phases={len(phases)} kv={kv} "
-            f"vminpu=0.5 vmaxpu=1.5 yearly={_new_shape('plant', kw / size)} {self._connection}"
+            f"vminpu=0.5 vmaxpu=1.5 yearly={_new_shape('plant', kw / size)} {self.connection}"
         )
         if self._volt_var:
             dss.Text.Commands(

@@ -16,8 +16,10 @@ PAGES = sorted(
 
 
 def examples(page):
-    """A table with a file name after its language is written to that file, for what follows."""
-    blocks = re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    """A block with a title is written to the file of that name, for what follows."""
+    blocks = re.findall(
+        r'^```(\w+)(?: title="(\S+)")?\n(.*?)^```', page.read_text("utf-8"), re.S | re.M
+    )
     return [
         (language, name, text)
         for language, name, text in blocks

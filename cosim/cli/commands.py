@@ -12,7 +12,7 @@ from cosim.options.declaration import REQUIRED, Option, Options, declared
 from cosim.options.studies import STUDIES
 
 app = typer.Typer(
-    help="How an OpenDSS feeder behaves over a year, and how well its meters see it.",
+    help="Find how an OpenDSS feeder behaves over a year, and how well its meters see it.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -39,7 +39,7 @@ def _program(
 def example(
     name: Annotated[str | None, typer.Argument(help="The feeder to copy.")] = None,
     folder: Annotated[
-        str | None, typer.Argument(help="Where to; else a folder of its name.")
+        str | None, typer.Argument(help="The new folder. By default, it has the feeder's name.")
     ] = None,
 ) -> None:
     """List the bundled feeders, or copy one out to edit."""

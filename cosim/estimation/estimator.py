@@ -258,8 +258,8 @@ class Estimator:
         inputs.note(*self._method.remarks(metered.network, assumptions), *assumptions.remarks)
         if expectation and expectation.is_short and assumptions.are_loads_correlated:
             inputs.note(
-                f"The history has under {FEWEST_DAYS} days, too few to show how the loads stray. "
-                f"Each is also allowed --pseudo-error."
+                f"The history has under {FEWEST_DAYS} days, too few to show how the loads vary. "
+                f"Each load therefore also gets the error --pseudo-error."
             )
 
     def _snapshots(

@@ -97,8 +97,10 @@ ALGORITHMS: dict[MethodName, Algorithm] = {
         _untuned(dc),
         _NEEDS_X,
         at_low_x_over_r="is inaccurate",
-        caveat="The dc model's own error is not in the stated deviations, and "
-        "swells the objective.",
+        caveat=(
+            "The dc model's own error is not included in the standard deviations, and makes "
+            "the objective larger."
+        ),
     ),
 }
 

@@ -163,13 +163,22 @@ class Search:
             power += _LEAP if size_kw < 0.1 * scale_kw else _STRIDE
 
     def _close_calls_below(self, size_kw: float) -> list[float]:
-        sizes, first = list[float](), grid_power(size_kw / sqrt(GRID_RATIO))
-        for size in (GRID_RATIO**power for power in range(first, first - _LOOK_BACK, -1)):
-            excess = self._screening.year(size).excess
+        powers, first = list[float](), grid_power(size_kw / sqrt(GRID_RATIO))
+        for power in range(first, first - _LOOK_BACK, -1):
+            excess = self._screening.year(size := GRID_RATIO**power).excess
             if size < SMALLEST_KW or np.count_nonzero(excess > -_NEAR_PU) <= self._hours:
                 break
-            sizes.insert(0, size)
-        return [size for size in sizes if size < size_kw]
+            powers += [power + part / 4 for part in range(4 if self._may_peak_after(power) else 1)]
+        sizes = (GRID_RATIO**power for power in sorted(powers))
+        return [size for size in sizes if size < size_kw / (1 + PRECISION)]
+
+    def _may_peak_after(self, power: int) -> bool:
+        """An hour can pass its limit, and a tap bring it back, between two sizes of the grid."""
+        here, there = (self._screening.year(GRID_RATIO**each).excess for each in (power, power + 1))
+        tightest = _highest(here)[: self._hours + _MOST_SUSPECTS]
+        tightest = tightest[np.isfinite(here[tightest]) & np.isfinite(there[tightest])]
+        rise = float(np.median(there[tightest] - here[tightest])) if len(tightest) else 0.0
+        return bool(np.count_nonzero(here + rise > 0) > self._hours)
 
     def _scan(self, sizes: Iterable[float]) -> Trial | None:
         """The first size at which OpenDSS confirms the violations that the model expects."""

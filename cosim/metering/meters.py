@@ -41,8 +41,10 @@ class Scan(NamedTuple):
 @documented(
     MetersOptions,
     feeder="The feeder that the meters are on.",
-    plan="A meter plan, with the columns type, location, terminal and error_pct. Else a bundled "
-    "feeder's own plan, or meters at the source alone.",
+    plan=(
+        "A meter plan, with the columns type, location, terminal and error_pct. Without it, "
+        "a bundled feeder uses its own plan, and any other has meters only at its source."
+    ),
 )
 class Meters:
     """The meters of a plan, which take noisy readings of a solved step.

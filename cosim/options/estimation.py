@@ -15,7 +15,11 @@ from cosim.options.types import (
     SimulatedPseudoSource,
 )
 
-METHODS_HELP = "wls, wls-lnr, mcc or phase; with --balanced also decoupled, fast-decoupled or dc."
+METHODS_HELP = (
+    "The estimation method. wls is weighted least squares. wls-lnr, mcc and phase also "
+    "reject bad readings. With --balanced, you can also choose decoupled, fast-decoupled or "
+    "dc."
+)
 OWN_METHOD_HELP = (
     "A method may also be a function of your own. It takes one snapshot's readings as a "
     "DataFrame, and an `EstimationModel` too if it has a parameter named `model`. It returns a "
@@ -24,7 +28,7 @@ OWN_METHOD_HELP = (
 )
 USUAL_UNBALANCE_PCT = 2.0
 _MODEL_ERROR = Rule(lambda pct: 0 <= pct <= 100, "must be a percentage from 0 to 100")
-PSEUDO_HELP = "Give unread loads and generators pseudo-readings."
+PSEUDO_HELP = "Give pseudo-readings to the loads and generators that have no meter."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,25 +40,37 @@ class SourceKnowledge(Options):
 class WeightedAssumptions(SourceKnowledge, Noise):
     pseudo: bool = estimator_option(True, PSEUDO_HELP)
     pseudo_error: float = estimator_option(
-        50.0, "A pseudo-reading's largest error, three sigmas.", "PCT", PERCENTAGE, FINITE
+        50.0,
+        "The largest error of a pseudo-reading, taken as three sigmas.",
+        "PCT",
+        PERCENTAGE,
+        FINITE,
     )
     source_unbalance: float | None = estimator_option(
         None,
-        "The most by which a phase of the source is off their mean, three sigmas. It is "
-        f"{USUAL_UNBALANCE_PCT:g} unless the source is known or the loads are a forecast. With 0 "
-        "the source is exactly balanced.",
+        f"The largest difference between one phase of the source and the mean of its phases, "
+        f"taken as three sigmas. The default is {USUAL_UNBALANCE_PCT:g} unless the source is "
+        f"known or the loads are a forecast. With 0 the source is exactly balanced.",
         "PCT",
         _MODEL_ERROR,
     )
     impedance_error: float = estimator_option(
-        0.0, "The largest error of the lines' impedances, three sigmas.", "PCT", _MODEL_ERROR
+        0.0,
+        "The largest error of the lines' impedances, taken as three sigmas.",
+        "PCT",
+        _MODEL_ERROR,
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class BandedAssumptions(WeightedAssumptions):
     pseudo_band: float | None = estimator_option(
-        None, "Hold unread loads within this band, unweighted.", "PCT", PERCENTAGE, FINITE
+        None,
+        "Keep each unmetered load within this band around its pseudo-reading. The "
+        "pseudo-reading then has no weight.",
+        "PCT",
+        PERCENTAGE,
+        FINITE,
     )
 
     def __post_init__(self) -> None:
@@ -67,8 +83,8 @@ class BandedAssumptions(WeightedAssumptions):
 class Assumptions(BandedAssumptions):
     pseudo_from: SimulatedPseudoSource = estimator_option(
         "forecast",
-        "Where pseudo-readings come from. A forecast is the truth with an error. The history "
-        "gives the mean for that hour and season, and how the loads stray from it together.",
+        "Where pseudo-readings come from. A forecast is the true power with a random error. The "
+        "history gives the mean for that hour and season, and shows how the loads vary together.",
     )
 
     @property
@@ -86,7 +102,7 @@ class Assumptions(BandedAssumptions):
         is_independent = self.pseudo and self.rho != 0 and self.pseudo_from != "forecast"
         remark = (
             "With --rho, pseudo-readings are independent of each other, as in the papers. Real "
-            "loads stray together, so the deviations may be too small."
+            "loads vary together, so the standard deviations may be too small."
         )
         return [remark] * (is_independent and self.pseudo_band is None)
 
@@ -99,9 +115,14 @@ class Assumptions(BandedAssumptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning(Options):
-    linear_step: LinearStepName = estimator_option("hachtel", "How wls solves each step.")
+    linear_step: LinearStepName = estimator_option(
+        "hachtel", "How wls solves the linear system of each iteration."
+    )
     kernel: float | None = estimator_option(
-        None, "A fixed kernel for mcc, on raw per-unit residuals.", "PU", POSITIVE
+        None,
+        "A fixed kernel width for mcc. It applies to residuals in per unit, not in sigmas.",
+        "PU",
+        POSITIVE,
     )
 
 
@@ -109,8 +130,8 @@ class Tuning(Options):
 class DroopTolerance(Islanding):
     droop_error: float = estimator_option(
         0.0,
-        "The most by which an island's generator is off its droop laws, three sigmas: in power, "
-        "as a share of its rating, and in voltage.",
+        "The largest difference between an island's generator and its droop laws, taken as "
+        "three sigmas. It applies to the voltage, and to the power relative to the rating.",
         "PCT",
         _MODEL_ERROR,
     )
@@ -128,7 +149,8 @@ class EstimatorOptions(HistoryOptions, Tuning, BandedAssumptions, Balance):
     pseudo_from: PseudoSource | None = estimator_option(
         None,
         "Where pseudo-readings come from. The history gives the mean for that hour and season, "
-        "and how the loads stray from it together. It is the default if one is given.",
+        "and shows how the loads vary together. The default is the history if you give one, and "
+        "the ratings otherwise.",
         "",
         Rule(
             lambda name: name != "forecast",

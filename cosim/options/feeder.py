@@ -7,14 +7,14 @@ from typing import Any
 from cosim.options.declaration import REQUIRED, Options, option
 from cosim.options.types import PathLike, TableSource
 
-_CASE = "A .dss file to apply on top of the feeder, or a case's name."
+_CASE = "A .dss file that is run after the feeder, or the name of such a case."
 
 
 @dataclass(frozen=True, kw_only=True)
 class OnAFeeder(Options):
     feeder: Any = option(
         REQUIRED,
-        "An OpenDSS master file, or a name from `cosim example`.",
+        "An OpenDSS master file, or the name of a bundled feeder. `cosim example` lists those.",
         "FEEDER",
         on_the_command_line="argument",
     )
@@ -30,22 +30,23 @@ class OneCase(OnAFeeder):
 class SeveralCases(OnAFeeder):
     case: PathLike | Sequence[PathLike] | None = option(
         None,
-        f"{_CASE} The case `base` is the feeder alone. Give several to compare them with the "
-        f"first.",
+        f"{_CASE} The case `base` is the feeder alone. Repeat the option to compare other cases "
+        f"with the first.",
         "FILE",
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Balance(Options):
-    balanced: bool = option(False, "Use the balanced equivalent, with one node a bus.")
+    balanced: bool = option(False, "Use the balanced equivalent, which has one node for each bus.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Islanding(Options):
     droop: TableSource | None = option(
         None,
-        "Run as an island of these generators: bus,p_droop_pu,q_droop_pu,f0_hz,v0_pu and limits. "
-        "A bundled feeder's name gives its own.",
+        "Run the feeder as an island with the generators of this table. Its columns are bus, "
+        "p_droop_pu, q_droop_pu, f0_hz, v0_pu and any limits. The name of a bundled feeder "
+        "selects that feeder's table.",
         "FILE",
     )

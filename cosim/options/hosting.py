@@ -20,7 +20,7 @@ class HostingOptions(Options):
         "NAME",
     )
     three_phase: bool = plant_option(False, "Try only the buses that have three phases.")
-    plant: PlantKind = plant_option("pv", "What the plant is.")
+    plant: PlantKind = plant_option("pv", "The kind of plant.")
     series: str | None = plant_option(
         None,
         "The series of the history that the plant follows, scaled so that its peak is the plant's "

@@ -38,8 +38,8 @@ FAULT_FORMS = {
 class Metered(Balance):
     meters: TableSource | None = option(
         None,
-        "A meter plan: type,location,terminal,error_pct. Else a bundled feeder's own plan, or "
-        "meters at the source alone.",
+        "A meter plan, with the columns type, location, terminal and error_pct. Without it, a "
+        "bundled feeder uses its own plan, and any other has meters only at its source.",
         "FILE",
     )
 
@@ -50,13 +50,13 @@ class Exported(Options):
 
     tags: TableSource | None = _readings_option(
         None,
-        "A tag map: tag,kind,location,terminal,phase, and optionally unit, scale and error_pct. "
-        "The readings are then a historian's export, with a column for each tag or a row for "
-        "each value.",
+        "A table that says what each SCADA tag measures. Its columns are tag, kind, location, "
+        "terminal and phase, and optionally unit, scale and error_pct. The readings are then a "
+        "historian's export, with a column for each tag or a row for each value.",
         "FILE",
     )
     meters: TableSource | None = _readings_option(
-        None, "A meter plan, whose accuracies give a sigma to each reading that has none.", "FILE"
+        None, "A meter plan, whose accuracies are used for the readings that have no sigma.", "FILE"
     )
     window: str | None = _readings_option(
         None,
@@ -84,8 +84,8 @@ def window_seconds(window: str) -> float:
 class Noise(Options):
     rho: float = estimator_option(
         0.0,
-        "The correlation between one meter's P and Q errors. It makes pseudo-readings "
-        "independent of each other, as in the papers.",
+        "The correlation between the errors of P and Q in one meter. If it is not 0, the "
+        "pseudo-readings of different loads are taken as independent.",
         "RHO",
         Rule(lambda rho: -1 < rho < 1, "must lie between -1 and 1, and be neither"),
     )
@@ -98,23 +98,34 @@ class MetersOptions(Seeded, Noise, Metered):
 
 @dataclass(frozen=True, kw_only=True)
 class FaultOptions(Options):
-    gross_rate: float = _fault_option(0.0, "The share of readings that are wrong.", "SHARE", SHARE)
+    gross_rate: float = _fault_option(
+        0.0, "The share of readings that have a gross error.", "SHARE", SHARE
+    )
     gross_count: int = _fault_option(
         0,
-        "Exactly this many gross errors in each snapshot, in place of a share.",
+        "The exact number of gross errors in each snapshot. Give it in place of --gross-rate.",
         "N",
         NOT_NEGATIVE,
     )
-    gross_kind: GrossKind = _fault_option("offset", "How a wrong reading is wrong.")
-    gross_size: float = _fault_option(20.0, "The size of an offset.", "SIGMAS", POSITIVE, FINITE)
+    gross_kind: GrossKind = _fault_option(
+        "offset",
+        "The kind of gross error. A reading is moved by an offset, has its sign reversed, "
+        "or is stuck at the day's first value.",
+    )
+    gross_size: float = _fault_option(
+        20.0, "The size of a gross error of the kind offset.", "SIGMAS", POSITIVE, FINITE
+    )
     dropout: float = _fault_option(0.0, "The share of readings that are lost.", "SHARE", SHARE)
     stale_taps: float = _fault_option(
-        0.0, "The share of tap and bank reports that repeat the last.", "SHARE", SHARE
+        0.0,
+        "The share of tap and bank reports that only repeat the previous report.",
+        "SHARE",
+        SHARE,
     )
     fault: Names | None = _fault_option(
         None,
-        "A lasting fault of the feeder or of a meter, which the estimator is not told of: "
-        f"{', '.join(FAULT_FORMS.values())}. Give several to combine them.",
+        f"A lasting fault of the feeder or of a meter, which the estimator does not know about. "
+        f"It is one of {', '.join(FAULT_FORMS.values())}. Give several to combine them.",
         "FAULT",
     )
 

@@ -14,7 +14,7 @@ run_option = partial(option, panel="Running and output")
 class Output(Options):
     out: PathLike | None = run_option(
         None,
-        "The result folder. The command line's default is results/COMMAND-FEEDER.",
+        "The result folder. On the command line, the default is results/COMMAND-FEEDER.",
         "DIR",
         in_python="In Python, nothing is written without it.",
     )
@@ -36,7 +36,7 @@ class LargeTables(Output):
 @dataclass(frozen=True, kw_only=True)
 class Parallel(Output):
     jobs: int | None = run_option(
-        None, "How many processes to use; else all cores.", "N", *whole(1, 4096)
+        None, "The number of processes. By default, all cores are used.", "N", *whole(1, 4096)
     )
     scheduler: str | None = run_option(
         None, "Run on the workers of this Dask scheduler, not on this machine.", "ADDRESS"

@@ -14,27 +14,38 @@ sampling_option = partial(option, panel="Sampling")
 class HistoryFiles(Options):
     history: TableSources | None = data_option(
         None,
-        "One or more files of load or generation over time: a column for each series, or a "
-        "utility's meter export. Else the feeder's yearly shapes, or the bundled year.",
+        "A file of load or generation over time. It may have a column for each series, or be a "
+        "utility's meter export. You can give several files. Without one, the feeder's yearly "
+        "shapes or the bundled year are used.",
         "FILE",
     )
     reactive: TableSources | None = data_option(
-        None, "A table of kvar, under the history's column names.", "FILE"
+        None,
+        "A table of reactive power in kvar, with the same column names as the history.",
+        "FILE",
     )
     start: str | None = data_option(
         None, "The first time of a history that has no time column.", "DATE"
     )
     step: str | None = data_option(
-        None, "The time step of such a history, if not an hour: 15min, for example.", "LENGTH"
+        None,
+        "The time step of a history that has no time column, such as 15min. The default "
+        "is an hour.",
+        "LENGTH",
     )
     timezone: str | None = data_option(
-        None, "The zone of the feeder and of times that state none: Europe/Rome, UTC-5.", "ZONE"
+        None,
+        "The feeder's time zone, such as Europe/Rome or UTC-5. It also applies to times "
+        "that state no zone.",
+        "ZONE",
     )
     stamps: Stamps | None = data_option(
         None, "Whether each time of a history marks the start or the end of its interval."
     )
     unit: str | None = data_option(
-        None, "The unit of a history's columns that state none: kW, kWh, W, MW, A.", "UNIT"
+        None,
+        "The unit of the history's columns that state no unit, such as kW, kWh, W, MW or A.",
+        "UNIT",
     )
 
 
@@ -42,24 +53,30 @@ class HistoryFiles(Options):
 class HistoryOptions(HistoryFiles):
     assign: TableSource | None = data_option(
         None,
-        "A table, element,series,scale, for series not named after elements. Rows for one load add "
-        "up. A series given to the source or a line is shared by the loads behind it.",
+        "A table that says which series drives which element. Its columns are element, series "
+        "and scale. Several rows for one load are added. A series given to the source or a line "
+        "is shared by the loads behind it.",
         "FILE",
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Seeded(Options):
-    seed: int = sampling_option(0, "The same seed gives the same result.", "N", *whole(0, 2**128))
+    seed: int = sampling_option(
+        0,
+        "The seed of the random numbers. The same seed gives the same result.",
+        "N",
+        *whole(0, 2**128),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Correlated(Options):
     correlation: Correlation = sampling_option(
         "space-time",
-        "space-time keeps the history's own correlation between series and hours, and "
-        "space-time-normal its normal correlation. space keeps that between series alone. "
-        "none draws every value by itself.",
+        "How the draws are correlated. space-time keeps the history's own dependence between "
+        "series and hours. space-time-normal keeps only their normal correlation. space keeps "
+        "only the correlation between series. none draws every value independently.",
         "KIND",
     )
 
@@ -67,12 +84,16 @@ class Correlated(Options):
 @dataclass(frozen=True, kw_only=True)
 class Stratified(Correlated):
     stratified: bool = sampling_option(
-        False, "Draw in Latin hypercubes of 10, for years or with --correlation space or none."
+        False,
+        (
+            "Draw Latin hypercubes of 10 samples. This helps for whole years, and for the "
+            "correlations space and none."
+        ),
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerOptions(Stratified, HistoryOptions):
     period: Period = sampling_option(
-        "week", "What one sample is. Only years give the spread of years."
+        "week", "The length of one sample. Choose year to see how much years differ."
     )

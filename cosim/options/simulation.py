@@ -23,13 +23,17 @@ class Controlled(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class VoltageLimits(Options):
-    vmin: float | None = option(None, "Lower voltage limit; else the feeder's NormVminpu.", "PU")
-    vmax: float | None = option(None, "Upper voltage limit; else the feeder's NormVmaxpu.", "PU")
+    vmin: float | None = option(
+        None, "The lower voltage limit. The default is the feeder's NormVminpu.", "PU"
+    )
+    vmax: float | None = option(
+        None, "The upper voltage limit. The default is the feeder's NormVmaxpu.", "PU"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resumable(Parallel):
-    resume: bool = run_option(False, "Carry on with the interrupted run in the result folder.")
+    resume: bool = run_option(False, "Continue the interrupted run in the result folder.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,11 +44,15 @@ class Resumable(Parallel):
 class AnnualOptions(Resumable, VoltageLimits, Controlled, Seeded, SamplerOptions, SeveralCases):
     indicators: OwnIndicators | None = option(
         None,
-        "By name, functions of a `Step` that give a number. Each is integrated over the hours, "
-        "and reported like a built-in indicator: a power in kW becomes an energy in kWh.",
+        "Your own indicators, by name. Each is a function that returns a number for a `Step`. "
+        "Each is integrated over the hours, and reported like a built-in indicator: a power in "
+        "kW becomes an energy in kWh.",
         on_the_command_line="absent",
     )
-    record: bool = run_option(False, "Keep every hourly voltage, current, power and setting.")
+    record: bool = run_option(
+        False,
+        "Write every voltage, current, power and setting of every time step to Parquet files.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,17 +66,28 @@ class MonteCarloOptions(AnnualOptions):
     )
     cv: float = sampling_option(
         0.003,
-        "Stop at this standard error, as a share of mean loss and violation.",
+        "Stop when the standard errors of the mean loss and violation are below this share of "
+        "those means.",
         "SHARE",
         POSITIVE,
     )
     max_samples: int | None = sampling_option(
-        None, "Stop here at the latest; else at 300 weeks or 30 years.", "N", *whole(2, 1_000_000)
+        None,
+        "Never draw more samples than this. The default is 300 weeks or 30 years.",
+        "N",
+        *whole(2, 1_000_000),
     )
     violation_tolerance: float = sampling_option(
-        0.01, "A standard error that is small enough for a rare violation.", "PU_H", NOT_NEGATIVE
+        0.01,
+        "The mean violation is also accurate enough if its standard error is below this value.",
+        "PU_H",
+        NOT_NEGATIVE,
     )
-    engine: EngineName = run_option("opendss", "batch is far quicker, and OpenDSS audits it.")
+    engine: EngineName = run_option(
+        "opendss",
+        "The power-flow engine. The batch engine is much faster, and OpenDSS checks some of "
+        "its samples.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -48,18 +48,19 @@ from cosim.options.types import Function, MethodName, TableSource
 
 def _days(default: int) -> int:
     days: int = option(
-        default, "How many sampled days to meter, at each step.", "N", *whole(1, 10**5)
+        default, "The number of sampled days on which the meters are read.", "N", *whole(1, 10**5)
     )
     return days
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inspect(Output, HistoryOptions, OneCase):
-    """What is in a feeder or a history, and anything suspicious."""
+    """Show what is in a feeder or a history, and note anything suspicious."""
 
     feeder: Any = option(
         None,
-        "An OpenDSS master file, or a name from `cosim example`. With --history it is optional.",
+        "An OpenDSS master file, or the name of a bundled feeder. It is optional if you give "
+        "--history.",
         "FEEDER",
         on_the_command_line="argument",
     )
@@ -74,10 +75,10 @@ class Inspect(Output, HistoryOptions, OneCase):
 
 @dataclass(frozen=True, kw_only=True)
 class Sample(Output, Seeded, Stratified, HistoryFiles):
-    """Draw synthetic weeks or years from a history, for any tool."""
+    """Draw synthetic weeks or years from a history, for use in any tool."""
 
     weeks: int | None = sampling_option(
-        None, "How many weeks to draw; else 10.", "N", *whole(1, 1_000_000)
+        None, "The number of weeks to draw. The default is 10.", "N", *whole(1, 1_000_000)
     )
     years: int | None = sampling_option(
         None, "Draw this many whole years in place of weeks.", "N", *whole(1, 10_000)
@@ -90,23 +91,25 @@ class Sample(Output, Seeded, Stratified, HistoryFiles):
 
 @dataclass(frozen=True, kw_only=True)
 class Assess(MonteCarloOptions):
-    """Annual losses, violations and device duty, by Monte Carlo."""
+    """Find a year's losses, violations and device operations by Monte Carlo simulation."""
 
     compare: bool = option(
         False, "Also run the history itself, its typical days, and uncorrelated draws."
     )
-    typical_days: int = option(12, "How many typical days --compare takes.", "K")
+    typical_days: int = option(12, "The number of typical days for --compare.", "K")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Replay(Stepped, AnnualOptions):
     """Run the history itself, its typical days, or one day of an assessment."""
 
-    typical_days: int | None = option(None, "Solve only this many days, found by k-means.", "K")
+    typical_days: int | None = option(
+        None, "Solve only this many typical days, which are found by k-means clustering.", "K"
+    )
     sampled_day: str | None = sampling_option(
         None,
-        "Solve one day of an assessment, as in its worst_days.csv: 17:3 is day 3 of sample 17. "
-        "Give that assessment's inputs, seed and sampling options too.",
+        "Solve one day of an assessment, as listed in its worst_days.csv. For example, 17:3 is "
+        "day 3 of sample 17. Give that assessment's inputs, seed and sampling options too.",
         "SAMPLE:DAY",
     )
 
@@ -137,17 +140,17 @@ class Measure(
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureCommand(LargeTables, Measure):
-    """Make synthetic meter readings, with the truth behind them."""
+    """Make synthetic meter readings, together with the true state."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate(LargeTables, Parallel, DroopTolerance, EstimatorOptions, Exported, OneCase):
-    """Estimate every voltage and flow from anybody's readings."""
+    """Estimate every voltage and flow from your readings."""
 
     readings: TableSource = option(
         REQUIRED,
-        "A table: time,kind,location,terminal,phase,value,sigma, and optionally unit and quality. "
-        "Or a historian's export, with a tag map.",
+        "A table with the columns time, kind, location, terminal, phase, value and sigma, and "
+        "optionally unit and quality. With a tag map, it is a SCADA export.",
         "READINGS",
         on_the_command_line="argument",
     )
@@ -155,7 +158,7 @@ class Estimate(LargeTables, Parallel, DroopTolerance, EstimatorOptions, Exported
 
 @dataclass(frozen=True, kw_only=True)
 class Validate(Tuning, Assumptions, DroopTolerance, Measure):
-    """Score estimators on synthetic readings, against OpenDSS's truth."""
+    """Test estimators on synthetic readings, against the true state from OpenDSS."""
 
     method: MethodName | Function | Sequence[MethodName | Function] = estimator_option(
         "wls", f"{METHODS_HELP} Give several to compare them.", "NAME", in_python=OWN_METHOD_HELP
@@ -163,9 +166,8 @@ class Validate(Tuning, Assumptions, DroopTolerance, Measure):
     days: int = _days(7)
     hold_out: float = data_option(
         0.0,
-        "Leave this share of the history's weeks out of the estimator's prior, and run their "
-        "real days as the truth. Pseudo-readings then come from the history in place of a "
-        "forecast, unless ratings are asked for.",
+        "Keep this share of the history's weeks from the estimator, and test it on their real "
+        "days. The pseudo-readings then come from the other weeks, unless you ask for ratings.",
         "SHARE",
         Rule(lambda share: 0 <= share < 1, "is a share from 0 to below 1, such as 0.25 for 25 %"),
     )
@@ -179,7 +181,7 @@ class Validate(Tuning, Assumptions, DroopTolerance, Measure):
 
 @dataclass(frozen=True, kw_only=True)
 class Observe(Output, SourceKnowledge, Metered, OneCase):
-    """Blind nodes, observable islands and critical readings of a meter plan."""
+    """Find the unobservable nodes, observable islands and critical readings of a meter plan."""
 
     pseudo: bool = estimator_option(False, PSEUDO_HELP, on_the_command_line="pair")
 
@@ -193,12 +195,12 @@ class PlaceMeters(
     AccuracyOptions,
     OneCase,
 ):
-    """The cheapest meters with which every voltage is accurate enough."""
+    """Find the cheapest meters with which every voltage is accurate enough."""
 
     points: int | None = data_option(
         None,
-        "How many sampled operating points to judge beside the rated one: 5, or none for a "
-        "forecast with no history.",
+        "The number of sampled operating points to check, in addition to the rated load. The "
+        "default is 5, or 0 for a forecast with no history.",
         "N",
         *whole(0, 10_000),
     )
@@ -206,12 +208,12 @@ class PlaceMeters(
 
 @dataclass(frozen=True, kw_only=True)
 class PlacePmus(Parallel, Seeded, PmuSearchOptions, OneCase):
-    """The PMUs that cover most SCADA readings, or the fewest that see every bus."""
+    """Find the fewest PMUs that observe every bus, or those that check the most SCADA readings."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Island(Output, Islanding, OneCase):
-    """The droop power flow of the feeder cut off from the grid, or its best settings."""
+    """Solve the feeder as an island on droop control, or find its best droop settings."""
 
     optimize: bool = option(False, "Find the droop settings with the least loss.")
     vmin: float = option(0.9, "The lower limit on every voltage and no-load setting.", "PU")
@@ -226,7 +228,7 @@ class Island(Output, Islanding, OneCase):
 class HostingCapacity(
     Resumable, Seeded, Correlated, HistoryOptions, VoltageLimits, HostingOptions, SeveralCases
 ):
-    """The largest new PV, wind or load that each bus takes."""
+    """Find the largest new PV plant, wind plant or load that each bus can take."""
 
 
 STUDIES: dict[str, type[Output]] = {

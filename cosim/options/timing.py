@@ -20,7 +20,7 @@ _SECONDS = {
 @dataclass(frozen=True, kw_only=True)
 class Stepped(Options):
     resolution: str = option(
-        "1h", "The length of a step, from 1h down to 1s: 15min or 1min, for example.", "LENGTH"
+        "1h", "The length of a time step, such as 15min or 1min. It may be from 1s to 1h.", "LENGTH"
     )
 
     def __post_init__(self) -> None:

@@ -39,16 +39,17 @@ def page(summary: Summary, tables: Tables) -> Page:
 
 def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
     caption = (
-        "Violation adds up, over hours and buses, how far each bus's worst phase lies outside the "
-        "limits. Rows that are zero in every case are left out."
+        "The violation is the distance of each bus's worst phase outside the limits, summed "
+        "over all buses and hours. Rows that are zero in every case are left out."
     )
     if is_sampled:
         caption += _extremes(summary)
     yield Section("Indicators", caption, table=indicator_table(summary["cases"]))
     if summary.get("differences"):
         yield Section(
-            f"Each case less {next(iter(summary['cases']))}",
-            "The cases saw the same draws, so these 95 % intervals are of paired differences.",
+            f"Difference of each case from {next(iter(summary['cases']))}",
+            "All cases ran through the same draws. The 95 % intervals are those of the "
+            "differences between them.",
             table=indicator_table(summary["differences"]),
         )
     if "comparison" in summary:
@@ -62,8 +63,9 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
         ]
         yield Section(
             "What each shortcut costs",
-            f"The history itself, {summary['options']['typical_days']} typical days by k-means, "
-            f"and draws with no correlation. Each is scaled to a year.",
+            f"This compares the draws with the history itself, "
+            f"{summary['options']['typical_days']} typical days by k-means, and draws with no "
+            f"correlation. Each is scaled to a year.",
             table=pd.DataFrame(rows, columns=["", *ways]),
         )
 
@@ -81,7 +83,10 @@ def _extremes(summary: Summary) -> str:
 
 
 def _timeline(summary: Summary, tables: Tables) -> Iterator[Section]:
-    caption = "Supply from the source, the feeder's extreme voltages, and its losses."
+    caption = (
+        "The figure shows the supply from the source, the feeder's extreme voltages, and "
+        "its losses."
+    )
     if steps := in_steps(summary):
         caption += f" Each hour was solved{steps[1:]}, and shows its means and extremes."
     yield Section("Over time", caption, "timeline", partial(drawn.timeline, summary, tables))
@@ -125,8 +130,9 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
     named = _CASE | {"element": "Element"}
     yield from table_section(
         "Overloads",
-        "The worst phase's current against the normal rating, in any winding. Where the feeder "
-        "states no rating, OpenDSS assumes 400 A for a line and 110 % for a transformer.",
+        "The loading is the highest current in any phase or winding, relative to the normal "
+        "rating. Where the feeder states no rating, OpenDSS assumes 400 A for a line and 110 % "
+        "for a transformer.",
         tables["branches"]
         .query("overload_hours > 0")
         .sort_values("overload_hours", ascending=False),
@@ -135,8 +141,12 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
         hours_a_year(summary),
     )
     if len(regulators := tables["regulators"]):
-        caption = "Boxes hold the middle half of the hours; whiskers reach the extremes."
-        caption += " Shown are up to six of the busiest that differ; tap_hours.csv has them all."
+        caption = (
+            "Each box holds the middle half of the hours, and its whiskers reach the extremes."
+        )
+        caption += (
+            " The figure shows up to six of the busiest regulators. tap_hours.csv has them all."
+        )
         title = "Tap positions by hour and weekday"
         yield Section(title, caption, "taps", partial(drawn.tap_boxes, summary, tables))
     yield from table_section(
@@ -148,7 +158,7 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
         hours_a_year(summary),
     )
     if len(banks := tables["capacitors"]):
-        caption = "How often each bank has a step closed, by hour of the day."
+        caption = "The figure shows how often each bank has a step closed, by hour of the day."
         if len(banks) > drawn.MOST_BANKS:
             caption += f" These are the busiest of {len(banks)}."
         draw = partial(drawn.capacitor_duty, summary, tables)
@@ -174,19 +184,20 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
 def _days(summary: Summary, tables: Tables, is_sampled: bool) -> Iterator[Section]:
     when = _CASE | {"sample": "Sample", "day": "Day", "date": "Date"}
     days = by_turns(tables["worst_days"], "case", summary["cases"])
-    caption = "Ranked by failed hours, then violation, overload and loss."
+    caption = "The days are ranked by their failed hours, and then by violation, overload and loss."
     if is_sampled:
         first = days.iloc[0]
         caption += " Day 1 is a Monday." * (summary["options"]["period"] == "week")
         caption += (
-            f" To see one hour by hour: {replay_command(summary, first['sample'], first['day'])}"
+            f" To see the first day hour by hour, use this: "
+            f"{replay_command(summary, first['sample'], first['day'])}"
         )
     headings = {"violation_pu_h": "Violation, pu·h", "v_min_pu": "Lowest", "v_max_pu": "Highest"}
     headings |= {"peak_loading_pct": "Highest loading, %", "loss_kwh": "Loss, kWh"}
     yield from table_section("The worst days", caption, days, "worst_days.csv", when | headings)
     yield from table_section(
         "Hours that failed",
-        "They were retried, and add nothing to any total.",
+        "These hours had no solution, even on further attempts. They add nothing to any total.",
         tables["failures"],
         "failures.csv",
         when | {"hour": "Hour", "cause": "Cause"},
@@ -198,14 +209,14 @@ def _sampling(summary: Summary, tables: Tables) -> Iterator[Section]:
     if summary["replicates"] > 2:
         yield Section(
             "Convergence",
-            "Above, each mean with its 95 % interval as the samples came in. Below, its standard "
-            "error as a share of it.",
+            "The upper row shows how each mean and its 95 % interval changed as samples were "
+            "added. The lower row shows the standard error relative to the mean.",
             "convergence",
             partial(draws.convergence, summary, samples),
         )
     spread = (
-        "Each sample is one week scaled to a year. The mean is the annual mean, but the spread is "
-        "a week's, not a year's: --period year gives that."
+        "Each sample is one week scaled to a year. The mean is the annual mean, but the spread "
+        "is a week's, not a year's. For the spread of years, give --period year."
         if summary["options"]["period"] == "week"
         else "Each sample is a whole year, so this is the spread of years like the history's."
     )
@@ -220,8 +231,8 @@ def correlation_section(tables: Tables) -> Iterator[Section]:
     if len(correlations := tables["correlations"]) > 1:
         yield Section(
             "Correlation between series",
-            "Spearman's correlation of hourly active power over the whole year, daily pattern "
-            "included, for up to 30 series.",
+            "The figure shows the rank correlation of the hourly active power of up to 30 "
+            "series. It covers the whole year, and includes the daily pattern.",
             "correlation",
             partial(draws.correlation_matrices, correlations),
         )

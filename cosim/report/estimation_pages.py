@@ -32,7 +32,7 @@ def measure(summary: Summary, tables: Tables) -> Page:
     where = map_section("The meters", "The map shows where each meter is.", "meters", shown)
     errors = table_section(
         "Gross errors",
-        "The readings that were corrupted on purpose.",
+        "These readings were corrupted on purpose.",
         beginning(tables, "gross_errors", MOST_ROWS),
         large_file(summary, "gross_errors"),
         _READING | {"true_value": "True value"},
@@ -52,13 +52,14 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     is_tested, has_deviations = bool(summary["freedom_mean"]), bool(voltages.vaguest_node)
     if is_tested:
         findings.append(
-            f"The objective averages {number(summary['objective_mean'], 3)}. Were every sigma "
-            f"right, it would average its degrees of freedom, {number(summary['freedom_mean'], 3)}."
+            f"The objective averages {number(summary['objective_mean'], 3)}. If every sigma were "
+            f"right, it would average its degrees of freedom, which are "
+            f"{number(summary['freedom_mean'], 3)}."
         )
     sections = [
         Section(
             "Voltage along the feeder",
-            f"The snapshot with the lowest voltage{when}."
+            f"This is the snapshot with the lowest voltage{when}."
             + " Bars are 95 % intervals." * has_deviations,
             "voltage_along_feeder",
             partial(along_the_feeder, layout, snapshot, "v_pu", "Voltage, pu", (), "v_std_pu"),
@@ -66,10 +67,12 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     ]
     if has_deviations:
         spread, vaguest = number(1.96 * voltages.vaguest_pu, 2), voltages.vaguest_node
-        findings.insert(1, f"Every voltage is known to ±{spread} pu; node {vaguest} least well.")
+        findings.insert(
+            1, f"Every voltage is known to ±{spread} pu. Node {vaguest} is the least certain."
+        )
         deviations = {"": voltages.std_by_bus}
         shown = FeederMap({"": layout}, deviations, "Standard deviation, pu")
-        caption = "The largest standard deviation of each bus's voltage."
+        caption = "The colour shows the largest standard deviation of each bus's voltage."
         sections.append(map_section("How well each bus is seen", caption, "uncertainty_map", shown))
     sections += _settings_and_lasting_errors(summary, tables)
     if summary["snapshots"] > 1 and is_tested:
@@ -82,7 +85,7 @@ def estimate(summary: Summary, tables: Tables) -> Page:
         sections.append(Section("Residuals", caption, "residuals", draw))
     sections += table_section(
         "The readings that fit worst",
-        "Beyond about 4, noise alone is an unlikely cause.",
+        "A normalised residual above about 4 is unlikely to be caused by noise alone.",
         residuals.worst,
         large_file(summary, "residuals"),
         _READING | {"estimate": "Estimate", "normalized": "Normalised", "rejected": "Rejected"},
@@ -95,7 +98,10 @@ def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Secti
         return []
     settings, errors, sections = Settings(tables), tables["persistent_errors"], []
     if summary["snapshots"] > 1 and len(settings.taps):
-        caption = "The likeliest tap of each regulator that reports none. Pale dots are in doubt."
+        caption = (
+            "The figure shows the most likely tap of each regulator that is not reported. "
+            "Pale dots are uncertain."
+        )
         caption += f" One snapshot in {settings.stride} is shown." * (settings.stride > 1)
         draw = partial(drawn.taps_over_time, settings.taps, tables["snapshots"]["time"])
         sections.append(Section("Estimated taps", caption, "taps", draw))
@@ -112,7 +118,7 @@ def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Secti
         ),
         *table_section(
             "Errors that last",
-            "A size is in percent, but that of a tap is its ratio.",
+            "The size of a tap error is the tap's ratio. Other sizes are in per cent.",
             errors.assign(size=sizes),
             "persistent_errors.csv",
             {"cause": "Cause", "location": "Location", "reading": "Reading", "phase": "Phase"}
@@ -134,33 +140,36 @@ def validate(summary: Summary, tables: Tables) -> Page:
     sections = [
         map_section(
             "Where the error lies",
-            "The rms voltage error of each bus's worst phase, and the meters.",
+            "The colour shows the rms voltage error of each bus's worst phase. The meters are "
+            "marked.",
             "error_map",
             FeederMap(layouts, errors, "Voltage error, rms pu", tables["meters"]),
         ),
         Section(
             "Error by node",
-            "An estimator that knows its own accuracy has its dots on its dashes.",
+            "The dots are the real errors, and the dashes are the standard deviations that the "
+            "estimator states. They should be close together.",
             "error_by_node",
             partial(drawn.error_by_node, layout, nodes),
         ),
         Section(
             "Error by hour",
-            "Nodes err together, so one hour's coverage scatters widely over a few days.",
+            "The errors of the nodes are correlated. With only a few days, the coverage "
+            "therefore varies widely from hour to hour.",
             "error_by_hour",
             partial(drawn.error_by_hour, tables["hours"]),
         ),
         *table_section(
-            "The nodes seen worst",
-            "nodes.csv has every node.",
+            "The least accurate nodes",
+            "The nodes with the largest errors come first.",
             by_turns(worst, "method", summary["methods"]),
             "nodes.csv",
             headings,
         ),
         *table_section(
             "Settings that were not always found",
-            "These are shares of the snapshots. An estimator that knows its own accuracy states a "
-            "probability close to the share that it has right.",
+            "These are shares of the snapshots. The probability that the estimator states "
+            "should be close to the share that it gets right.",
             tables["settings"].query("exact < 1") if "settings" in tables else nodes.iloc[:0],
             "settings.csv",
             {"method": "Method", "element": "Device", "exact": "Right"}
@@ -168,7 +177,7 @@ def validate(summary: Summary, tables: Tables) -> Page:
         ),
         *table_section(
             "Snapshots that failed",
-            "They are left out of the errors above.",
+            "These snapshots are left out of the errors above.",
             tables["snapshots"]
             .query("not converged")
             .assign(problem=lambda t: t["problem"].str[:90]),
@@ -212,12 +221,13 @@ def observe(summary: Summary, tables: Tables) -> Page:
     findings = [f"The readings determine {seen:,} of {counted(summary['nodes'], 'node')}."]
     if critical := summary["critical_readings"]:
         findings.append(
-            f"Nothing checks {counted(critical, 'reading')}: an error in one passes unseen, and "
-            f"losing one loses part of the state."
+            f"Nothing checks {counted(critical, 'reading')}. An error in such a reading cannot "
+            f"be detected, and without it a part of the feeder is not observable."
         )
     if sets := summary["critical_sets"]:
         findings.append(
-            f"In {counted(sets, 'critical set')} an error shows, but not which reading has it."
+            f"In {counted(sets, 'critical set')} an error can be detected, but it cannot be "
+            f"traced to one reading."
         )
     is_blind = (~nodes["observable"]).groupby(nodes["bus"]).any()
     shown = FeederMap(
@@ -226,13 +236,14 @@ def observe(summary: Summary, tables: Tables) -> Page:
         meters=tables["meters"],
         details={"": is_blind.map({True: "no", False: "yes"}).to_frame("Observable")},
     )
-    caption = "Coloured buses have a blind phase; grey ones are observable."
+    caption = "Each coloured bus has a phase that is not observable. Grey buses are observable."
     grouped = readings.query("critical_set > 0").sort_values("critical_set", kind="stable")
     sections = [
         map_section("Blind buses", caption, "observability_map", shown),
         *table_section(
             "Observable islands",
-            "Within an island the flows are known, and so the voltages against each other.",
+            "Within an island the flows are known, so the differences between its voltages are "
+            "known too.",
             tables["islands"],
             "islands.csv",
             {
@@ -251,7 +262,7 @@ def observe(summary: Summary, tables: Tables) -> Page:
         ),
         *table_section(
             "Critical sets",
-            "Lose one member of a set, and the others become critical.",
+            "If one reading of a set is lost, the others become critical.",
             grouped,
             "readings.csv",
             {"critical_set": "Set"} | _READING,

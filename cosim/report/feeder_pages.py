@@ -41,20 +41,21 @@ def _feeder(summary: Summary, tables: Tables) -> Page:
         ),
         Section(
             "Voltage along the feeder",
-            "Each phase to ground.",
+            "Each dot is the voltage of one phase to ground.",
             "voltage_along_feeder",
             partial(along_the_feeder, layout, phases, "v_pu", "Voltage, pu", summary["limits_pu"]),
         ),
         *table_section(
             "The most loaded lines and transformers",
-            "The worst phase's current against the normal rating.",
+            "The loading is the highest phase current, relative to the normal rating.",
             tables["branches"].sort_values("loading_pct", ascending=False),
             "branches.csv",
             {"element": "Element", "loading_pct": "Loading, %"},
         ),
         *table_section(
             "Regulators and capacitors",
-            "The tap number, or the number of closed steps.",
+            "The position is the tap number of a regulator, or the number of closed steps of a "
+            "bank.",
             tables["devices"],
             "devices.csv",
             {"element": "Element", "position": "Position"},
@@ -80,5 +81,12 @@ def sample(summary: Summary, tables: Tables) -> Page:
     active = [column for column in series["column"] if "kvar" not in column.lower()]
     shown = list(dict.fromkeys(active[:2] + active[-2:]))
     draw = partial(sampled_weeks, tables["samples"], shown)
-    sections = [Section("Some of the draws", "One week of the first samples.", "weeks", draw)]
+    sections = [
+        Section(
+            "Some of the draws",
+            "The figure shows one week of each of the first samples.",
+            "weeks",
+            draw,
+        )
+    ]
     return Page(findings, [*sections, *correlation_section(tables)])

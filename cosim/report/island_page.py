@@ -29,19 +29,21 @@ def page(summary: Summary, tables: Tables) -> Page:
         ),
         Section(
             "Droop lines",
-            "Each generator's two laws, and where it runs. A dot off its line is at a limit.",
+            "The lines are each generator's droop laws, and the dots are its operating point. A "
+            "dot that is off its line is at a limit.",
             "droop",
             partial(_droop_lines, summary, tables),
         ),
         Section(
             "Voltage along the feeder",
-            "Each phase to ground.",
+            "Each dot is the voltage of one phase to ground.",
             "voltage_along_feeder",
             partial(along_the_feeder, layout, phases, "v_pu", "Voltage, pu", limits),
         ),
         *table_section(
             "Settings",
-            "droop.csv holds them in full, as a table for --droop.",
+            "droop.csv has these settings with all their digits. You can give that file to "
+            "--droop.",
             tables["droop"].assign(f0_hz=lambda t: t["f0_hz"].map("{:.4f}".format)),
             "droop.csv",
             headings | {"f0_hz": "No-load frequency, Hz", "v0_pu": "No-load voltage, pu"},

@@ -296,7 +296,9 @@ def _place_meters(summary: Summary, tables: Tables) -> Overview:
         "Probability at the worst node": f"{summary['probability_min']:.3f}",
     }
     if check:
-        rows[f"The same by {check['draws']:,} full estimates"] = f"{check['probability_min']:.3f}"
+        rows[f"The same, checked by {check['draws']:,} full estimates"] = (
+            f"{check['probability_min']:.3f}"
+        )
     remarks = (
         [f"Add: {some((new['type'] + ' at ' + new['location']).tolist(), 12)}."] if len(new) else []
     )

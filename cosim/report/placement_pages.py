@@ -42,13 +42,14 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
         ),
         Section(
             "Risk against the number of meters",
-            "The new meters in the order of meters.csv, by the analytic method.",
+            "The new meters are added in the order of meters.csv. The risk is found by the "
+            "analytic method.",
             "steps",
             partial(_against_number, steps, curves, "New meters"),
         ),
         *_new_meters(tables),
         *table_section(
-            "The nodes seen worst",
+            "The least accurate nodes",
             "The check repeats the whole estimate for each draw of the errors, against OpenDSS.",
             nodes.assign(node=node_names(nodes)).sort_values("probability", kind="stable"),
             "nodes.csv",
@@ -62,7 +63,8 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
     nodes, meters = tables["nodes"], tables["meters"]
     findings = [
         f"With {counted(len(summary['buses']), 'PMU')}, {summary['buses_seen']:,} of "
-        f"{counted(summary['bus_count'], 'bus')} are seen: each sees its own and its neighbours."
+        f"{counted(summary['bus_count'], 'bus')} are observed. Each PMU observes its own bus and "
+        f"the neighbouring buses."
     ]
     curves: dict[str, tuple[str, float | None]] = {"nodes_seen": ("Nodes seen", len(nodes))}
     if summary["readings"]:
@@ -75,7 +77,7 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
     sections = [
         map_section(
             "The PMUs",
-            "Coloured buses are out of sight. New PMUs are drawn bold.",
+            "No PMU observes the coloured buses. New PMUs are drawn bold.",
             "map",
             FeederMap(
                 {"": tables["layout"]},
@@ -86,7 +88,8 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
         ),
         Section(
             "Coverage against the number of PMUs",
-            "This placement's PMUs in the order of meters.csv. The best smaller set may differ.",
+            "The PMUs are added in the order of meters.csv. The best plan with fewer PMUs may "
+            "use other buses.",
             "steps",
             partial(_against_number, tables["steps"], curves, "New PMUs"),
         ),
@@ -101,7 +104,7 @@ def _new_meters(tables: Tables) -> list[Section]:
     headings = {"type": "Type", "location": "Location", "terminal": "Terminal"}
     return table_section(
         "The new meters",
-        "meters.csv holds the old and the new, as a plan for --meters.",
+        "meters.csv has both the installed and the new meters. You can give that file to --meters.",
         new,
         "meters.csv",
         headings | {"error_pct": "Error, %", "cost": "Cost"},

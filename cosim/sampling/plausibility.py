@@ -38,7 +38,10 @@ def check_plausibility(
         )
     used = {link.series for link in made}.union(used_otherwise, *parts.values())
     if unused := sorted(set(history.names) - used):
-        yield (f"Not used, as they drive no element: the series {some(unused)}. See --assign.")
+        yield (
+            f"These series are not used, because they drive no element: {some(unused)}. See "
+            f"--assign."
+        )
     panels = [link for link in made if link.element.startswith("pvsystem.")]
     if paired := {link.element for link in panels if history.is_paired[history.index[link.series]]}:
         yield (f"A PV system's kvar is its inverter's, not the series': {some(sorted(paired))}.")

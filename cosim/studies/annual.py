@@ -93,7 +93,8 @@ class AnnualStudy:
         if any(case.circuit.element_counts["storage"] for case in self.cases):
             self.run.note(
                 "Each sampled week or typical day starts with the batteries' initial charge, "
-                "which a year gives only once. --period year and a full replay carry it over."
+                "although a real year has that charge only once. --period year and a full "
+                "replay carry it over."
             )
 
     def note_time_steps(self, cases: Iterable[Case]) -> None:

@@ -110,11 +110,19 @@ def _of_feeder(run: Run, opened: Feeder) -> tuple[dict[str, Any], dict[str, pd.D
         )
     )
     if not circuit.coordinates and (files := _coordinate_files(opened._location.master.parent)):
-        run.note(f"Maps are drawn as a tree. For true ones, add the line 'BusCoords {files[0]}'.")
+        run.note(
+            f"Maps are drawn as a tree. To use the real positions, add the line 'BusCoords "
+            f"{files[0]}'."
+        )
     if service.ungrounded:
-        run.note(f"Ungrounded, and so judged line to line: the buses {some(service.ungrounded)}.")
+        run.note(
+            f"These buses are ungrounded, so their voltages are judged line to line: "
+            f"{some(service.ungrounded)}."
+        )
     if neutrals := [network.nodes.names[node] for node in np.flatnonzero(service.is_neutral)]:
-        run.note(f"Neutrals, which no voltage limit applies to: {some(neutrals)}.")
+        run.note(
+            f"These nodes are neutrals, so no voltage limit applies to them: {some(neutrals)}."
+        )
     figures = {
         "case": opened._case_name,
         "buses": len(network.nodes.buses),

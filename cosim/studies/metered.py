@@ -96,7 +96,9 @@ class MeteredStudy:
         assigned = self.sampler._assigned
         kept = replace(assigned, history=self.hold_out.kept) if self.hold_out else assigned
         if self._real_days and not self.hold_out:
-            self._run.note("The estimator's prior has seen the true days, which flatters it.")
+            self._run.note(
+                "The estimator's prior has seen the true days, so these errors are too optimistic."
+            )
         return kept.expectation(self.feeder._case_name, self.feeder._circuit)
 
     def each_day(self, function: DayFunction[Done], label: str) -> Iterator[Done]:

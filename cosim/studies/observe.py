@@ -65,7 +65,10 @@ def observe(
     problem = aided if pseudo else aided.without(aided.is_pseudo)
 
     if not problem.has_voltage_level:
-        run.note("No voltage is read, so an estimate needs --known-source whatever the rank says.")
+        run.note(
+            "No voltage is read, so an estimate needs --known-source, even if every node is "
+            "observable."
+        )
     is_blind = blind_nodes(problem)
     nodes = pd.DataFrame(node_labels(metered.network) | {"observable": ~is_blind})
     nodes["island"] = _numbered_islands(problem)

@@ -257,7 +257,7 @@ def test_the_plant_s_series_counts_as_used_in_any_unit(small, weeks):
         for each, name in ((table, "Irradiance [W/m2]"), (weeks, "sun"))
     )
     assert ours.buses["capacity_kw"][0] == pytest.approx(plain.buses["capacity_kw"][0])
-    assert not [note for note in ours.summary["notes"] if "Not used" in note]
+    assert not [note for note in ours.summary["notes"] if "not used" in note]
 
 
 @pytest.mark.parametrize(

@@ -211,7 +211,7 @@ class Circuit:
     def _remarks(self) -> list[str]:
         remarks = []
         if dead := self.dead_nodes:
-            remarks.append(f"Left out, with no path to a source: the nodes {some(dead)}.")
+            remarks.append(f"These nodes have no path to a source, and are left out: {some(dead)}.")
         strays = [name for name in self.compiled.strays if name.partition(".")[0] in INJECTOR_KINDS]
         if unfed := [*strays, *self._extraction.dead_injectors]:
             remarks.append(f"{counted(len(unfed), 'element')} on dead nodes: {some(unfed)}.")

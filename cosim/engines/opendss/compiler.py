@@ -198,8 +198,10 @@ def _describe(compiled: Compiled) -> list[str]:
     findings = {
         "These never trip, so an overload is reported, not cleared": compiled.protection,
         "These are opened, and so left out, though OpenDSS may go on using them": compiled.opened,
-        f"These have next to no impedance, and are given {LEAST_IMPEDANCE_PU:g} pu so that their "
-        f"currents can be told from rounding": compiled.busbars,
+        (
+            f"These have almost no impedance, and are given {LEAST_IMPEDANCE_PU:g} pu so that "
+            f"their currents are more than rounding error"
+        ): compiled.busbars,
         "These nodes are of unfed conductors that float, and are given a faint leak to ground": (
             compiled.floating
         ),

@@ -35,8 +35,10 @@ def rating_notes(script: Script, network: Network, overloaded: Iterable[str]) ->
     doubtful = [name for name in overloaded if lines.get(name) == _DEFAULT_AMPS]
     rated = _rated_in_the_files(script) if doubtful else set()
     findings = {
-        f"These overloads rest on OpenDSS's default rating of {_DEFAULT_AMPS} A, as the files give "
-        f"no NormAmps": [name for name in doubtful if name not in rated],
+        (
+            f"These overloads depend on OpenDSS's default rating of {_DEFAULT_AMPS} A, as the "
+            f"files give no NormAmps"
+        ): [name for name in doubtful if name not in rated],
         "These lines have no rating, so no overload of theirs is seen": [
             name for name, amps in lines.items() if not amps > 0
         ],

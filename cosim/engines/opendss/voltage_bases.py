@@ -23,7 +23,7 @@ def complete_voltage_bases(engine: Engine, name: str) -> list[str]:
     else:
         levels = _rated_levels(engine)
         listed = some([f"{kv:.4g}" for kv in sorted(levels, reverse=True)])
-        notes.append(f"No voltage bases are set; the rated voltages serve: {listed} kV.")
+        notes.append(f"No voltage bases are set, so the rated voltages are used: {listed} kV.")
     engine.Settings.VoltageBases(sorted(levels))
     engine.Text.Command("calcvoltagebases")
     for index in range(engine.Circuit.NumBuses()):

@@ -155,5 +155,10 @@ def _paired(parts: list[Part], notes: list[str]) -> list[Part]:
             raise InputError(f"{each.file}: '{each.name}' has kvar but no kW column.{hint}")
         elif not each.is_spare:
             lone.append(each.name)
-    notes += [f"Not used, as no kW goes with them: the kvar of {some(lone)}."] * bool(lone)
+    notes += [
+        (
+            f"These series of kvar are not used, because no series of kW belongs to them: "
+            f"{some(lone)}."
+        )
+    ] * bool(lone)
     return paired

@@ -117,7 +117,10 @@ def survey_of(
     known = {each: HOURS * len(span) - np.count_nonzero(is_missing[each]) for each in parts}
     fewest = min(HOURS, max(known.values()) / HOURS)
     if absent := {each.name for each in parts if known[each] < fewest}:
-        notes.append(f"Left out, with almost no value on the days in use: {some(sorted(absent))}.")
+        notes.append(
+            f"These series are left out, because they have almost no values on the days in "
+            f"use: {some(sorted(absent))}."
+        )
         parts = [each for each in parts if each.name not in absent]
     is_kept = _days_worth_filling(
         [each for each in parts if each.name in used], is_missing, span, notes
@@ -235,11 +238,10 @@ def _filling_notes(survey: Survey, is_filled: dict[Part, Bools | None]) -> list[
         share = 100 * total / hours / len(is_filled)
         first = min(int(kept[part].argmax()) for part in counts)
         notes.append(
-            f"{counted(total, 'missing hour')} filled, {share:.2g} % "
-            f"of the history, in {some(names, 3)}; the first is "
-            f"{time_stamps(survey.days)[first]:%Y-%m-%d %H:%M}. Gaps of up to "
-            f"{gaps.LONGEST_SHORT_GAP_HOURS} hours are interpolated, and longer ones follow like "
-            f"days and the other series."
+            f"{counted(total, 'missing hour')} filled, {share:.2g} % of the history, in "
+            f"{some(names, 3)}; the first is {time_stamps(survey.days)[first]:%Y-%m-%d %H:%M}. "
+            f"Gaps of up to {gaps.LONGEST_SHORT_GAP_HOURS} hours are interpolated, and longer "
+            f"ones are filled from similar days and from the other series."
         )
     worst = sorted(counts, key=lambda part: -counts[part])
     if much := {
