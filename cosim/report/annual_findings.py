@@ -134,7 +134,7 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         worst = branches.loc[branches["overload_hours"].idxmax()]
         count = branches.loc[branches["overload_hours"] > 0, "element"].nunique()
         yield (
-            f"Lines and transformers overloaded at some time: {count:,}. The longest is "
+            f"Overloads occur in {count:,} of the lines and transformers. The longest is in "
             f"{worst['element']}{_in(summary, worst['case'])}, for "
             f"{cell(worst, 'overload_hours', hours_a_year(summary))} hours{per} and up to "
             f"{worst['peak_loading_pct']:.0f} %."

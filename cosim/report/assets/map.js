@@ -18,7 +18,8 @@
       root.hidden = false;
       const canvas = this.part(".canvas");
       const fitting = canvas.clientWidth * this.data.aspect + 40;
-      canvas.style.height = `${Math.min(Math.max(fitting, 300), 620)}px`;
+      const most = this.data.layouts[0].buses.length > MOST_NAMES ? 620 : 420;
+      canvas.style.height = `${Math.min(Math.max(fitting, 300), most)}px`;
       this.map = L.map(canvas, {
         crs: L.CRS.Simple, preferCanvas: true, attributionControl: false,
         minZoom: -6, maxZoom: 12, zoomSnap: 0, zoomAnimation: false, scrollWheelZoom: false,
