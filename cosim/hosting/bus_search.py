@@ -25,7 +25,7 @@ def search_bus(trials: Trials, shortlist: Shortlist, values: Array, aims: Aims) 
         excess = screening.excess_in(found.limit.hour, output * found.kw / 2)
         return excess > -0.75 * scenario.limits.worse_pu
 
-    search = Search(trials, screening, aims.hours, aims.top_kw)
+    search = Search(trials, screening, aims)
     firm = search.over_every_hour(search.capacity()) if aims.every_hour else search.capacity()
     limit = firm.limit or _UNLIMITED
     takes_nothing = is_token(firm, scenario.output[limit.hour])

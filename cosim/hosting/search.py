@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.hosting.scenario import Aims
 from cosim.hosting.screening import GRID_RATIO, Screening, grid_power
 from cosim.hosting.trials import Finding, Trials
 
@@ -91,8 +92,9 @@ def _highest(excess: Floats, above: float = -np.inf) -> Ints:
 class Search:
     """Taps make the count of hours rise and fall with the size, so sizes are tried from below."""
 
-    def __init__(self, trials: Trials, screening: Screening, hours: int, top_kw: float) -> None:
-        self._trials, self._screening, self._hours, self._top_kw = trials, screening, hours, top_kw
+    def __init__(self, trials: Trials, screening: Screening, aims: Aims) -> None:
+        self._trials, self._screening = trials, screening
+        self._hours, self._top_kw, self._token_kw = aims.hours, aims.top_kw, aims.token_kw
         self._culprits: set[int] = set()
         """The hours that OpenDSS has charged the plant with, at any size."""
         self._errors = np.zeros(len(trials.scenario.output))
@@ -104,7 +106,7 @@ class Search:
     def capacity(self) -> Capacity:
         found = self._first_edge()
         for _ in range(_MOST_RETRIALS):
-            if not self._is_acquitted(found):
+            if self._is_hopeless(found) or not self._is_acquitted(found):
                 break
             found = self._first_edge()
         return found
@@ -127,6 +129,13 @@ class Search:
         """With no help from the model."""
         first = self._whole(max(guess.kw, SMALLEST_KW))
         return boundary(self._whole, first, self._top_kw, 0.01, 0.0101)
+
+    def _is_hopeless(self, found: Capacity) -> bool:
+        """Among many violations that were there before, a tiny plant soon worsens another."""
+        if not (found.limit and found.limit.was_there and found.kw < self._token_kw):
+            return False
+        violated_hours = np.count_nonzero(np.diff(self._trials.course.allowance.indptr))
+        return bool(violated_hours > self._hours + _MOST_SUSPECTS)
 
     def _is_acquitted(self, found: Capacity) -> bool:
         """Whether the size that failed passes once OpenDSS itself leads up to its charged hours."""
