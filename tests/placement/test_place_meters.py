@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import cosim
 from cosim.estimation.batched import BatchedWls
@@ -41,9 +42,10 @@ def rated_point(feeder, meters, accuracy, balanced, rho=0.8):
     return point
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def dense():
-    return DenseUk95(rho=0.8)
+    with threadpool_limits(1):  # on a busy machine, threads slow small solves many times over
+        yield DenseUk95(rho=0.8)
 
 
 def gains(dense, plan):

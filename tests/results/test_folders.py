@@ -135,7 +135,12 @@ def test_a_killed_run_resumes(tmp_path, how):
     ]
     command += ["--jobs", "2", "--no-report", "--out", str(tmp_path)]
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A shell's background job ignores Ctrl-C, and so would its children.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as run:
         while len(list(tmp_path.glob(".cosim-work/*/*.npz"))) < 2:
             assert run.poll() is None

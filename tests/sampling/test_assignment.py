@@ -42,7 +42,7 @@ def test_an_assignment_scales_series_and_is_written_back(small, powers):
     assert kva["load.shop"] == close_to(-2 * RAMP - 2j * RAMP[::-1])
     assert kva["load.farm"] == close_to(-2 * RAMP - 3j * RAMP[::-1])
     assert kva["generator.turbine"] == close_to(10 * RAMP)
-    assert any("the series idle" in note for note in result.notes)
+    assert any("drive no element: idle" in note for note in result.notes)
     again = cosim.replay(feeder, history=history, assign=result.assignment, jobs=1)
     assert again.summary["cases"] == result.summary["cases"]
 
@@ -121,7 +121,7 @@ def test_meters_add_up_on_one_load_and_are_written_back(small, powers, write):
     unit = (400 + 150j) / abs(400 + 150j)
     assert kva["load.farm"] == close_to(-(RAMP**2) / 2 * (1 + 0.375j) - 9 * unit)
     assert result.assignment["series"].tolist() == ["x", "y", "y", "z"]
-    assert not any("Not used" in note for note in result.notes)
+    assert not any("not used" in note.lower() for note in result.notes)
     again = cosim.replay(feeder, history=history, assign=result.assignment, jobs=1)
     assert again.summary["cases"] == result.summary["cases"]
 
