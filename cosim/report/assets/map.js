@@ -62,7 +62,9 @@
         this.find(input.value.trim());
       };
       this.part(".whole").onclick = () => this.showWhole();
-      map.on("mousemove click", (event) => this.pointAt(this.nearest(event.latlng)));
+      // Leaflet's canvas drops a move that comes within 32 ms of the last, so the browser's is used.
+      map.getContainer().addEventListener("mousemove", (event) => this.pointAt(this.nearest(map.mouseEventToLatLng(event))));
+      map.on("click", (event) => this.pointAt(this.nearest(event.latlng)));
       map.on("mouseout", () => this.pointAt([]));
       map.on("moveend", () => this.drawNames());
       map.on("zoomend", () => this.dots.forEach((dot) => dot.setRadius(this.radius() * dot.options.size)));
