@@ -7,7 +7,7 @@ QUICK := tests/options tests/tables tests/metering/test_measurement_model.py \
 	tests/simulation/test_simulation.py tests/simulation/test_controllers.py \
 	tests/test_docstrings.py tests/test_layers.py
 
-.PHONY: demo quick test lint docs bench notebooks wheel-check
+.PHONY: demo quick test lint docs bench accuracy notebooks wheel-check
 
 demo: .venv/installed
 	$(BIN)/cosim assess bus23
@@ -40,6 +40,9 @@ wheel-check: | $(BIN)/python
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks
+
+accuracy: .venv/installed-dev
+	$(BIN)/python -m benchmarks trust hosting_accuracy stratification
 
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable .

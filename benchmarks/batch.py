@@ -19,7 +19,7 @@ def run() -> None:
     to_the_same_interval("bus23, five cases", "bus23", 640)
     for label, master, samples in (
         ("IEEE 123", "ieee123/IEEE123Master.dss", 640),
-        ("IEEE 8500", "ieee8500/Master.dss", 96),
+        ("IEEE 8500", "ieee8500/Master.dss", 48),
     ):
         if path := public_feeder(master):
             to_the_same_interval(label, path, samples)

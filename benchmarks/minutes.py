@@ -29,9 +29,9 @@ def run() -> None:
     if master := public_feeder("ieee123/IEEE123Master.dss"):
         compare("IEEE 123", master, None)
         memory("IEEE 123", master, "replay", [(1, "1min"), (30, "1min"), (1, "1s"), (3, "1s")])
-        memory("IEEE 123", master, "measure", [(1, "1min"), (1, "10s"), (1, "2s")])
+        memory("IEEE 123", master, "measure", [(1, "1min"), (1, "10s")])
     if master := public_feeder("ieee8500/Master.dss"):
-        memory("IEEE 8500", master, "replay", [(1, "1h"), (1, "1min"), (3, "1min")])
+        memory("IEEE 8500", master, "replay", [(1, "1h"), (1, "1min")])
 
 
 def cloudy(feeder: cosim.Feeder, days: int) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from benchmarks.hosting import BUS23, with_the_sun
+from benchmarks.hosting_accuracy import BUS23, with_the_sun
 from benchmarks.plain_hosting import PlainHosting
 
 pytestmark = pytest.mark.xdist_group("hosting")  # one process compiles the linear model
