@@ -72,7 +72,8 @@ def scale(master: Path, every: int = 16) -> None:
     minutes = (time.perf_counter() - began) / 60
     print(
         f"  IEEE 8500, {figures['buses']} three-phase buses, of which {taken} take a plant: "
-        f"{minutes:.1f} minutes, {figures['solved_hours'] / figures['buses']:.0f} hours solved at each; "
+        f"{minutes:.1f} minutes, "
+        f"{figures['solved_hours'] / figures['buses']:.0f} hours solved at each; "
         f"{local_gb:.1f} GB on two workers and {dask_gb:.1f} GB on Dask "
         f"{verdict(max(local_gb, dask_gb) <= 4, '4 GB')}"
     )
