@@ -10,7 +10,7 @@ _FLAG = re.compile(r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?:=([\w-]+))?(?![\w/\\-]|
 
 
 class CosimError(Exception):
-    """Anything that cosim can explain in a sentence or two. The other errors derive from it.
+    """This is the base class of all cosim's errors. Its message says what went wrong.
 
     Examples
     --------

@@ -27,13 +27,13 @@ def call(command: str, options: dict[str, Any]) -> None:
         with compilation_shown(options["quiet"]):
             result = study(**options)
     except KeyboardInterrupt:
-        advice = " Finished work is kept: add --resume to carry on." * ("resume" in options)
+        advice = " Finished work is kept. Add --resume to continue." * ("resume" in options)
         print(f"Interrupted.{advice}", file=sys.stderr)
         sys.exit(_INTERRUPTED)
     if not options["quiet"]:
         _show(result, Path(options["out"]))
     if options.get("max_meters") and not result.summary["reached"]:
-        from cosim.report.overviews import shortfall
+        from cosim.report.placement_words import shortfall
 
         raise StudyError(shortfall(result.summary, result.tables))
 
@@ -81,4 +81,4 @@ def _show(result: "Result", folder: Path) -> None:
     for note in result.notes:
         console.print(f"Note: {note}", style="yellow", soft_wrap=not console.is_terminal)
     report = folder / "report.html"
-    console.print(f"Results are in {folder}" + f"; open {report}" * report.exists())
+    console.print(f"Results are in {folder}" + f", and the report is {report}" * report.exists())

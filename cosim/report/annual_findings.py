@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 
 from cosim.options.studies import Replay
-from cosim.report.overviews import SHORTCUTS
 from cosim.report.words import (
     Summary,
     Tables,
@@ -17,6 +16,8 @@ from cosim.report.words import (
     stated,
     with_margin,
 )
+
+_SHORTCUTS = {"typical_days": "typical days", "uncorrelated": "uncorrelated draws"}
 
 
 def findings(summary: Summary, tables: Tables) -> list[str]:
@@ -79,7 +80,7 @@ def _losses(summary: Summary, per: str) -> Iterator[str]:
     (first, base), *others = summary["cases"].items()
     supplied = central(base["import_mwh"]) + central(base["der_energy_mwh"])
     share = (
-        f", {percent(central(base['loss_mwh']) / supplied, 2)} of the energy supplied"
+        f", which is {percent(central(base['loss_mwh']) / supplied, 2)} of the energy supplied"
         if supplied > 0
         else ""
     )
@@ -89,12 +90,12 @@ def _losses(summary: Summary, per: str) -> Iterator[str]:
         change = central(figures["loss_mwh"]) - central(base["loss_mwh"])
         margin = margin_of(summary.get("differences", {}).get(case, {}).get("loss_mwh", {}))
         if abs(change) <= margin or not change:
-            changes.append(f"{case} makes no clear difference")
+            changes.append(f"the case {case} makes no clear difference")
         else:
             verb = "saves" if change < 0 else "adds"
-            changes.append(f"{case} {verb} {with_margin(abs(change), margin)} MWh")
+            changes.append(f"the case {case} {verb} {with_margin(abs(change), margin)} MWh")
     if changes:
-        yield f"Against {first}: {'; '.join(changes)}."
+        yield f"Compared with {first}, {'; '.join(changes)}."
 
 
 def _voltages(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
@@ -114,7 +115,9 @@ def _voltages(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         outside = f"outside {low:g}–{high:g} pu somewhere for {duration}"
         is_first = case == next(iter(cases))
         sentence = (
-            f"Voltage is {outside}{where}" if is_first else f"It fares best{where}: {outside}"
+            f"The voltage is {outside}{where}"
+            if is_first
+            else f"The voltage is best{where}, where it is {outside}"
         )
         yield (
             f"{sentence}. It is worst at bus {worst['bus']} ({side}voltage) and around "
@@ -134,9 +137,9 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
         worst = branches.loc[branches["overload_hours"].idxmax()]
         count = branches.loc[branches["overload_hours"] > 0, "element"].nunique()
         yield (
-            f"Overloads occur in {count:,} of the lines and transformers. The longest is in "
-            f"{worst['element']}{_in(summary, worst['case'])}, for "
-            f"{cell(worst, 'overload_hours', hours_a_year(summary))} hours{per} and up to "
+            f"Overloads occur in {count:,} of the lines and transformers. The longest overload is "
+            f"in {worst['element']}{_in(summary, worst['case'])}. It lasts "
+            f"{cell(worst, 'overload_hours', hours_a_year(summary))} hours{per}, and reaches "
             f"{worst['peak_loading_pct']:.0f} %."
         )
     elif len(branches):
@@ -150,7 +153,7 @@ def _equipment(summary: Summary, tables: Tables, per: str) -> Iterator[str]:
             f"{'It' if pinned.name == busiest.name else subject} is at the end of its range for "
             f"{cell(pinned, 'hours_at_limit', hours_a_year(summary))} hours{per}"
             if pinned["hours_at_limit"]
-            else "None reaches the end of its range"
+            else "No regulator reaches the end of its range"
         )
         yield (
             f"The busiest regulator, {busiest['element']}{_in(summary, busiest['case'])}, makes "
@@ -170,7 +173,8 @@ def _generation(summary: Summary, per: str) -> Iterator[str]:
     if summary.get("whole_years"):
         yield (
             f"In a year, demand at the source peaks at about {number(peak['expected_extreme'])} kW"
-            f"{_in(summary, case)}. The most in any sample was {number(peak['extreme'])} kW."
+            f"{_in(summary, case)}. The highest value in any sample was "
+            f"{number(peak['extreme'])} kW."
         )
     else:
         reached = number(peak.get("extreme", central(peak)))
@@ -186,7 +190,7 @@ def _generation(summary: Summary, per: str) -> Iterator[str]:
         generated = number(central(figures["der_energy_mwh"]))
         yield (
             f"Inverters curtail {stated(figures['der_curtailed_mwh'])} MWh{per}"
-            f"{_in(summary, case)}, against {generated} MWh generated."
+            f"{_in(summary, case)}, while {generated} MWh are generated."
         )
 
 
@@ -194,8 +198,8 @@ def _shortcuts(summary: Summary) -> Iterator[str]:
     if "comparison" not in summary:
         return
     ways = {"these draws": summary["cases"]}
-    ways |= {SHORTCUTS[name].lower(): found for name, found in summary["comparison"].items()}
-    real = ways.pop(SHORTCUTS["replay"].lower())
+    ways |= {_SHORTCUTS[name]: summary["comparison"][name] for name in _SHORTCUTS}
+    real = summary["comparison"]["replay"]
     for indicator, word in (("loss_mwh", "losses"), ("violation_pu_h", "violation")):
         gaps = {
             case: {
@@ -206,6 +210,6 @@ def _shortcuts(summary: Summary) -> Iterator[str]:
         }
         if gaps:
             case = max(gaps, key=lambda name: max(map(abs, gaps[name].values())))
-            listed = ", ".join(f"{name} {100 * gap:+.1f} %" for name, gap in gaps[case].items())
-            where = f", in the case {case}, where the gap is widest" * (len(real) > 1)
-            yield f"Against the replayed history's {word}{where}: {listed}."
+            listed = ", ".join(f"{100 * gap:+.1f} % for {name}" for name, gap in gaps[case].items())
+            where = f" This is in the case {case}, which has the largest gap." * (len(real) > 1)
+            yield f"The difference from the replayed history's {word} is {listed}.{where}"

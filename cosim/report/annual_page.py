@@ -62,7 +62,7 @@ def _indicators(summary: Summary, is_sampled: bool) -> Iterator[Section]:
             if name != "tap_operations" or summary["cases"][case][name]["mean"]
         ]
         yield Section(
-            "What each shortcut costs",
+            "Comparison with simpler methods",
             f"This compares the draws with the history itself, "
             f"{summary['options']['typical_days']} typical days by k-means, and draws with no "
             f"correlation. Each is scaled to a year.",
@@ -162,7 +162,7 @@ def _equipment(summary: Summary, tables: Tables) -> Iterator[Section]:
         if len(banks) > drawn.MOST_BANKS:
             caption += f" These are the busiest of {len(banks)}."
         draw = partial(drawn.capacitor_duty, summary, tables)
-        yield Section("Capacitor duty", caption, "capacitor_duty", draw)
+        yield Section("When the capacitor banks are on", caption, "capacitor_duty", draw)
     yield from table_section(
         "Switched banks",
         "A switching is one step closing or opening.",

@@ -14,9 +14,9 @@ from cosim.report.words import Summary, Tables, in_steps, large_file, node_names
 _READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": "Terminal"}
 _READING |= {"phase": "Phase", "value": "Value", "sigma": "Sigma"}
 _PSEUDO = {
-    "forecast": "a forecast: their true power with an independent error of up to {error} %",
-    "history": "what the history says of that hour",
-    "ratings": "their ratings, each taken as good to {error} %",
+    "forecast": "a forecast, which is their true power with a random error of up to {error} %",
+    "history": "the power that the history suggests for that hour",
+    "ratings": "their ratings, each with an assumed accuracy of {error} %",
 }
 
 
@@ -25,8 +25,8 @@ def measure(summary: Summary, tables: Tables) -> Page:
     findings = [
         f"{counted(len(tables['meters']), 'meter')} read {counted(summary['channels'], 'channel')} "
         f"in each of {steps}{in_steps(summary)}.",
-        f"{large_file(summary, 'readings')} is what the command estimate takes, and "
-        f"{large_file(summary, 'truth')} is what it should find.",
+        f"You can give {large_file(summary, 'readings')} to the command estimate. "
+        f"{large_file(summary, 'truth')} has the true voltages that it should find.",
     ]
     shown = FeederMap({"": tables["layout"]}, {}, meters=tables["meters"])
     where = map_section("The meters", "The map shows where each meter is.", "meters", shown)
@@ -68,7 +68,9 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     if has_deviations:
         spread, vaguest = number(1.96 * voltages.vaguest_pu, 2), voltages.vaguest_node
         findings.insert(
-            1, f"Every voltage is known to ±{spread} pu. Node {vaguest} is the least certain."
+            1,
+            f"Every voltage is known to within ±{spread} pu, with a probability of 95 %. Node "
+            f"{vaguest} is the least certain.",
         )
         deviations = {"": voltages.std_by_bus}
         shown = FeederMap({"": layout}, deviations, "Standard deviation, pu")
@@ -117,12 +119,12 @@ def _settings_and_lasting_errors(summary: Summary, tables: Tables) -> list[Secti
             | {"count": "Snapshots", "p": "Probability"},
         ),
         *table_section(
-            "Errors that last",
+            "Persistent errors",
             "The size of a tap error is the tap's ratio. Other sizes are in per cent.",
             errors.assign(size=sizes),
             "persistent_errors.csv",
             {"cause": "Cause", "location": "Location", "reading": "Reading", "phase": "Phase"}
-            | {"size": "Size", "or_else": "Or else"},
+            | {"size": "Size", "or_else": "Other possible cause"},
         ),
     ]
 
@@ -136,7 +138,7 @@ def validate(summary: Summary, tables: Tables) -> Page:
     layouts = dict.fromkeys(errors, layout)
     worst = nodes.assign(node=node_names(nodes)).sort_values("v_rmse_pu", ascending=False)
     headings = {"method": "Method", "node": "Node", "v_rmse_pu": "Error, rms pu"}
-    headings |= {"v_max_error_pu": "Largest, pu", "v_std_pu": "Stated deviation, pu"}
+    headings |= {"v_max_error_pu": "Largest, pu", "v_std_pu": "Stated standard deviation, pu"}
     sections = [
         map_section(
             "Where the error lies",
@@ -194,7 +196,8 @@ def _validation_findings(summary: Summary, tables: Tables) -> Iterator[str]:
     for name, scores in sorted(scored.items(), key=lambda item: item[1]["v_rmse_pu"]):
         nodes = tables["nodes"][tables["nodes"]["method"] == name]
         finding = (
-            f"{name} finds voltages to {number(scores['v_rmse_pu'], 2)} pu rms, and is least "
+            f"{name} has an rms voltage error of {number(scores['v_rmse_pu'], 2)} pu, and is "
+            f"least "
             f"accurate at node {node_names(nodes)[nodes['v_rmse_pu'].idxmax()]}."
         )
         if (coverage := scores["coverage95"]) is not None:
@@ -221,8 +224,8 @@ def observe(summary: Summary, tables: Tables) -> Page:
     findings = [f"The readings determine {seen:,} of {counted(summary['nodes'], 'node')}."]
     if critical := summary["critical_readings"]:
         findings.append(
-            f"Nothing checks {counted(critical, 'reading')}. An error in such a reading cannot "
-            f"be detected, and without it a part of the feeder is not observable."
+            f"The plan has {counted(critical, 'critical reading')}. An error in such a reading "
+            f"cannot be detected, and without it a part of the feeder is not observable."
         )
     if sets := summary["critical_sets"]:
         findings.append(
@@ -239,7 +242,7 @@ def observe(summary: Summary, tables: Tables) -> Page:
     caption = "Each coloured bus has a phase that is not observable. Grey buses are observable."
     grouped = readings.query("critical_set > 0").sort_values("critical_set", kind="stable")
     sections = [
-        map_section("Blind buses", caption, "observability_map", shown),
+        map_section("Unobservable buses", caption, "observability_map", shown),
         *table_section(
             "Observable islands",
             "Within an island the flows are known, so the differences between its voltages are "

@@ -28,8 +28,8 @@ def _feeder(summary: Summary, tables: Tables) -> Page:
     findings = [
         f"At its rated load the feeder draws {number(summary['source_kw'])} kW and loses "
         f"{number(summary['loss_kw'])} kW.",
-        f"Voltage runs from {summary['v_min_pu']:.4f} pu at bus {buses['v_min_pu'].idxmin()} to "
-        f"{summary['v_max_pu']:.4f} pu at bus {buses['v_max_pu'].idxmax()}.",
+        f"The voltage runs from {summary['v_min_pu']:.4f} pu at bus {buses['v_min_pu'].idxmin()} "
+        f"to {summary['v_max_pu']:.4f} pu at bus {buses['v_max_pu'].idxmax()}.",
     ]
     lowest = {"": buses["v_min_pu"]}
     sections = [
@@ -75,8 +75,8 @@ def sample(summary: Summary, tables: Tables) -> Page:
     ]
     if summary["period"] == "week":
         findings.append(
-            "Each day of a week comes from the whole year's days of that weekday, so the dates "
-            "tell the weekday and not the season."
+            "All the weeks are written with the same dates. These show the weekday and the hour, "
+            "but not the season that a week was drawn from."
         )
     active = [column for column in series["column"] if "kvar" not in column.lower()]
     shown = list(dict.fromkeys(active[:2] + active[-2:]))

@@ -21,8 +21,9 @@ def page(summary: Summary, tables: Tables) -> Page:
     if (filled := series["filled_pct"]).any():
         worst = series.loc[filled.idxmax()]
         findings.append(
-            f"Gaps were filled in {counted(int((filled > 0).sum()), 'series')}. The most was in "
-            f"{worst['series']}: {number(worst['filled_pct'], 2)} % of its hours."
+            f"Gaps were filled in {counted(int((filled > 0).sum()), 'series')}. The largest share "
+            f"is in {worst['series']}, where {number(worst['filled_pct'], 2)} % of the hours were "
+            f"filled."
         )
     if "nodes" in summary:
         driving = counted(int(series["drives"].ne("").sum()), "series")

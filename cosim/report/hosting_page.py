@@ -29,8 +29,7 @@ def page(summary: Summary, tables: Tables) -> Page:
     sections = [
         map_section(
             "Where a plant fits",
-            "The colour shows the capacity of each bus by itself. Black marks a bus that takes "
-            "nothing. "
+            "The colour shows the capacity of each bus by itself. A black bus can take no plant. "
             "A bus that was not tried, or that nothing limits, stays grey.",
             "map",
             _map(summary, tables),
@@ -45,12 +44,12 @@ def page(summary: Summary, tables: Tables) -> Page:
 def _rule(summary: Summary) -> str:
     hours = summary["options"]["hours"]
     low, high = next(iter(summary["limits_pu"].values()))
-    allowed = f"in at most {counted(hours, 'hour')}" if hours else "in no hour"
+    allowed = f"in more than {counted(hours, 'hour')}" if hours else "in any hour"
     same = len({*map(tuple, summary["limits_pu"].values())}) == 1
     limits = f"{low:g} to {high:g} pu" if same else "each case's voltage limits"
     peak = "highest" if summary["options"]["plant"] == "load" else "lowest"
     return (
-        f"The plant may add or worsen a violation {allowed} of the "
+        f"The plant must not add or worsen a violation {allowed} of the "
         f"{counted(summary['history']['days'], 'day')}. The limits are {limits}, and the normal "
         f"rating of each line and transformer. The conventional figure is for full output in the "
         f"one hour of the {peak} demand."
@@ -81,7 +80,7 @@ def _findings(summary: Summary, buses: pd.DataFrame) -> Iterator[str]:
         if len(gains := buses.loc[buses["case"] == case, "gain_kw"].dropna()):
             gain, where = gains.median(), " at the median bus" * (len(gains) > 1)
             yield (
-                f"Against {first}, the case {case} {'loses' if gain < 0 else 'gains'} "
+                f"Compared with {first}, the case {case} {'loses' if gain < 0 else 'gains'} "
                 f"{kilowatts(abs(gain))} kW{where}."
             )
 
@@ -97,7 +96,7 @@ def _figures(tables: Tables) -> Iterator[Section]:
         )
     if limited[list(FLEXIBLE)].any(axis=None):
         yield Section(
-            "What curtailment buys",
+            "Capacity with curtailment",
             "The plant's output is lowered in each hour in which it would break a limit. The line "
             "is the median bus, and the band holds the middle half of the buses.",
             "flexible_capacity",
@@ -121,7 +120,7 @@ def _tables(summary: Summary, buses: pd.DataFrame) -> Iterator[Section]:
         columns |= {"sampled_max_kw": "Highest", "sampled_std_kw": "Standard deviation"}
         yield Section(
             "Spread over synthetic years",
-            "The capacity of the same buses in kW. samples.csv has each year's figure.",
+            "These are the same buses' capacities, in kW. samples.csv has each year's figure.",
             table=bus_listing(summary, shown, columns),
             is_list=True,
         )

@@ -91,7 +91,8 @@ def remarks(summary: Summary, buses: pd.DataFrame) -> Iterator[str]:
     if had and not summary["options"]["hours"]:
         yield (
             "A feeder that already breaks its limits may take very little, because one worse hour "
-            "is enough to refuse a plant. Allow some with --hours, or check --vmin and --vmax."
+            "is enough to refuse a plant. Allow some such hours with --hours, or "
+            "check --vmin and --vmax."
         )
 
 

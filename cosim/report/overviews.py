@@ -7,7 +7,7 @@ from pathlib import PurePath
 import pandas as pd
 
 from cosim.errors import counted, some
-from cosim.report import hosting_words
+from cosim.report import hosting_words, placement_words
 from cosim.report.digests import Voltages, rejected_places
 from cosim.report.words import (
     INDICATORS,
@@ -19,7 +19,6 @@ from cosim.report.words import (
     indicator_table,
     large_file,
     listing,
-    node_names,
     number,
     percent,
     stated,
@@ -65,8 +64,9 @@ def audit(summary: Summary) -> list[str]:
     )
     violation = max(abs(found["violation_pu_h"]["correction"]) for found in cases.values())
     return [
-        f"The batch engine solved the samples, and OpenDSS {len(summary['audit']['samples']):,} of "
-        f"them again. The means and intervals allow for their differences, which move the loss by "
+        f"The batch engine solved the samples, and OpenDSS solved "
+        f"{len(summary['audit']['samples']):,} of them again. The means and intervals are "
+        f"corrected for the differences. This moves the loss by "
         f"at most {max(100 * loss, 0.001):.2g} % and the violation by at most "
         f"{max(violation, 0.001):.2g} pu·h."
     ]
@@ -76,25 +76,27 @@ def stopping(summary: Summary) -> str:
     """Why the sampling stopped, and what that leaves unsettled."""
     options = summary["options"]
     drawn, target = counted(summary["samples"], options["period"]), f"{100 * options['cv']:g} %"
+    goal = f"the target of {target} for the coefficient of variation (CV)"
     if summary["stopped_by"] == "cv":
-        return f"Converged after {drawn}: mean loss and violation met the CV target of {target}."
-    opening = "Stopped at the cap of" if summary["stopped_by"] == "max_samples" else "Drew"
+        return f"The run converged after {drawn}. The mean loss and violation meet {goal}."
+    is_capped = summary["stopped_by"] == "max_samples"
+    opening = f"The run {'stopped at its limit of' if is_capped else 'drew'} {drawn}"
     if summary["converged"]:
-        return f"{opening} {drawn}, which met the CV target of {target}."
+        return f"{opening}, and its means meet {goal}."
     if summary["samples"] == 1:
-        return f"{opening} {drawn}, which gives no interval."
+        return f"{opening}, which gives no interval."
     shortfalls = []
     for indicator, word in (("loss_mwh", "loss"), ("violation_pu_h", "violation")):
         short = [case for case, names in summary["short_of_target"].items() if indicator in names]
         if short:
             worst = max(short, key=lambda case: summary["cases"][case][indicator]["cv"])
-            where = f" ({worst})" * (len(summary["cases"]) > 1)
+            where = f" in the case {worst}" * (len(summary["cases"]) > 1)
             shortfalls.append(
-                f"{percent(summary['cases'][worst][indicator]['cv'], 2)} for {word}{where}"
+                f"{percent(summary['cases'][worst][indicator]['cv'], 2)} for the {word}{where}"
             )
     return (
-        f"{opening} {drawn}, short of the CV target of {target}: the standard error of the mean is "
-        f"{' and '.join(shortfalls)}."
+        f"{opening}, and its means miss {goal}. The CV is {' and '.join(shortfalls)}. "
+        f"More samples make the intervals narrower."
     )
 
 
@@ -149,7 +151,7 @@ def _feeder(summary: Summary) -> Overview:
 def _sample(summary: Summary, tables: Tables) -> Overview:
     series = tables["series"]
     headings = {"column": "Column", "history_mean": "History mean", "sampled_mean": "Sampled mean"}
-    headings |= {"history_std": "History std", "sampled_std": "Sampled std"}
+    headings |= {"history_std": "History std. dev.", "sampled_std": "Sampled std. dev."}
     drawn = counted(summary["samples"], f"synthetic {summary['period']}")
     title = f"{drawn} of {counted(summary['history']['series'], 'series')}"
     more = [f"series.csv lists all {len(series):,} columns."] * (len(series) > 8)
@@ -210,7 +212,7 @@ def _estimate(summary: Summary, tables: Tables) -> Overview:
         "Mean objective": number(summary["objective_mean"]),
         "Mean degrees of freedom": number(summary["freedom_mean"]),
         "Voltages, pu": f"{voltages.lowest_pu:.4f} to {voltages.highest_pu:.4f}",
-        "Largest deviation, pu": number(voltages.vaguest_pu, 2),
+        "Largest standard deviation, pu": number(voltages.vaguest_pu, 2),
     }
     if voltages.dead:
         rows["Nodes switched out, at 0 V"] = number(len(voltages.dead))
@@ -218,7 +220,7 @@ def _estimate(summary: Summary, tables: Tables) -> Overview:
         frequencies = tables["snapshots"]["frequency_hz"]
         rows["Frequency, Hz"] = f"{frequencies.min():.3f} to {frequencies.max():.3f}"
     places = rejected_places(tables) if summary["rejected"] else []
-    remarks = [f"Rejected most often: {some(places, 4)}."] * bool(places)
+    remarks = [f"These readings were rejected most often: {some(places, 4)}."] * bool(places)
     title = f"State of {feeder_name(summary)}, by {summary['options']['method']}"
     return Overview(title, _pairs(rows), remarks)
 
@@ -246,7 +248,7 @@ def _validate(summary: Summary, tables: Tables) -> Overview:
         rows["Snapshots with a false change"] = lambda m: percent(m["false_changes"], 1)
     cells = [[label, *map(text, methods.values())] for label, text in rows.items()]
     times = [number(1000 * seconds, 2) for seconds in summary["seconds_per_snapshot"].values()]
-    table = pd.DataFrame([*cells, ["Time a snapshot, ms", *times]], columns=["", *methods])
+    table = pd.DataFrame([*cells, ["Time per snapshot, ms", *times]], columns=["", *methods])
     title = (
         f"Estimation on {feeder_name(summary)} against OpenDSS: "
         f"{counted(summary['snapshots'], 'snapshot')}, {counted(len(tables['meters']), 'meter')}"
@@ -254,8 +256,9 @@ def _validate(summary: Summary, tables: Tables) -> Overview:
     options = summary["options"]
     error = options["pseudo_band"] or options["pseudo_error"]
     forecast = (
-        f"Unmetered loads are taken as forecast to within {error:g} %. "
-        f"With no forecast the errors are larger: see --pseudo-from history."
+        f"This assumes that each unmetered load has a forecast that is accurate to {error:g} %. "
+        f"If you have no such forecast, the errors are larger. To see them, give --pseudo-from "
+        f"history."
     )
     has_forecast = options["pseudo"] and options["pseudo_from"] == "forecast"
     return Overview(title, table, [forecast] * has_forecast)
@@ -265,19 +268,18 @@ def _observe(summary: Summary, tables: Tables) -> Overview:
     blind, options = summary["blind_nodes"], summary["options"]
     rows = {
         "Nodes": summary["nodes"],
-        "Blind nodes": len(blind),
-        "Islands of known flows": summary["islands"],
+        "Unobservable nodes": len(blind),
+        "Observable islands": summary["islands"],
         "Readings": len(tables["readings"]),
         "Critical readings": summary["critical_readings"],
         "Critical sets": summary["critical_sets"],
     }
     remarks = ["Every node is observable."]
     if blind:
-        form = "" if options["balanced"] else ", as bus.phase"
-        remarks = [f"Blind in magnitude or angle{form}: {some(blind, 12)}."]
+        remarks = [f"The magnitude or angle is not observable at these nodes: {some(blind, 12)}."]
     if blind and not options["pseudo"]:
         left = summary["blind_with_pseudo"]
-        verdict = f"{left:,} stay blind" if left else "every node is observable"
+        verdict = f"{left:,} stay unobservable" if left else "every node is observable"
         remarks.append(f"With the pseudo-readings that an estimate adds, {verdict}.")
     basis = "meters and pseudo-readings" if options["pseudo"] else "meters alone"
     table = _pairs({name: number(count) for name, count in rows.items()})
@@ -296,70 +298,21 @@ def _place_meters(summary: Summary, tables: Tables) -> Overview:
         "Probability at the worst node": f"{summary['probability_min']:.3f}",
     }
     if check:
-        rows[f"The same, checked by {check['draws']:,} full estimates"] = (
+        rows[f"Probability in the check, from {check['draws']:,} estimates"] = (
             f"{check['probability_min']:.3f}"
         )
-    remarks = (
-        [f"Add: {some((new['type'] + ' at ' + new['location']).tolist(), 12)}."] if len(new) else []
-    )
-    before, by_magnitude = (summary["failing_before"][key] for key in ("nodes", "magnitudes"))
-    if before > by_magnitude:
-        remarks.append(
-            f"With the installed meters alone, {before:,} of the nodes fail, "
-            f"{before - by_magnitude:,} of them only for their angle. For magnitudes only, give "
-            f"--angle-floor 180."
-        )
-    elif before:
-        remarks.append(f"With the installed meters alone, {before:,} of the nodes fail.")
-    met = "The target is met at every operating point."
-    if summary["points"] == 1:
-        met = "The target is met at the rated load. --points 5 asks for it at sampled loads too."
-    if (source := summary.get("pseudo_from", "forecast")) != "forecast":
-        settings = "reported" if summary["options"]["known_settings"] else "not reported"
-        loads = (
-            f"pseudo-readings from {source}"
-            if summary["options"]["pseudo"]
-            else "no pseudo-readings"
-        )
-        remarks.append(f"The plan is for an estimator with {loads}, where taps are {settings}.")
-    remarks.append(met if summary["reached"] else shortfall(summary, tables))
+    remarks = list(placement_words.meter_remarks(summary, tables))
     return Overview(f"Meters for {feeder_name(summary)}", _pairs(rows), remarks)
-
-
-def shortfall(summary: Summary, tables: Tables) -> str:
-    """Why a placement misses its target, and where."""
-    options, failing = summary["options"], tables["nodes"].query("not passes")
-    worst = some(node_names(failing.sort_values("probability", kind="stable")).tolist())
-    if not options["max_meters"]:
-        return f"The installed meters miss the target at {worst}."
-    limit = "with the meters on offer" if options["budget"] is None else "within the budget"
-    limit = (
-        f"within --max-meters {summary['added']}"
-        if summary["added"] == options["max_meters"]
-        else limit
-    )
-    return f"The target is out of reach {limit}. The best plan found is held back by {worst}."
 
 
 def _place_pmus(summary: Summary, tables: Tables) -> Overview:
     rows = {
         "PMUs added": number(summary["added"]),
-        "PMUs in all": number(len(summary["buses"])),
-        "Buses seen": f"{summary['buses_seen']:,} of {summary['bus_count']:,}",
+        "PMUs in total": number(len(summary["buses"])),
+        "Buses observed": f"{summary['buses_seen']:,} of {summary['bus_count']:,}",
         "SCADA readings covered": f"{summary['covered']:,} of {summary['readings']:,}",
     }
-    if genetic := summary["genetic"]:
-        verdict = (
-            f"Over {counted(genetic['runs'], 'genetic run')}, the best covers {genetic['best']:,} "
-            f"and the mean {number(genetic['mean'])}; the deviation is {number(genetic['std'], 2)}."
-        )
-    elif summary["gap"]:
-        verdict = (
-            f"The time limit ended the search; the optimum is within {percent(summary['gap'], 2)}."
-        )
-    else:
-        verdict = "This is proved optimal: the gap is 0."
-    remarks = [f"PMUs at: {some(summary['buses'], 40)}.", verdict]
+    remarks = list(placement_words.pmu_remarks(summary))
     return Overview(f"PMUs for {feeder_name(summary)}", _pairs(rows), remarks)
 
 
@@ -370,21 +323,22 @@ def _island(summary: Summary, tables: Tables) -> Overview:
         "bus": "Generator at",
         "p_kw": "kW",
         "q_kvar": "kvar",
-        "v_pu": "pu",
+        "v_pu": "Voltage, pu",
         "held": "At a limit",
     }
     loss, before = number(summary["loss_kw"]), summary["loss_before_kw"]
     load, load_before = summary.get("load_kw"), summary.get("load_before_kw")  # not in old folders
-    served = "" if load is None else f"load served {number(load)} kW; "
-    remarks = [f"Frequency {summary['frequency_hz']:.3f} Hz; {served}losses {loss} kW."]
+    served = "" if load is None else f"serves {number(load)} kW of load and "
+    remarks = [f"The island runs at {summary['frequency_hz']:.3f} Hz. It {served}loses {loss} kW."]
     if before is not None:
         served = "" if load_before is None else f"serve {number(load_before)} kW and "
         remarks.append(
-            f"The settings given {served}lose {number(before)} kW. The best are in droop.csv."
+            f"Your original settings {served}lose {number(before)} kW. The best settings are in "
+            f"droop.csv."
         )
     if (difference := summary["opendss_difference_pu"]) is not None:
         remarks.append(
-            f"Given this generation, OpenDSS returns the voltages to {difference:.0e} pu."
+            f"With this generation, OpenDSS finds the same voltages to within {difference:.0e} pu."
         )
     table = listing(generators.assign(held=at_limit), headings)
     return Overview(f"{feeder_name(summary)} as an island", table, remarks)

@@ -16,16 +16,22 @@ from cosim.report.words import Summary, Tables, node_names, percent
 def place_meters(summary: Summary, tables: Tables) -> Page:
     options, nodes, steps = summary["options"], tables["nodes"], tables["steps"]
     findings = [
-        f"A node passes when, with a probability of {percent(options['probability'])}, its voltage "
-        f"is estimated within {options['v_error']:g} %, and its angle within "
-        f"{options['angle_error']:g} % of its shift from no load or {options['angle_floor']:g}°.",
+        f"A node passes if its voltage magnitude is estimated to within {options['v_error']:g} %, "
+        f"with a probability of {percent(options['probability'])}."
     ]
+    if options["angle_floor"] < 180:
+        floor = f", or to within {options['angle_floor']:g}°" * bool(options["angle_floor"])
+        findings[0] += (
+            f" Its angle must also be estimated to within {options['angle_error']:g} % of its "
+            f"shift from no load{floor}."
+        )
     risks = {"": (100 * (1 - nodes.groupby("bus")["probability"].min())).clip(lower=0.01)}
     curves = {
         "probability_min": ("Probability at the worst node", options["probability"]),
         "failing_nodes": ("Nodes that fail", None),
     }
-    headings = {"node": "Node", "v_std_pu": "Deviation, pu", "angle_std_deg": "Deviation, degrees"}
+    headings = {"node": "Node", "v_std_pu": "Standard deviation, pu"}
+    headings |= {"angle_std_deg": "Standard deviation, degrees"}
     sections = [
         map_section(
             "The meters, and the risk that is left",
@@ -50,7 +56,7 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
         *_new_meters(tables),
         *table_section(
             "The least accurate nodes",
-            "The check repeats the whole estimate for each draw of the errors, against OpenDSS.",
+            "The check runs the full estimator many times, and compares it with the true state.",
             nodes.assign(node=node_names(nodes)).sort_values("probability", kind="stable"),
             "nodes.csv",
             headings | {"probability": "Probability", "probability_checked": "In the check"},
@@ -66,7 +72,7 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
         f"{counted(summary['bus_count'], 'bus')} are observed. Each PMU observes its own bus and "
         f"the neighbouring buses."
     ]
-    curves: dict[str, tuple[str, float | None]] = {"nodes_seen": ("Nodes seen", len(nodes))}
+    curves: dict[str, tuple[str, float | None]] = {"nodes_seen": ("Nodes observed", len(nodes))}
     if summary["readings"]:
         findings.append(
             f"The method phase can then check {summary['covered']:,} of the "
@@ -83,7 +89,7 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
                 {"": tables["layout"]},
                 {"": (sightings == 0).astype(float)},
                 meters=meters[meters["type"] == "pmu"],
-                details={"": sightings.to_frame("PMUs that see it")},
+                details={"": sightings.to_frame("PMUs that observe it")},
             ),
         ),
         Section(

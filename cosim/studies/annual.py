@@ -188,8 +188,8 @@ class AnnualStudy:
         history, segments = self.history, []
         if self._options.controllers or self._options.indicators:
             self.note(
-                "A typical day stands for days of many dates, but your functions see the date of "
-                "the first. What depends on the month or the weekday is wrong for typical days."
+                "A typical day represents many dates, but your functions see only the first of "
+                "them. Any logic that depends on the month or the weekday is therefore wrong."
             )
         means, labels = typical_days(history, count, self._options.seed, self.assigned.importance())
         for label, mean in enumerate(means):
@@ -237,8 +237,8 @@ class AnnualStudy:
                 )
             if accumulator is not first and accumulator.totals == first.totals:
                 self.run.note(
-                    f"The case {name} gives exactly what {first_name} does. OpenDSS ignores an "
-                    f"edit of a misspelt element."
+                    f"The case {name} gives exactly the same results as {first_name}. Check the "
+                    f"names in its file, because OpenDSS ignores an edit of a misspelt element."
                 )
 
     def _report_failures(
@@ -256,7 +256,7 @@ class AnnualStudy:
             if len(causes):
                 hours = "Steps in " * (self._asked > 1) + counted(len(causes), "hour")
                 self.run.note(
-                    f"{hours} of the case {name} failed even on retrying "
+                    f"{hours} of the case {name} failed even on further attempts "
                     f"({'; '.join(causes.unique())}). They are listed in failures.csv. A step "
                     f"that failed adds nothing to any total, so losses and violations are "
                     f"understated."

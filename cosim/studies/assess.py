@@ -73,18 +73,20 @@ def assess(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Annual losses, violations and device duty, from synthetic weeks or years run in OpenDSS.
+    """Estimate a year's losses, violations and device operations from sampled weeks or years.
 
-    Every case sees the same draws. Without `samples`, the run goes on until the mean loss and the
-    mean violation both have a coefficient of variation under `cv`, or until `max_samples`. With
-    `engine="batch"` a quicker power flow solves the samples, and OpenDSS solves a share of them
-    again to correct the means. It gives way to OpenDSS for `controllers`, `indicators` or `record`.
+    Every case runs through the same samples. Without `samples`, the run goes on until the mean loss
+    and the mean violation both have a coefficient of variation below `cv`, or until `max_samples`.
+
+    With `engine="batch"`, a faster power flow solves the samples. OpenDSS solves some of them
+    again, to correct the means. If you give `controllers`, `indicators` or `record`, OpenDSS
+    solves them all.
 
     Returns
     -------
     Result
-        `summary["cases"][case][indicator]` has a year's `mean`, `std`, `ci95` and `cv`. A lowest,
-        highest or peak value also has `expected_extreme`, which is a year's and not a sample's.
+        `summary["cases"][case][indicator]` has the annual `mean`, `std`, `ci95` and `cv`. A lowest,
+        highest or peak value also has `expected_extreme`, which is the extreme to expect in a year.
         `summary["differences"]` compares each case with the first. The main tables are `samples`,
         `buses`, `hours`, `branches`, `regulators`, `capacitors`, `ders` and `worst_days`.
 
@@ -113,7 +115,8 @@ def assess(
     cap = max(ceil(asked / size), 2) * size if stratified else asked
     if cap != asked:
         run.note(
-            f"Stratified samples come in two or more replicates of {size}: {asked} becomes {cap}."
+            f"Stratified samples are drawn in at least two groups of {size}, so the run uses "
+            f"{cap} samples in place of {asked}."
         )
     fewest = max(_FEWEST_SAMPLES[period], _FEWEST_REPLICATES * size)
     target = Target(cv, violation_tolerance, np.inf if samples else fewest)
@@ -186,5 +189,8 @@ def _shortcuts(
             max(case["failed_hours"].get(key, 0) for key in ("total", "mean"))
             for case in cases.values()
         ):
-            study.run.note(f"Some hours of the comparison '{stage}' failed; see its failed_hours.")
+            study.run.note(
+                f"Some hours of the comparison '{stage}' failed. summary.json counts them in "
+                f"its failed_hours."
+            )
     return found

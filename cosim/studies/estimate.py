@@ -78,18 +78,19 @@ def estimate(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Every voltage and flow, with its standard deviation, for each snapshot of the readings.
+    """Estimate every voltage and flow, with its standard deviation, in each snapshot of readings.
 
-    Loads and generators with no reading get pseudo-readings: from `history` if there is one, else
-    from their ratings. Taps, banks and switches that are not reported are estimated too.
+    Loads and generators that have no reading get pseudo-readings. These come from `history` if you
+    give one, and from the ratings otherwise. Taps, banks and switches that are not reported are
+    estimated too.
 
     Returns
     -------
     Result
         The tables are `state`, `flows`, `residuals`, `pseudo_readings`, `settings`,
-        `persistent_errors` and `snapshots`. A snapshot that cannot be estimated has its reason in
-        `snapshots`, and no state. With `out`, the first five are written as the run goes, and a
-        large one is read when it is asked for.
+        `persistent_errors` and `snapshots`. If a snapshot cannot be estimated, it has no state, and
+        `snapshots` gives the reason. With `out`, the first five tables are written during the run.
+        A large table is then read from its file when you first use it.
 
     Raises
     ------
@@ -155,19 +156,19 @@ def _review(
     if not callable(options.method) and (caveat := ALGORITHMS[options.method].caveat):
         run.note(caveat)
     elif len(unlikely := snapshots[snapshots["p_value"] < 1e-4]):
-        ratings = " Or the loads are far from their ratings: try --pseudo-from history."
+        ratings = " If the loads are far from their ratings, give --history."
         run.note(
             f"In {times(unlikely)} the readings disagree by more than their sigmas allow, so the "
-            f"stated deviations may be too small. See residuals{run.suffix} for a bad reading, or "
-            f"allow for the model with --impedance-error."
+            f"stated standard deviations may be too small. Look for a bad reading in "
+            f"residuals{run.suffix}, or allow for errors of the model with --impedance-error."
             + ratings
             * (options.pseudo and options.assumptions.pseudo_from == "ratings")
         )
     run.note(*remarks.on_pseudo_readings())
     if len(freed := snapshots[snapshots["source_released"]]):
         run.note(
-            f"In {times(freed)} the readings show a source that is plainly unbalanced, or "
-            f"angles on another reference."
+            f"In {times(freed)} the readings show that the source is clearly unbalanced, or "
+            f"that their angles have another reference."
         )
     run.note(*remarks.on_loads(), *remarks.on_settings(), *remarks.on_dead_places())
     return {

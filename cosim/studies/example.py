@@ -13,19 +13,19 @@ def list_examples() -> dict[str, str]:
 
 
 def example(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
-    """Copy a bundled feeder out, to read or to edit.
+    """Copy a bundled feeder into a folder, so that you can read or edit it.
 
     Parameters
     ----------
     name : str
-        One of bus23, ieee13, bus33, uk95, ieee30 and ieee118.
+        The feeder is one of bus23, ieee13, bus33, uk95, ieee30 and ieee118.
     folder : str or path, optional
-        A new or empty folder; else one of the feeder's name in the working directory.
+        The folder must be new or empty. By default, it has the feeder's name.
 
     Returns
     -------
     Path
-        The copy's master file.
+        This is the master file of the copy.
 
     Examples
     --------
@@ -36,11 +36,11 @@ def example(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
     if feeder is None:
         hint = nearest(name.lower(), FEEDERS)
         raise InputError(
-            f"There is no bundled feeder '{name}'; there are {', '.join(FEEDERS)}.{hint}"
+            f"There is no bundled feeder '{name}'. There are {', '.join(FEEDERS)}.{hint}"
         )
     target = Path(feeder.name if folder is None else folder)
     if target.is_file() or any(target.glob("*")):
-        raise InputError(f"{target} is there already, and is left as it is. Name a new folder.")
+        raise InputError(f"{target} already exists, and was not changed. Name a new folder.")
     try:
         for file in feeder.folder.rglob("*.*"):
             copy = target / file.relative_to(feeder.folder)

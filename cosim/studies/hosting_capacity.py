@@ -66,19 +66,20 @@ def hosting_capacity(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """For each bus, the largest new plant that the feeder takes over the history.
+    """Find the largest new plant that each bus can take, over all the hours of the history.
 
-    The feeder's controls act. The plant may add a violation of voltage or loading, or worsen one
-    that was there, in no more than `hours` hours. Each bus is tried by itself, so the capacities
-    of several buses do not add up.
+    The feeder's controls act. The plant must not add or worsen a violation of voltage or loading
+    in more than `hours` hours. Each bus is tried by itself, so the capacities of several buses do
+    not add up.
 
     Returns
     -------
     Result
-        The table `buses` has `capacity_kw`, and the limit that binds in `limited_by`, `limited_at`
-        and `limited_on`. `conventional_kw` is the capacity at the least load and full output.
-        `curtailed_1pct_kw`, `curtailed_2pct_kw` and `curtailed_5pct_kw` are those of a plant that
-        gives up so much of its energy. With `samples`, the table `samples` has each year's.
+        The table `buses` has `capacity_kw`. Its columns `limited_by`, `limited_at` and `limited_on`
+        say which limit stops a larger plant, where, and when. `conventional_kw` is the capacity at
+        the lowest load and full output. `curtailed_1pct_kw`, `curtailed_2pct_kw` and
+        `curtailed_5pct_kw` are the capacities for a plant that gives up that share of its energy.
+        With `samples`, the table `samples` has the capacities of each synthetic year.
 
     Examples
     --------

@@ -1,7 +1,6 @@
 """What is in a feeder or a history, and anything suspicious."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from cosim.engines.opendss.circuit import Circuit
 from cosim.engines.opendss.ratings import rating_notes
-from cosim.errors import InputError, some, with_flags
+from cosim.errors import InputError, notes_on, some, with_flags
 from cosim.feeder.cases import open_feeder
 from cosim.feeder.feeder import Feeder
 from cosim.network.layout import lay_out
@@ -51,7 +50,9 @@ def inspect(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Solve the feeder once, at its rated load and with its controls acting, and read a history.
+    """Describe a feeder, a history or both, and point out anything suspicious.
+
+    The feeder is solved once, at its rated load and with its controls acting.
 
     Returns
     -------
@@ -60,8 +61,8 @@ def inspect(
         The tables are `voltages`, `buses`, `branches`, `devices`, `elements` and `layout`. The
         notes name anything suspicious.
 
-        With a history, the table `series` has what was understood of each series, and `calendar`
-        the hours of the largest ones. Without a feeder there are no other tables.
+        With a history, the table `series` shows how each series was understood. `calendar`
+        has the hourly values of the largest series. Without a feeder, there are no other tables.
 
     Examples
     --------
@@ -86,7 +87,7 @@ def _driven(run: Run, feeder: Feeder, survey: Survey, table: Table | None) -> di
     try:
         return driven_elements(run, feeder._circuit, feeder._case_name, survey.history, table)
     except InputError as error:
-        run.note(f"A run would stop here. {with_flags(error)}")
+        run.note(f"A study with these inputs would stop with an error. {with_flags(error)}")
         return {}
 
 
@@ -111,8 +112,8 @@ def _of_feeder(run: Run, opened: Feeder) -> tuple[dict[str, Any], dict[str, pd.D
     )
     if not circuit.coordinates and (files := _coordinate_files(opened._location.master.parent)):
         run.note(
-            f"Maps are drawn as a tree. To use the real positions, add the line 'BusCoords "
-            f"{files[0]}'."
+            f"The feeder has no bus coordinates, so its maps are drawn as a tree. To use the real "
+            f"positions, add the line 'BusCoords {files[0]}' to the master file."
         )
     if service.ungrounded:
         run.note(
@@ -154,7 +155,7 @@ def _coordinate_files(folder: Path) -> list[str]:
     return sorted(file.name for file in folder.glob("*.*") if re.search("(?i)coord|xy", file.stem))
 
 
-def _suspicions(circuit: Circuit, buses: pd.DataFrame, branches: pd.DataFrame) -> Iterator[str]:
+def _suspicions(circuit: Circuit, buses: pd.DataFrame, branches: pd.DataFrame) -> list[str]:
     low, high = circuit.limits_pu
     far_off = (buses["v_min_pu"] < 0.7) | (buses["v_max_pu"] > 1.3)
     at_limit = [
@@ -163,18 +164,19 @@ def _suspicions(circuit: Circuit, buses: pd.DataFrame, branches: pd.DataFrame) -
         if device.kind == "tap"
         and min(setting - device.low, device.high - setting) < device.step / 2
     ]
-    for names, finding in (
-        (buses.query("v_min_pu < @low").sort_values("v_min_pu")["bus"], f"Below {low:g} pu"),
-        (
-            buses.query("v_max_pu > @high").sort_values("v_max_pu")["bus"][::-1],
-            f"Above {high:g} pu",
+    findings = {
+        f"these buses are below {low:g} pu": (
+            buses.query("v_min_pu < @low").sort_values("v_min_pu")["bus"]
         ),
-        (buses["bus"][far_off], "Far from 1 pu, as from a wrong voltage base or kV rating,"),
-        (
-            branches.query("loading_pct > 100").sort_values("loading_pct")["element"][::-1],
-            "Overloaded",
+        f"these buses are above {high:g} pu": (
+            buses.query("v_max_pu > @high").sort_values("v_max_pu")["bus"][::-1]
         ),
-        (at_limit, "At the end of the tap range"),
-    ):
-        if len(names):
-            yield f"{finding} at the rated load: {some(list(names))}."
+        "these buses are far from 1 pu, which suggests a wrong voltage base or kV rating": (
+            buses["bus"][far_off]
+        ),
+        "these elements are overloaded": (
+            branches.query("loading_pct > 100").sort_values("loading_pct")["element"][::-1]
+        ),
+        "these regulators are at the end of their tap range": at_limit,
+    }
+    return notes_on({f"At the rated load, {text}": list(names) for text, names in findings.items()})

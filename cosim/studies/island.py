@@ -47,15 +47,17 @@ def island(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """The feeder's steady state at rated load, cut off from the grid and fed by droop generators.
+    """Solve the feeder at its rated load, as an island that droop generators supply.
 
     Returns
     -------
     Result
         The summary has `frequency_hz`, `load_kw`, `loss_kw`, `v_min_pu` and `v_max_pu`. The tables
-        are `voltages`, `buses`, `generators`, `droop` and `layout`. With `optimize`, `droop` holds
-        the settings with the least loss that serve no less load, and the state is theirs;
-        `load_before_kw` and `loss_before_kw` are those of the settings given.
+        are `voltages`, `buses`, `generators`, `droop` and `layout`.
+
+        With `optimize`, the result is for the settings that have the lowest loss without serving
+        less load. `droop` holds those settings. `load_before_kw` and `loss_before_kw` are the
+        figures of your original settings.
 
     Examples
     --------
@@ -82,7 +84,8 @@ def island(
     buses = pd.DataFrame({"bus": service.buses, "v_min_pu": low[0], "v_max_pu": high[0]})
     if low.min() < vmin - _AT_LIMIT_PU or high.max() > vmax + _AT_LIMIT_PU:
         run.note(
-            f"Voltages run from {low.min():.4f} to {high.max():.4f} pu, beyond {vmin:g}–{vmax:g}."
+            f"Voltages run from {low.min():.4f} to {high.max():.4f} pu, which is beyond the limits "
+            f"of {vmin:g} and {vmax:g} pu."
         )
     run.note(*frequency_notes(islanding.droop, solver.flow.generators.outputs(state)))
     figures = {
@@ -114,10 +117,10 @@ def _load_notes(before_kw: float, after_kw: float) -> list[str]:
         return []
     note = (
         f"The best settings serve {abs(change_kw):,.1f} kW {'more' if change_kw > 0 else 'less'} "
-        f"load than those given, because loads follow their voltage."
+        f"load than your original settings, because the loads depend on their voltage."
     )
     if change_kw < 0:
-        note += " The limits allow no more, so the two losses are not for the same load."
+        note += " The limits allow no more load, so the two losses are not for the same load."
     return [note]
 
 
@@ -152,10 +155,10 @@ def _confirm(run: Run, solver: IslandSolver, state: Complexes) -> float | None:
             with_generation(circuit, complex(solver.flow.emfs(state)[0]), powers), 1e-11
         )
     except StudyError:
-        run.note("OpenDSS did not converge on the solved generation, so this is unconfirmed.")
+        run.note("OpenDSS did not converge with this generation, so the result is unconfirmed.")
         return None
     by_name = pd.Series(theirs.voltages, theirs.network.nodes.names)
     difference = float(np.abs(by_name[nodes.names].to_numpy() - state[: len(nodes)]).max())
     if difference > _AGREEMENT_PU:
-        run.note(f"Given the solved generation, OpenDSS's voltages differ by {difference:.1e} pu.")
+        run.note(f"With the same generation, OpenDSS's voltages differ by {difference:.1e} pu.")
     return difference

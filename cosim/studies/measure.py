@@ -64,15 +64,15 @@ def measure(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """What the meters would read, at each step of some sampled days.
+    """Simulate what the meters would read, at each step of some sampled days.
 
     Returns
     -------
     Result
-        The table `readings` is what `estimate` takes, and `truth` is what it should find.
-        `gross_errors` lists the readings that were made wrong, and `true_settings` has the taps,
-        banks and switches as they stood, reported or not. With `out`, these four are written as the
-        run goes, and a large one is read when it is asked for.
+        You can give the table `readings` to `estimate`, and `truth` has the voltages that it should
+        find. `gross_errors` lists the readings that were corrupted. `true_settings` has the true
+        taps, banks and switches, whether or not they were reported. With `out`, these four tables
+        are written during the run. A large table is then read from its file when you first use it.
 
     Examples
     --------

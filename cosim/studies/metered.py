@@ -97,7 +97,8 @@ class MeteredStudy:
         kept = replace(assigned, history=self.hold_out.kept) if self.hold_out else assigned
         if self._real_days and not self.hold_out:
             self._run.note(
-                "The estimator's prior has seen the true days, so these errors are too optimistic."
+                "The pseudo-readings come from the same days as the true state, so these errors "
+                "are too optimistic."
             )
         return kept.expectation(self.feeder._case_name, self.feeder._circuit)
 
@@ -187,13 +188,13 @@ class MeteredStudy:
         if not held:
             self._run.note(
                 f"A history of {counted(len(history.days), 'day')} is too short to draw from, so "
-                f"the truth is {counted(self.day_count, 'real day')} of it"
+                f"the study uses {counted(self.day_count, 'real day')} of it"
                 f"{f', in place of the {days:,} asked for' * (self.day_count < days)}."
             )
             return real_days(history, sampler._assignment, self._real_days)
         self._run.note(
-            f"The truth is real days from {counted(held.week_count, 'week')} of the history, "
-            f"which the estimator's prior leaves out."
+            f"The true state comes from real days in {counted(held.week_count, 'week')} of the "
+            f"history. The pseudo-readings do not use those weeks."
         )
         if self.day_count < days:
             self._run.note(

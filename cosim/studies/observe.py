@@ -38,15 +38,16 @@ def observe(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Blind nodes, observable islands, critical readings and critical sets, at the rated load.
+    """Find the unobservable nodes, observable islands, critical readings and critical sets.
 
-    It judges the meters alone, unless `pseudo` adds the pseudo-readings of `estimate`.
+    The feeder is at its rated load. The study judges the meters alone, unless `pseudo` adds the
+    pseudo-readings that `estimate` would use.
 
     Returns
     -------
     Result
-        The summary has `observable` and `blind_nodes`. The table `nodes` gives each node's island,
-        and `readings` marks the critical readings and their sets.
+        The summary has `observable`, and lists the unobservable nodes in `blind_nodes`. The table
+        `nodes` gives each node's island, and `readings` marks the critical readings and their sets.
 
     Examples
     --------

@@ -100,15 +100,16 @@ def place_meters(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Add meters to those installed until every node has the accuracy with the probability.
+    """Find the cheapest new meters with which every voltage is estimated accurately enough.
 
     Returns
     -------
     Result
-        The table `meters` is a plan that `validate` reads, with the added ones marked `new`.
-        `nodes` has each node's deviations and probability, and `steps` the gain from each meter.
-        When the target is out of reach, `summary["reached"]` is False, and the plan is the best
-        that was found.
+        The table `meters` is a plan that you can give to `validate`. Its added meters are marked
+        `new`. `nodes` has each node's standard deviations and probability, and `steps` shows the
+        gain from each meter. If the target is out of reach, `summary["reached"]` is False, and the
+        plan is the best that was found. If the final check contradicts the calculation,
+        `summary["check"]["agrees"]` is False.
 
     Examples
     --------
@@ -130,7 +131,10 @@ def place_meters(
         if lost := evaluator.add_sampled_points(
             sampler, _POINTS_OF_A_HISTORY if points is None else points
         ):
-            run.note(f"OpenDSS could not solve {counted(lost, 'sampled point')}, left out.")
+            run.note(
+                f"The plan leaves out {counted(lost, 'sampled operating point')} that OpenDSS "
+                f"could not solve."
+            )
 
     old_plan, old = read_installed(run, metered, meter_plan(options))
     new_plan, new = candidate_meters(run, metered, old, options)
@@ -143,8 +147,9 @@ def place_meters(
     needed = accuracy.draws_needed(precision)
     if risk != "analytic" and draws and draws < needed:
         run.note(
-            f"{counted(draws, 'draw')} can mask a bad plan: a risk of {1 - probability:.0%} needs "
-            f"{needed:,} to be known within {precision:.0%} of itself."
+            f"With only {counted(draws, 'draw')}, a bad plan can pass. To know a risk of "
+            f"{100 * (1 - probability):g} % with a relative error of {100 * precision:g} %, you "
+            f"need {needed:,} draws."
         )
 
     evaluate = one_thread()(evaluator.evaluate)
@@ -271,11 +276,12 @@ def _review_check(
     agrees = not (final.chances.min() >= target and lowest < target - allowance)
     if not agrees:
         run.note(
-            f"The check contradicts this plan: by full estimates, one node has only {lowest:.3f}."
+            f"The check contradicts this plan. In full estimates, its worst node reaches a "
+            f"probability of only {lowest:.3f}. For a plan with more margin, raise --probability."
         )
     if checked.failed:
         count = counted(checked.failed, "estimate")
-        run.note(f"In the check, {count} did not converge, and count as failures at every node.")
+        run.note(f"In the check, {count} did not converge. Each counts as a failure at every node.")
     return {
         "draws": checked.draws,
         "probability_min": lowest,

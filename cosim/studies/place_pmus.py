@@ -50,15 +50,17 @@ def place_pmus(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """`count` new PMUs that cover most SCADA readings; else the fewest that see every bus.
+    """Find the fewest PMUs that observe every bus, or the best buses for `count` new PMUs.
 
-    The PMUs in `meters` and at `existing` buses stay, and are not among the `count`.
+    With `count`, the PMUs are placed so that they can check as many SCADA readings as possible.
+    The PMUs in `meters` and at the `existing` buses stay, and are not among the `count`.
 
     Returns
     -------
     Result
-        `summary["buses"]` lists the buses with a PMU. The table `meters` is a plan of the old
-        meters and the new; `nodes` and `readings` say what is seen and covered.
+        `summary["buses"]` lists the buses with a PMU. The table `meters` is a plan with the
+        installed and the new meters. `nodes` shows what is observed, and `readings` shows which
+        SCADA readings are covered.
 
     Examples
     --------
@@ -90,10 +92,13 @@ def place_pmus(
         with working("Solving", quiet):
             has_pmu, gap = fewest(coverage, sites, 1 + survive_loss, time_limit)
     else:
-        require(bool(scada), "--count covers SCADA readings, and there are none. Give --meters.")
+        require(
+            bool(scada),
+            "--count places PMUs to check SCADA readings, and there are none. Give --meters.",
+        )
         require(
             count <= sites.allowed.sum(),
-            f"--count is more than the {sites.allowed.sum()} free buses.",
+            f"--count is more than the {sites.allowed.sum()} buses that can take a new PMU.",
         )
         if search == "milp":
             with working("Solving", quiet):
@@ -147,7 +152,7 @@ def _require_sight(
     if names := dict.fromkeys(metered.network.nodes.bus_names[node] for node in short.tolist()):
         raise StudyError(
             f"Even with a PMU at every free bus, fewer than {counted(sightings, 'PMU')} would see "
-            f"the buses {some(names)}. Bar fewer sites."
+            f"the buses {some(names)}. Name fewer buses in --bar."
         )
 
 

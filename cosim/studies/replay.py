@@ -64,19 +64,20 @@ def replay(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Totals over the history, step after step as it happened.
+    """Run the history through the feeder, step by step, and add up the results.
 
-    With `typical_days`, only the means of so many clusters of days are solved. With `sampled_day`,
-    one day of an assessment is solved, after the days that led up to it there.
+    With `typical_days`, the days are grouped into that many clusters, and only the mean day of each
+    is solved. With `sampled_day`, one day of an assessment is solved again, after the days that
+    came before it in its sample.
 
     Returns
     -------
     Result
-        `summary["cases"][case][indicator]["total"]` holds each indicator over the days replayed.
-        They are those of `assess`, with `longest_violation_hours` and `largest_voltage_step_pu`.
-        The table `hourly` has each hour's supply, losses, extreme voltages and your own indicators,
-        at any resolution.
-        The other tables are those of `assess`, without margins.
+        `summary["cases"][case][indicator]["total"]` holds each indicator over the replayed days.
+        The indicators are those of `assess`, with `longest_violation_hours` and
+        `largest_voltage_step_pu`. The table `hourly` has each hour's supply, losses and extreme
+        voltages, and your own indicators. It has one row for each hour at any resolution. The other
+        tables are those of `assess`, without the margins.
 
     Examples
     --------

@@ -142,7 +142,8 @@ def meter_plan(options: Metered | Installed | Exported) -> TableSource | None:
             vars(options).get(name, value),
         ):
             raise InputError(
-                f"Of Meters, a study takes the plan alone. Give it `{name}={value}` too."
+                f"A study uses only the plan of a Meters object, and not its options. Give "
+                f"`{name}={value}` to the study too."
             )
     return meters.plan
 

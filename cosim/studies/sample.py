@@ -44,7 +44,7 @@ def sample(
     report: bool = True,
     quiet: bool = False,
 ) -> Result:
-    """Draw synthetic weeks or whole years from a history, with no feeder.
+    """Draw synthetic weeks or whole years from a history, without any feeder.
 
     They are the samples that `assess` runs for the same history, options and seed.
 

@@ -90,8 +90,8 @@ def validate(
 ) -> Result:
     """Run sampled days through OpenDSS, read the meters at each step, and score the estimators.
 
-    Every method gets the same readings. A snapshot in which a method of your own raises an
-    exception counts as failed.
+    Every method gets the same readings. If your own method raises an exception, that snapshot
+    counts as failed.
 
     Returns
     -------
@@ -172,5 +172,8 @@ def _failures(run: Run, snapshots: pd.DataFrame) -> dict[str, int]:
         counts[name] = len(problems)
         if len(problems):
             count = counted(len(problems), "snapshot")
-            run.note(f"{name} failed on {count}, which its errors leave out. {problems.iloc[0]}")
+            run.note(
+                f"{name} failed on {count}. Its errors are those of the other snapshots. "
+                f"{problems.iloc[0]}"
+            )
     return counts
