@@ -50,9 +50,9 @@ def bus_listing(summary: Summary, buses: pd.DataFrame, columns: dict[str, str]) 
 def headline_table(summary: Summary, buses: pd.DataFrame) -> pd.DataFrame:
     """The buses themselves, if they are few. Otherwise their medians, case by case."""
     if len(buses) <= _MOST_PRINTED_ROWS:
-        columns = {"capacity_kw": "Capacity, kW", "gain_kw": "Gain", "limit": "Limited by"}
-        columns |= {"conventional_kw": "Conventional", "curtailed_5pct_kw": "5 % curtailed"}
-        columns |= {"sampled_min_kw": "Lowest year", "sampled_max_kw": "Highest year"}
+        columns = {"capacity_kw": "Capacity, kW", "gain_kw": "Gain, kW", "limit": "Limited by"}
+        columns |= {"conventional_kw": "Conventional, kW", "curtailed_5pct_kw": "5 % curtailed, kW"}
+        columns |= {"sampled_min_kw": "Lowest year, kW", "sampled_max_kw": "Highest year, kW"}
         return bus_listing(summary, buses, columns)
     cases = buses.groupby("case", sort=False)
     rows = {"Buses": cases.size().map(number)}
@@ -61,10 +61,10 @@ def headline_table(summary: Summary, buses: pd.DataFrame) -> pd.DataFrame:
         values = cases["capacity_kw"] if word == "Median" else limited.groupby(buses["case"])
         rows[f"{word} capacity, kW"] = values.agg(statistic).map(kilowatts)
     for column, label in {"conventional_kw": "conventional", **FLEXIBLE}.items():
-        rows[f"Median, {label}"] = cases[column].median().map(kilowatts)
+        rows[f"Median, {label}, kW"] = cases[column].median().map(kilowatts)
     for column, year in (("sampled_min_kw", "lowest"), ("sampled_max_kw", "highest")):
         if column in buses:
-            rows[f"Median, {year} year"] = cases[column].median().map(kilowatts)
+            rows[f"Median, {year} year, kW"] = cases[column].median().map(kilowatts)
     for kind in KINDS:
         if (is_limited := buses["limited_by"] == kind).any():
             rows[f"Limited by {kind}"] = is_limited.groupby(buses["case"]).sum().map(number)

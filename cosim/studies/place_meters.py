@@ -37,6 +37,7 @@ from cosim.placement.ellipse import ellipse_search
 from cosim.placement.evaluator import Evaluator, PlanEvaluation
 from cosim.placement.search import Candidates, Plan, Search
 from cosim.placement.simulated import accurate_hours
+from cosim.report.words import node_names
 from cosim.results.result import Result
 from cosim.runtime.progress import shows_compilation
 from cosim.runtime.workers import one_thread, working
@@ -190,7 +191,8 @@ def place_meters(
             planned = listed.iloc[choices.with_installed(plan)]
             checked = _simulated(run, options, opened, planned, sampler)
         nodes["probability_checked"] = checked.chances
-        check = _review_check(run, final, checked, probability)
+        worst = node_names(nodes).iloc[checked.chances.argmin()]
+        check = _review_check(run, final, checked, worst, probability)
     with one_thread():
         steps = [searcher.chances(plan[:count]) for count in range(len(plan) + 1)]
     before = evaluate(everything.only(choices.with_installed(())), "analytic", 0)
@@ -268,7 +270,7 @@ def _simulated(
 
 
 def _review_check(
-    run: Run, final: PlanEvaluation, checked: _Check, target: float
+    run: Run, final: PlanEvaluation, checked: _Check, worst: str, target: float
 ) -> dict[str, Any]:
     """The worst of many nodes is low by chance alone, so only a clear shortfall contradicts."""
     allowance = _CHECK_SIGMAS * np.sqrt(target * (1 - target) / checked.independent)
@@ -276,7 +278,7 @@ def _review_check(
     agrees = not (final.chances.min() >= target and lowest < target - allowance)
     if not agrees:
         run.note(
-            f"The check contradicts this plan. In full estimates, its worst node reaches a "
+            f"The check contradicts this plan. In full estimates, the node {worst} reaches a "
             f"probability of only {lowest:.3f}. For a plan with more margin, raise --probability."
         )
     if checked.failed:
