@@ -49,7 +49,7 @@ class Baseline:
     course: Course
     v_pu: Array
     currents: Array
-    """Hours by places. They only rank hours, so they are kept short: a current as two halves."""
+    """Hours by places. They only rank hours, so a current is kept as two 16-bit floats."""
     violated: Bools
     """Hours by kinds."""
 

@@ -20,9 +20,9 @@ def search_bus(trials: Trials, shortlist: Shortlist, values: Array, aims: Aims) 
 
     def is_token(found: Capacity, output: float) -> bool:
         """Whether half the plant already worsens the violation that stops the whole."""
-        if not (found.limit and found.limit.was_there and found.kw < aims.token_kw):
+        if not (violation := found.old_violation(aims.token_kw)):
             return False
-        excess = screening.excess_in(found.limit.hour, output * found.kw / 2)
+        excess = screening.excess_in(violation.hour, output * found.kw / 2)
         return excess > -0.75 * scenario.limits.worse_pu
 
     search = Search(trials, screening, aims)

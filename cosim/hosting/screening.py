@@ -46,17 +46,13 @@ class Outlook(NamedTuple):
         If its taps were wrong, they may be right at the next size, so that earns the hour no trust.
         """
         error = float(self.year.excess[found.hour]) - found.excess
-        gaps = np.abs(self.year.settings[found.hour + 1] - found.settings)
-        return (
-            0.0
-            if not np.isfinite(error)
-            else min(error, 0)
-            if (gaps > SAME_SETTING).any()
-            else error
-        )
+        if not np.isfinite(error):
+            return 0.0
+        had_the_taps = _agree(self.year.settings[found.hour + 1], np.array(found.settings))
+        return error if had_the_taps else min(error, 0)
 
     def long_windows(self, hours: Ints) -> Bools:
-        """The same, from so far back that the controls forget where the model had put them."""
+        """As `windows`, but so long that the model's starting settings no longer matter."""
         earlier = np.maximum(np.arange(len(self.starts)) - _FORGETTING_HOURS, 0)
         return self._replace(starts=np.minimum(self.starts, earlier)).windows(hours)
 
@@ -211,7 +207,7 @@ def grid_power(size_kw: float) -> int:
 
 
 def _agree(settings: Floats, others: Floats) -> Bools:
-    return np.asarray((np.abs(settings - others) <= SAME_SETTING).all(axis=1))
+    return np.asarray((np.abs(settings - others) <= SAME_SETTING).all(axis=-1))
 
 
 def _spans(counts: list[list[int]]) -> Ints:

@@ -1,4 +1,8 @@
-"""Find the size at which a plant is first charged with too many hours."""
+"""Find the size at which a plant is first charged with too many hours.
+
+A plant is *charged* with an hour if it adds or worsens a violation in that hour. An hour's *lead*
+is the hours that are solved before it, so that the taps and banks stand where they should.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
@@ -7,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.hosting.scenario import Aims
 from cosim.hosting.screening import GRID_RATIO, Screening, grid_power
 from cosim.hosting.trials import Finding, Trials
@@ -30,7 +34,7 @@ _MOST_RETRIALS = 4
 class Trial(NamedTuple):
     size_kw: float
     deciding: Finding | None
-    """The first hour too many if the size fails; else the hour that comes nearest to being that."""
+    """The worst hour after those that --hours allows. The size fails if this hour is charged."""
 
     @property
     def fails(self) -> bool:
@@ -41,6 +45,10 @@ class Capacity(NamedTuple):
     kw: float
     limit: Finding | None
     """What stops a slightly larger plant. None if nothing stopped the largest that was tried."""
+
+    def old_violation(self, below_kw: float) -> Finding | None:
+        """The limit, if it was violated without the plant and the capacity is below this size."""
+        return self.limit if self.limit and self.limit.was_there and self.kw < below_kw else None
 
 
 def boundary(
@@ -126,19 +134,19 @@ class Search:
         return found
 
     def over_every_hour(self, guess: Capacity) -> Capacity:
-        """With no help from the model."""
+        """Search again from the guess, and solve the whole history for each size."""
         first = self._whole(max(guess.kw, SMALLEST_KW))
         return boundary(self._whole, first, self._top_kw, 0.01, 0.0101)
 
     def _is_hopeless(self, found: Capacity) -> bool:
         """Among many violations that were there before, a tiny plant soon worsens another."""
-        if not (found.limit and found.limit.was_there and found.kw < self._token_kw):
+        if not found.old_violation(self._token_kw):
             return False
         violated_hours = np.count_nonzero(np.diff(self._trials.course.allowance.indptr))
         return bool(violated_hours > self._hours + _MOST_SUSPECTS)
 
     def _is_acquitted(self, found: Capacity) -> bool:
-        """Whether the size that failed passes once OpenDSS itself leads up to its charged hours."""
+        """Whether the size that failed passes when its charged hours get the longest lead."""
         for size_kw, known in self._known.items():
             if found.limit and known.get(found.limit.hour) is found.limit:
                 charged = {hour for hour, each in known.items() if each.excess > 0}
@@ -151,12 +159,21 @@ class Search:
                 return not self._trial(size_kw, [*known.values()]).fails
         return False
 
-    def _lead_up_to(self, size_kw: float, hours: set[int]) -> None:
-        if hours:
+    def _lead_up_to(self, size_kw: float, hours: set[int], is_run: Bools | None = None) -> None:
+        """Solve these hours afresh, within the windows `is_run` or else after the longest lead."""
+        if not hours:
+            return
+        if is_run is None:
             is_run = self._screening.surest_windows(size_kw, np.array(sorted(hours)))
-            starts = self._screening.outlook(size_kw).year.settings
-            found = self._trials.windows(size_kw, starts, is_run, {})
-            self._known[size_kw] |= {each.hour: each for each in found if each.hour in hours}
+        starts = self._screening.outlook(size_kw).year.settings
+        for each in self._trials.windows(size_kw, starts, is_run, {}):
+            if each.hour in hours:
+                self._keep(size_kw, each)
+
+    def _keep(self, size_kw: float, found: Finding) -> None:
+        self._known[size_kw][found.hour] = found
+        if found.excess > 0:
+            self._culprits.add(found.hour)
 
     def _whole(self, size_kw: float) -> Trial:
         findings = (each for each in self._trials.every_hour(size_kw) if each.excess > 0)
@@ -200,7 +217,7 @@ class Search:
         return None
 
     def _check(self, size_kw: float) -> Trial:
-        """In every hour that the model has doubts about."""
+        """Try this size in every hour in which the model cannot rule out a violation."""
         outlook, known = self._screening.outlook(size_kw), self._known.setdefault(size_kw, {})
         feared, most = outlook.feared, 2 * self._hours + _MOST_SUSPECTS
         resting_badly = self._screening.worst_cases(size_kw, 3 * most)
@@ -224,24 +241,16 @@ class Search:
             trial = self._confirm(size_kw, doubtful[:most])
         if trial.fails:
             return trial
-        return self._after_long_leads(size_kw, ranked[resting_badly[ranked] > 0][:most])
-
-    def _after_long_leads(self, size_kw: float, hours: Ints) -> Trial:
-        """These hours pass or fail by where the controls rest, which the model may have wrong."""
-        outlook, known = self._screening.outlook(size_kw), self._known[size_kw]
+        # These hours pass or fail by where the controls rest, which the model may have wrong.
+        hours = ranked[resting_badly[ranked] > 0][:most]
         is_run = outlook.long_windows(hours)
         if is_run.mean() > _WHOLE_SHARE:
             return self._whole(size_kw)
-        if wanted := set(hours.tolist()) - self._misleading:
-            found = self._trials.windows(size_kw, outlook.year.settings, is_run, {})
-            for each in (each for each in found if each.hour in wanted):
-                known[each.hour] = each
-                if each.excess > 0:
-                    self._culprits.add(each.hour)
+        self._lead_up_to(size_kw, set(hours.tolist()) - self._misleading, is_run)
         return self._trial(size_kw, [*known.values()])
 
     def _recheck(self, size_kw: float) -> Trial:
-        """In the hours that were charged at other sizes."""
+        """Try this size in the hours that were charged at other sizes."""
         hours, excess = (
             np.array(sorted(self._culprits)),
             self._screening.outlook(size_kw).year.excess,
@@ -262,10 +271,8 @@ class Search:
             )
             found = self._trials.windows(size_kw, starts, is_run, known)
             for each in (each for each in found if each.hour not in self._misleading):
-                known[each.hour] = each
+                self._keep(size_kw, each)
                 self._errors[each.hour] = outlook.lasting_error(each)
-                if each.excess > 0:
-                    self._culprits.add(each.hour)
             waiting, count = (
                 [hour for hour in waiting[count:] if hour not in known],
                 _AT_ONCE * count,
