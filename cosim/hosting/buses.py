@@ -25,10 +25,11 @@ def find_buses(
     wanted = [bus for bus in named or everywhere if bus in three_phase or not options.three_phase]
     require(
         bool(wanted),
-        f"--three-phase leaves no bus, for none of {some(named or everywhere)} has three phases.",
+        f"--three-phase leaves no bus, because none of these has three phases: "
+        f"{some(named or everywhere)}.",
     )
     if left_out := [bus for bus in named if bus not in wanted]:
-        inputs.note(f"--three-phase leaves out {some(left_out)}.")
+        inputs.note(f"--three-phase leaves out the buses with fewer phases: {some(left_out)}.")
     found = {}
     for name, buses in known.items():
         found[name] = list(filter(set(buses).__contains__, wanted))
@@ -44,8 +45,8 @@ def _named(options: HostingOptions, known: dict[str, None], cases: Sequence[Case
     for name in (name for name in given if name and name not in known):
         if (bus := name.partition(".")[0]) in known:
             raise InputError(
-                f"--bus '{name}' names a phase. The plant takes all phases: give '{bus}'."
+                f"--bus '{name}' names a phase. The plant uses all phases, so give '{bus}'."
             )
         require(name not in dead, f"--bus '{name}' has no path to a source.")
-        raise InputError(f"--bus '{name}' is no bus of the feeder.{nearest(name, known)}")
+        raise InputError(f"--bus '{name}' is not a bus of the feeder.{nearest(name, known)}")
     return list(dict.fromkeys(filter(None, given)))

@@ -33,15 +33,18 @@ def with_the_plant(
     else:
         known = [each for each in history.names if not each.startswith("loadshape.")]
         hint = nearest(wanted, history.names) or f" It has {some(known or history.names)}."
-        raise InputError(f"--series '{series}' is no series of the history.{hint}")
+        raise InputError(f"--series '{series}' is not a series of the history.{hint}")
     if name in history.questions and (np.diff(kw.ravel()) >= 0).mean() > _REGISTER_SHARE:
         raise InputError(history.questions[name])  # any other unit will do, for it is scaled
     if kw.sum() < 0:
-        inputs.note(f"The series '{name}' is mostly negative, so its sign is turned for the plant.")
+        inputs.note(f"The series '{name}' is mostly negative, so the plant uses its opposite sign.")
         kw = -kw
     require(kw.max() > 0, f"The plant's series '{name or kind}' is zero in every hour.")
     if kw.min() < -_STANDBY * kw.max():
-        inputs.note(f"The series '{name}' changes its sign. In those hours the plant is idle.")
+        inputs.note(
+            f"The series '{name}' has both signs. The plant is off in the hours in which the "
+            f"series does not have its usual sign."
+        )
     output = (kw.clip(0) / (size_kw or kw.max())).astype(complex)[..., None]
     names = (unused_name("plant", set(history.names)),)
     return history.joined(replace(history, names=names, power=output, is_paired=np.zeros(1, bool)))

@@ -20,7 +20,7 @@ def remarks(scenario: Scenario, baseline: Baseline, rows: pd.DataFrame) -> Itera
         year = "the history" if scenario.is_history else f"sample {scenario.segment.number}"
         yield (
             f"In the case {name}, {counted(int(failed), 'hour')} of {year} had no solution even "
-            f"without a plant. They are not judged, so the capacities may be too high."
+            f"without a plant. Such hours are not checked, so the capacities may be too high."
         )
     if not scenario.is_history:
         return

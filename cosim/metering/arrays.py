@@ -94,6 +94,6 @@ def _index(times: ArrayLike | None, count: int) -> pd.Index:
         raise InputError(f"`times` must be dates and times: {error}") from None
     require(
         len(index) == count and not index.hasnans,
-        f"`times` must be {count:,} times, one a snapshot.",
+        f"`times` must be {count:,} times, one for each snapshot.",
     )
     return index

@@ -24,7 +24,7 @@ from cosim.tables.table import Table
 def tagged_reports(
     table: Table, tag_map: Table, metered: MeteredNetwork
 ) -> tuple[Reports, list[str]]:
-    """With the notes on them. Each row of the map that the export has values for is a channel."""
+    """The reports and their notes. Each row of the map that has values becomes a channel."""
     mapped, passed_over = read_tags(tag_map, metered)
     export = read_export(table, dict.fromkeys(tag.name for tag in mapped), passed_over)
     hours = RepeatedHours(export.timeline)
@@ -33,8 +33,10 @@ def tagged_reports(
     tags = [tag for tag in mapped if tag.name in found]
     absent = dict.fromkeys(tag.name for tag in mapped if tag.name not in found)
     if not any(tag.channel.kind in KINDS for tag in tags):
-        others = f" It has {some(export.other_tags)}." if export.other_tags else ""
-        raise InputError(f"{table.name} has no value for {some(absent)} of {tag_map.name}.{others}")
+        others = f" Its own tags are {some(export.other_tags)}." if export.other_tags else ""
+        raise InputError(
+            f"{table.name} has no value for these tags of {tag_map.name}: {some(absent)}.{others}"
+        )
     cells = [found[tag.name] for tag in tags]
     reports = _gathered(table, export, tags, cells)
     grades = np.concatenate([each.grades for each in cells])
@@ -45,16 +47,18 @@ def tagged_reports(
         if export.timeline.times.tolist() == [""]:
             raise InputError(f"{table.name} repeats its tags, so it needs a column 'time'.")
         notes.append(
-            f"{table.name}: left out {counted(repeats, 'value')} whose tag has a later row with "
-            f"the same time. If the clock went back an hour, give the times with their zone."
+            f"In {table.name}, cosim left out {counted(repeats, 'value')}, because a later row has "
+            f"the same tag and time. If the clock went back an hour, give the times with their "
+            f"time zone."
         )
     unmapped = [table.headings.get(n, n) for n in export.other_tags if n not in passed_over]
+    data, listed = table.name, tag_map.name
     findings = {
-        f"{table.name}: not in {tag_map.name}, and so not used": unmapped,
-        f"{table.name}: columns that are not used": export.other_columns,
-        f"{tag_map.name}: tags with no value in {table.name}": list(absent),
-        f"{tag_map.name}: its unit is taken, though {table.name} gives another for": overruled,
-        f"{tag_map.name}: with no unit given, that in the tag's name is taken for": named,
+        f"These tags of {data} are not in {listed}, so they are not used": unmapped,
+        f"These columns of {data} are not used": export.other_columns,
+        f"These tags of {listed} have no value in {data}": list(absent),
+        f"These tags have another unit in {data}, but the unit in {listed} is used": overruled,
+        f"These tags have no unit in {listed}, so the unit in their names is used": named,
     }
     return reports, [*notes_on(findings), *hours.notes(table.name), *notes, *on_units]
 

@@ -39,13 +39,13 @@ def held(reports: Reports, windows: Windows) -> tuple[Ints, Floats, list[str]]:
     notes = []
     if count := np.count_nonzero(hours):
         notes.append(
-            f"{reports.name}: held {counted(int(count), 'value')} from an earlier window, for up "
-            f"to {_length(hours.max())}. Their sigmas are widened for their age."
+            f"In {reports.name}, cosim held {counted(int(count), 'value')} from an earlier window, "
+            f"for up to {_length(hours.max())}. The sigma of a held value grows with its age."
         )
     if expired:
         notes.append(
-            f"{reports.name}: left {counted(expired, 'gap')} where a meter had been silent for "
-            f"over {LONGEST_HOURS} hours."
+            f"In {reports.name}, cosim left {counted(expired, 'gap')} where a meter had not "
+            f"reported for over {LONGEST_HOURS} hours."
         )
     return rows, hours, notes
 

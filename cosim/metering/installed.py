@@ -20,7 +20,10 @@ def read_meters(
     plan, listed = read_installed(inputs, metered, meters)
     if len(listed):
         return plan, listed
-    inputs.note("With no --meters, only the source is metered: voltage at 1 % and flow at 2 %.")
+    inputs.note(
+        "No --meters were given, so only the source is metered. Its voltage meter has an error of "
+        "1 %, and its flow meter has an error of 2 %."
+    )
     source = metered.network.source
     return plan_of([("voltage", source.bus, 1.0), ("flow", source.name, 2.0)], metered)
 

@@ -50,7 +50,7 @@ class LastingFaults:
                 elif name:
                     name, miswiring = _miswired(fault, meters, miswiring)
                 elif kind == "unbalance" and (network.is_balanced or network.island):
-                    raise ValueError("it cannot go with --balanced or --droop.")
+                    raise ValueError("it cannot be combined with --balanced or --droop.")
                 if (kind, name) in given:
                     raise ValueError(f"'{kind}' is given twice{f' for {name}' * bool(name)}.")
                 given[kind, name] = number
@@ -79,7 +79,7 @@ class LastingFaults:
 
 
 class _Holding:
-    """A controller that has no say over the held devices. Apart, the two would never settle."""
+    """Runs a controller, then resets the held devices. As two controllers they would not settle."""
 
     def __init__(
         self, held: Mapping[Device, float], tripped: Sequence[Power], controller: Function | None

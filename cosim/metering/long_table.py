@@ -19,7 +19,7 @@ QUALITY_COLUMNS = ("quality", *FLAGS)
 def long_reports(
     table: Table, metered: MeteredNetwork, takes_unix_time: bool
 ) -> tuple[Reports, list[str]]:
-    """With the notes on them."""
+    """The reports and their notes."""
     time = next((name for name in TIME_COLUMNS if name in table.columns), "time")
     stamp, timeline = read_stamps(table, time, takes_unix_time)
     channel, channels = channels_of_rows(table, metered.places)

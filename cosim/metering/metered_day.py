@@ -165,7 +165,7 @@ class MeteredDay:
     def foreseen(self) -> list[tuple[Complexes, Complexes]]:
         """Each snapshot's state and row currents, as a forecast has them.
 
-        Loads of zero would tell it of a line that is open.
+        They come from the feeder with its lines closed, as loads of zero would reveal an open line.
         """
         days = [self]
         if self._truth.metering.lasting.opens_lines and (self.truth == 0).any():

@@ -76,7 +76,7 @@ class Meters:
 
     @property
     def plan(self) -> pd.DataFrame:
-        """A row for each meter, in the form of a meter plan, with the `bus` where it stands."""
+        """The meter plan. It has a row for each meter, and the column `bus` says where it is."""
         return self._listed.copy()
 
     @property
@@ -90,7 +90,7 @@ class Meters:
 
     @property
     def notes(self) -> list[str]:
-        """What was assumed in reading the plan."""
+        """The assumptions that cosim made when it read the plan."""
         return list(map(with_arguments, self._inputs.notes))
 
     def read(self, step: Step) -> pd.DataFrame:
@@ -107,9 +107,10 @@ class Meters:
         Returns
         -------
         DataFrame
-            In the form that `Estimator` and `estimate` take: `time`, `kind`, `location`,
-            `terminal`, `phase`, `value` and `sigma`, in kV, kW, kvar, A and degrees. Edit it to
-            give a meter a fault. A tap or a switch that was set by hand is reported too.
+            The readings, in the form that `Estimator` and `estimate` take. The columns are `time`,
+            `kind`, `location`, `terminal`, `phase`, `value` and `sigma`. The units are kV, kW,
+            kvar, A and degrees. A tap or a switch that was set with `step.set` is reported too.
+            You can edit the table to simulate a faulty meter.
 
         Examples
         --------
@@ -168,7 +169,7 @@ class Meters:
                 f"which has other nodes or elements. Make them for the same feeder and case."
             )
         if moment.failure:
-            raise ConvergenceError(f"{step} cannot be read. Look at `step.converged` first.")
+            raise ConvergenceError(f"{step} has no solution to read. Check `step.converged` first.")
         # What leaks through an open line has no angle worth reading.
         voltages = moment.voltages
         settings = zip(readout.switched.devices, moment.settings, strict=False)

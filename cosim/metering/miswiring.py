@@ -66,7 +66,7 @@ class Miswiring:
                 shown[index] = wired[place, nth, read[::-1]]
                 is_turned[index] = self.channels[index].kind in ANGLE_KINDS
         if (shown == self.shown).all() and (is_turned == self.is_turned).all():
-            raise ValueError("that meter does not read two phases apart.")
+            raise ValueError("that meter does not read two phases separately.")
         return replace(self, shown=shown, is_turned=is_turned)
 
     def _are(self, *kinds: str) -> Bools:

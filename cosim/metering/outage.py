@@ -24,8 +24,8 @@ def tripped_by(lines: Collection[str], metered: MeteredNetwork) -> list[Power]:
         cut = _cut_off(network, lines, [*network.nodes.at[island.reference_bus].values()])
         require(
             not cut,
-            f"With --droop, a --fault cannot split the island, but opening {some(lines)} parts "
-            f"bus {island.reference_bus} from {some(cut)}.",
+            f"With --droop, a --fault cannot split the island, but opening {some(lines)} "
+            f"separates bus {island.reference_bus} from {some(cut)}.",
         )
     cut = _cut_off(network, lines, [node for each in network.sources for node in each.ports[:, 0]])
     for name in (each.name for each in network.ders if each.name in cut):

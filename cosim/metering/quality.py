@@ -53,7 +53,7 @@ class Words:
 
 
 def read_values(table: Table, column: str) -> tuple[Floats, Words | None]:
-    """A logger's mark for no value counts as a word."""
+    """The numbers, and the words among them. A logger's -9999 counts as a word."""
     values, words = table.numbers_among_words(column)
     distinct = list(dict.fromkeys(word.lower() for word in words))
     low = np.flatnonzero(values <= _NO_VALUE[0])
@@ -80,7 +80,10 @@ def read_grades(table: Table, columns: Mapping[str, str]) -> dict[str, Ints]:
     zero = _grade_of_zero(set(map(_code, marked)))
     # One mark on every row cannot mean bad, or there would be nothing to estimate.
     lone = marked if len(marked) == 1 and _code(min(marked)) in (0, 1) else set()
-    table.notes.extend(f"{table.name}: every quality is {each}, taken as good." for each in lone)
+    table.notes.extend(
+        f"In {table.name}, every row has the quality {each}, so cosim takes {each} to mean good."
+        for each in lone
+    )
     found: dict[str, Ints] = {}
     for column, (codes, labels) in cells.items():
         meaning = columns[column]
@@ -109,7 +112,9 @@ def screened(
             seen.update(each.labels[code] for code in np.unique(each.code[is_status]))
         if seen:
             count = counted(int(is_bad.sum()), "value")
-            notes.append(f"{reports.name}: left out {count} given as {some(sorted(seen))}.")
+            notes.append(
+                f"In {reports.name}, cosim left out {count} given as {some(sorted(seen))}."
+            )
     if grades is not None:
         worst_taken = np.where(reports.is_of(SETTING_KINDS), ENTERED, GOOD).astype(np.int8)
         is_marked = (grades > worst_taken[reports.channel]) & ~is_bad
@@ -117,8 +122,8 @@ def screened(
             read = np.unique(reports.channel[is_marked])
             places = dict.fromkeys(reports.channels[each].location for each in read)
             notes.append(
-                f"{reports.name}: left out {counted(int(is_marked.sum()), 'value')} marked as bad, "
-                f"questionable or substituted, at {some(places)}."
+                f"In {reports.name}, cosim left out {counted(int(is_marked.sum()), 'value')} "
+                f"marked as bad, questionable or substituted, at {some(places)}."
             )
         is_bad |= is_marked
     values[is_bad] = np.nan
@@ -175,7 +180,8 @@ def _question(column: str, label: str, meaning: str) -> str:
         return f"{column} '{label}' is neither true nor false."
     if re.fullmatch(r"-?[\d.,]+", label):
         return (
-            f"is the quality {label} good or bad? Systems differ. Write Good and Bad; or name the "
-            f"column 'bad' if 0 alone is good, or 'good' if 1 is good and 0 is bad."
+            f"is the quality {label} good or bad? SCADA systems use different codes. Write Good or "
+            f"Bad in place of the codes. You can also name the column 'bad' if only 0 is good, or "
+            f"'good' if 1 is good and 0 is bad."
         )
     return f"is the quality '{label}' good or bad? Write Good or Bad in its place."

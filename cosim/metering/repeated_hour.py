@@ -47,9 +47,9 @@ class RepeatedHours:
         if not self._found:
             return []
         return [
-            f"{name}: the clock goes back an hour, to {pd.Timestamp(min(self._found) * _HOUR)}. "
-            f"Left out {counted(self._count, 'value')} from the first pass through that hour. To "
-            f"keep both, give the times with their zone, or in UTC."
+            f"In {name}, the clock goes back an hour, to {pd.Timestamp(min(self._found) * _HOUR)}, "
+            f"so that hour occurs twice. cosim left out {counted(self._count, 'value')} from the "
+            f"first of the two hours. To keep both, give the times with their time zone, or in UTC."
         ]
 
     @cached_property
@@ -58,7 +58,7 @@ class RepeatedHours:
 
 
 def without_first_pass(reports: Reports) -> tuple[Reports, list[str]]:
-    """With the note on it."""
+    """The reports without the first of two repeated hours, and the note that says so."""
     hours = RepeatedHours(reports.timeline)
     if not hours.are_possible:
         return reports, []

@@ -46,17 +46,17 @@ def check_signs(reports: Reports, readings: Readings, metered: MeteredNetwork) -
     if not exporting:
         return []
     question = (
-        f"p is positive at {some(exporting)}, where the feeder has only loads. Is that "
-        f"consumption? At a bus, p and q are injections, so a load is negative: change their "
-        f"signs (a scale of -1 in a tag map), or give the load itself as the location. If it is "
-        f"export, add the generator to the feeder, or give it as a negative p of the load."
+        f"p is positive at {some(exporting)}, where the feeder has only loads. At a bus, p and q "
+        f"are injections, so a load is negative. If these values are consumption, change their "
+        f"signs (with a scale of -1 in a tag map), or give the load itself as the location. If "
+        f"they are export, add the generator to the feeder, or give the load a negative p."
     )
     # Generation that the feeder lacks turns p round, but leaves q as the loads draw it.
     of_q = _are_positive(readings, buses, buses.q.tolist())
     turned = [bus for bus in exporting if of_q.get(bus, True)]
     turned = [bus for bus in turned if not _draws_at_times(readings, buses, bus)]
     if len(turned) < 2 or 2 * len(turned) <= len(of_p):
-        return [f"{reports.name}: {question}"]
+        return [f"In {reports.name}, {question} The readings are used as you gave them."]
     columns = [c for c in buses.p if readings.channels[c].location == turned[0]]
     raise reports.error(readings.rows[:, columns][readings.values[:, columns] > 0][0], question)
 

@@ -110,7 +110,7 @@ def read_snapshots(inputs: Inputs, source: Source, metered: MeteredNetwork) -> S
     inputs.note(*notes)
     if not is_island and any(channel.kind == "f" for channel in everything.channels):
         inputs.note(
-            "Frequency readings are not used: on the grid, frequency is no part of the state."
+            "The frequency readings are not used, because only an island's frequency is estimated."
         )
     in_force = _until_bad(reported, settings, reports)
     return Snapshots(measured, devices, in_force, refusals, reports.name)
@@ -128,7 +128,7 @@ def _until_bad(reported: Floats, settings: Readings, reports: Reports) -> Floats
 def _devices(
     reports: Reports, settings: Readings, metered: MeteredNetwork
 ) -> tuple[list[Device], Floats, list[str]]:
-    """The device behind each channel, its possible reports, and each snapshot's impossible one."""
+    """The devices, their settings without the impossible ones, and each snapshot's complaint."""
     devices, possible, refusals = [], settings.values.copy(), [""] * len(settings.times)
     for column, (_, name, winding, _) in enumerate(settings.channels):
         device, values = metered.device(name, winding), settings.values[:, column]

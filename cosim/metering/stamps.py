@@ -84,8 +84,8 @@ def find_stamps(table: Table, among: Collection[str]) -> tuple[Ints, Timeline, l
     if not found:
         found = [column for column in among if _holds_times(table, column)]
         if len(found) > 1 or (not found and len(table) > 1 and "value" not in named):
-            choice = f"could be {some(found)}" if found else "is not found"
-            raise InputError(f"{table.name}: the column of times {choice}. Name it 'time'.")
+            choice = f"could be any of {some(found)}" if found else "was not found"
+            raise InputError(f"In {table.name}, the column of times {choice}. Name it 'time'.")
     return *read_stamps(table, found[0] if found else "time", True), found[:1]
 
 

@@ -27,7 +27,7 @@ class PowerFlow:
         self.is_voltage, self.is_frequency = model.kinds == "v", model.kinds == "f"
         in_turn = model.kinds == "v_angle"
         self.in_turn = in_turn & (in_turn.any() and np.ptp(self.expected[in_turn]) > 1)
-        """Angles that lie too far apart to be small in degrees."""
+        """Voltage angles of several phases. If all of them read below 2π, they are in radians."""
         self.is_angle = np.isin(model.kinds, ANGLE_KINDS)
         self.main_paths = [
             np.isin(model.kinds, kinds) & (np.abs(self.expected) > 0.01 * self.whole_feeder)
@@ -85,10 +85,10 @@ def check_units(reports: Reports, readings: Readings, metered: MeteredNetwork) -
         snapshot = np.flatnonzero(~np.isnan(readings.values[:, column]))[0]
         report, value = readings.rows[snapshot, column], readings.values[snapshot, column]
         if reports.is_converted is not None and reports.is_converted[report]:
-            finding = f"by its unit and scale, {kind} comes to {value:g} {wanted}, but"
+            finding = f"with its unit and scale, {kind} comes to {value:g} {wanted}, but"
             remedy, volts = "", 1000 * value
         else:
-            finding = f"{kind} = {value:g} is not in {wanted}, it seems:"
+            finding = f"{kind} = {value:g} is probably not in {wanted}, because"
             remedy, volts = "" if wanted != unit else f" {_STATE_IT}", value
         if kind == "v" and _is_near_120(volts):
             stated = "V" if _is_near_120(1000 * usual) else "120V"

@@ -96,14 +96,14 @@ def conversion(channel: Channel, written: str, metered: MeteredNetwork) -> tuple
             )
         return tap.step, 1.0
     if unit not in _FACTORS[kind]:
-        raise ValueError(f"'{written}' is no unit of {kind}, which takes {_CHOICES[kind]}.")
+        raise ValueError(f"'{written}' is not a unit of {kind}, which takes {_CHOICES[kind]}.")
     return _FACTORS[kind][unit], 0.0
 
 
 def converted(
     reports: Reports, unit: Ints, units: list[str], metered: MeteredNetwork
 ) -> tuple[Reports, list[str]]:
-    """From the unit of each report, as a code. Also what there is to say about them."""
+    """The reports in kV, kW and so on, and their notes. `unit` indexes `units` for each report."""
     pair = numbered(reports.channel.astype(np.int64) * len(units) + unit)
     found = []
     for first in first_rows(pair):
@@ -136,9 +136,13 @@ def _check_positions(reports: Reports, rows: Ints, metered: MeteredNetwork) -> l
         raise reports.error(
             row,
             f"{tap.branch} has no position {reports.values[row]:g}. Positions are whole steps "
-            f"from neutral, -{most} to {most}. If yours count otherwise, give the ratio in pu.",
+            f"from neutral, -{most} to {most}. If your tap changer counts in another way, give "
+            f"the ratio in pu.",
         )
-    note = f"{reports.name}: tap positions are taken as steps above neutral, which is 0."
+    note = (
+        f"In {reports.name}, tap positions are read as steps above neutral, and neutral is 0. If "
+        f"your tap changer counts from its lowest tap, give the ratios in pu."
+    )
     return [] if (positions <= 0).any() else [note]
 
 
@@ -159,8 +163,8 @@ def _of_voltage(
         # OpenDSS divides every base by √3, even that of a 120/240 V service.
         if unit != "120v":
             raise ValueError(
-                f"per unit could be of 120 V, or of the {1000 * base_kv:.0f} V that the feeder "
-                f"has as the base of {channel.location}. Give this voltage in V."
+                f"the base of this per-unit value could be 120 V, or the {1000 * base_kv:.0f} V "
+                f"that the feeder has at {channel.location}. Give this voltage in V."
             )
         base_kv = _LEG_KV
     return base_kv * span / _PER_UNIT[unit]

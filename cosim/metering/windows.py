@@ -44,8 +44,9 @@ class Windows:
         """For each snapshot, as places among the stamps."""
         starts = distinct[is_read] * length + offset
         self.timeline = _labelled(reports.timeline, starts, self.first_stamps)
-        stamps, snapshots = counted(len(numbers), "stamp"), counted(len(starts), "snapshot")
-        self.notes = [f"{reports.name}: its {stamps} make {snapshots}."] * (len(numbers) > 1)
+        stamps, snapshots = counted(len(numbers), "time stamp"), counted(len(starts), "snapshot")
+        note = f"The {stamps} of {reports.name} are grouped into {snapshots}."
+        self.notes = [note] * (len(numbers) > 1)
 
     def latest(self, reports: Reports) -> Ints:
         """Snapshots by channels: the last report up to the snapshot's moment, or -1."""
@@ -83,12 +84,15 @@ def check_stamps(reports: Reports) -> list[str]:
         return []
     pair = kept[np.argmax(is_split) :][:2]
     first, second = timeline.clock[pair]
-    finding = f"{first} and {second} are stamps of different meters, and look like one scan"
+    finding = f"{first} and {second} are the times of different meters, and look like one scan"
     remedy = "Give --window=1min, or another length, to take the rows of each window together."
     if is_rule:
         raise reports.error(np.argmax(reports.stamp == pair[1]), f"{finding}. {remedy}")
     cases = counted(int(is_split.sum()), "such pair")
-    return [f"{reports.name}: {finding} ({cases}). Each is a snapshot of its own. {remedy}"]
+    return [
+        f"In {reports.name}, {finding}. The table has {cases}, and each time is estimated as a "
+        f"separate snapshot. {remedy}"
+    ]
 
 
 def _by_channel(reports: Reports, has_value: Bools) -> list[Ints]:

@@ -39,7 +39,7 @@ class ResultFolder:
     def claim(self, command: str) -> None:
         """Refuse a folder that holds anything but an earlier run of the same command."""
         if any(part.is_file() for part in (self.path, *self.path.parents)):
-            raise InputError(f"{self.path} is a file, or lies under one. Give a folder to --out.")
+            raise InputError(f"{self.path} or a part of it is a file. Give a folder to --out.")
         summary = self.summary()
         if summary is not None and summary.get("command") != command:
             raise InputError(
@@ -93,8 +93,8 @@ class ResultFolder:
             for new in self._staged.iterdir():
                 if new.name not in ours and (self.path / new.name).exists():
                     raise InputError(
-                        f"{self.path / new.name} is not cosim's, and the result has a file of "
-                        f"that name. Move it away, and run again."
+                        f"{self.path / new.name} was not written by cosim, and the result has a "
+                        f"file of that name. Move the file away, and run the command again."
                     )
             self._staged.rename(self._committed)
             self._move_into_place()

@@ -28,7 +28,7 @@ class Result:
     """A study's headline figures and tables.
 
     `summary` is the content of summary.json. Each table is a DataFrame in `tables`, and also an
-    attribute: `result.samples` is samples.csv. Studies and `load` make results.
+    attribute: `result.samples` is samples.csv. You get a result from a study or from `load`.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class Result:
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
-        """The tables by name. A large one in a folder is read when it is asked for."""
+        """The tables by name. A large table is read from its file when you first use it."""
         return self._tables
 
     @property
@@ -81,7 +81,8 @@ class Result:
         Parameters
         ----------
         folder : str or path
-            Its earlier result is replaced whole. Files that you added there are kept.
+            The folder to write. An earlier result in it is replaced, but files that you added
+            are kept.
         report : bool, default True
             Whether to write report.html too.
 
@@ -161,12 +162,12 @@ def load(folder: str | os.PathLike[str]) -> Result:
     Parameters
     ----------
     folder : str or path
-        A study's `out`, or where a result was saved.
+        The folder that you gave to a study as `out`, or to `Result.save`.
 
     Returns
     -------
     Result
-        With the same summary and tables as the study returned.
+        The result, with the same summary and tables as the study returned.
 
     Examples
     --------

@@ -63,7 +63,8 @@ def text_grid(text: str, name: str) -> Grid:
     try:
         return gather(((reader.line_num, row) for row in reader), delimiter, name)
     except csv.Error as error:
-        raise InputError(f"{name}, line {reader.line_num}: not a table ({error}).") from None
+        reason = f"this cannot be read as a row of a table ({error})"
+        raise InputError(f"{name}, line {reader.line_num}: {reason}.") from None
 
 
 def cell_text(cell: object) -> str:

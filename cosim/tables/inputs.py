@@ -26,7 +26,7 @@ class Inputs:
         self._notes.append(notes)
 
     def withdraw(self, note: str) -> None:
-        """One that has been overtaken."""
+        """Remove a note that is no longer true."""
         self._withdrawn.add(note)
 
     def read(

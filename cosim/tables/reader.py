@@ -96,7 +96,8 @@ def _from_file(path: Path, required: Collection[str], convert: Convert) -> Table
         <= {field_name(column_name(h)) for h in split_header(grid, required).headings}
     } or sheets
     if len(tables) != 1:
-        raise InputError(f"{name} must hold the table on one sheet; it has [{some(tables)}].")
+        found = f"It has the sheets {some(tables)}." if tables else "All its sheets are empty."
+        raise InputError(f"{name} must hold the table on one sheet. {found}")
     [grid] = tables.values()
     table = convert(grid, name) or _from_grid(grid, name, required)
     return replace(table, checksum=checksum, has_percent_cells=has_percent_cells(data))
@@ -138,7 +139,7 @@ def _checksum(path: Path) -> str:
 
 
 def _footer_note(name: str, word: str, line: int) -> str:
-    return f"{name}: read as a footer from {word} {line} on."
+    return f"In {name}, the {word}s from {line} on look like a footer, so they are left out."
 
 
 def _from_grid(grid: Grid, name: str, required: Collection[str]) -> Table:

@@ -53,7 +53,8 @@ def unpacked(data: bytes, name: str) -> bytes:
                     each for each in archive.namelist() if not re.search(r"/$|^__MACOSX/", each)
                 ]
                 if len(members) != 1:
-                    raise InputError(f"{name} must hold one file; it has [{some(members)}].")
+                    found = f"It has {some(members)}." if members else "It is empty."
+                    raise InputError(f"{name} must hold one file. {found}")
                 with archive.open(members[0]) as member:
                     data = member.read(limits.FILE_BYTES.most + 1)
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:

@@ -263,10 +263,10 @@ def test_the_plant_s_series_counts_as_used_in_any_unit(small, weeks):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--bus 99", "--bus '99' is no bus of the feeder"),
+        ("--bus 99", "--bus '99' is not a bus of the feeder"),
         ("--bus 15.2", "give '15'"),
         ("--bus ,", "--bus names no bus"),
-        ("--series sunn", "--series 'sunn' is no series of the history"),
+        ("--series sunn", "--series 'sunn' is not a series of the history"),
         ("--hours -1", "--hours"),
         ("--hours 8784", "--hours 8784 is not less than"),
         ("--plant coal", "pv"),

@@ -156,9 +156,9 @@ def test_a_plan_gives_the_sigmas_that_measure_does_where_rows_have_none(clean):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("p,Line.650632,1,1,1200,8,kvar", "'kvar' is no unit of p, which takes W, kW or MW"),
-        ("p,Line.650632,1,1,1200,8,kWh", "'kwh' is no unit of p"),
-        ("p,Line.650632,1,1,1.2,0.1,pu", "'pu' is no unit of p"),
+        ("p,Line.650632,1,1,1200,8,kvar", "'kvar' is not a unit of p, which takes W, kW or MW"),
+        ("p,Line.650632,1,1,1200,8,kWh", "'kwh' is not a unit of p"),
+        ("p,Line.650632,1,1,1.2,0.1,pu", "'pu' is not a unit of p"),
         ("v,632,,1,4.2,0.01,kV L-L", "must be a pair such as 12"),
         ("v,632,,12,2.4,0.01,kV LN", "the phase 12 is line to line"),
         ("v,632,,1,4200,10,V", "comes to 4.2 kV to ground"),
@@ -193,7 +193,7 @@ def test_a_120_v_base_on_a_split_phase_service_is_its_own_volts(small, write, ba
     with pytest.raises(cosim.InputError, match="a phase such as 12 is line to line"):
         kv("v,home,,1,236,1,V")
     if base == 0.24:
-        with pytest.raises(cosim.InputError, match="could be of 120 V, or of the 139 V"):
+        with pytest.raises(cosim.InputError, match="could be 120 V, or the 139 V"):
             kv("v,home,,1,0.98,0.01,pu")
 
 
@@ -249,7 +249,7 @@ def test_the_time_is_found_and_what_is_not_matched_is_named(estimator, write, te
     assert snapshots.readings.times.tolist() == [pd.Timestamp("2024-01-15 13:00")]
     assert snapshots.readings.values[0] == pytest.approx([2.4, 3000])
     assert snapshots.readings.sigmas[0] == pytest.approx([0.0024, 30])
-    assert "so not used: oil." in notes.lower()
+    assert "so they are not used: oil." in notes.lower()
     assert "r.csv: sw." in notes
     with pytest.raises(cosim.InputError, match=r"historian's export, give `tags`"):
         read(estimator, write("r.csv", text))
@@ -279,7 +279,7 @@ def test_a_scale_replaces_the_export_s_own_unit(estimator, write):
     ("old", "new", "message"),
     [
         ("Head MW,p", "VA,p", "tags.csv, line 3: the tag 'va' is mapped twice"),
-        ("MW,,3", "kV,,3", "tags.csv, line 3: 'kv' is no unit of p"),
+        ("MW,,3", "kV,,3", "tags.csv, line 3: 'kv' is not a unit of p"),
         ("MW,,3", "MW,0,3", "tags.csv, line 3: the scale of p cannot be 0"),
         ("MW,,3", "MW,,0", "tags.csv, line 3: error_pct must be above 0"),
         ("MW,,3", "MW,,", "r.csv, line 2: for the tag 'head mw', sigma is missing.*error_pct"),

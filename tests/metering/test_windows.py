@@ -100,7 +100,7 @@ def test_a_value_holds_until_the_next_or_a_bad_one_or_for_a_day(estimator):
     wanted = np.hypot(0.01, 0.0245 * np.sqrt([0, 1, 2]))
     assert snapshots.readings.sigmas[:3, 1] == pytest.approx(wanted)
     assert "held 3 values from an earlier window, for up to 23 hours" in notes
-    assert "1 gap where a meter had been silent" in notes
+    assert "1 gap where a meter had not reported" in notes
 
 
 def test_a_held_value_is_as_far_from_the_truth_as_its_sigma_says(estimator):
@@ -130,7 +130,7 @@ def test_one_late_meter_among_many_scans_is_noted(estimator):
     reports = [(60 * at + 2 * (at == 5 and n == "w"), n, 2.4) for at in range(20) for n in "vw"]
     snapshots, notes = read(estimator, table(*reports))
     assert len(snapshots) == 21
-    assert "12:05:02 are stamps of different meters" in notes
+    assert "12:05:02 are the times of different meters" in notes
     assert "--window" in notes
 
 

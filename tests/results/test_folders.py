@@ -188,7 +188,7 @@ def test_a_rerun_removes_its_old_files_and_keeps_the_users(assess, write, tmp_pa
     assert notes.read_text() == "mine"
     assert not (tmp_path / "out/voltages.parquet").exists()
     mine = write("out/report.html", "mine")
-    with pytest.raises(cosim.InputError, match=r"report\.html is not cosim's"):
+    with pytest.raises(cosim.InputError, match=r"report\.html was not written by cosim"):
         assess(samples=1, report=True)
     assert mine.read_text() == "mine"
 
