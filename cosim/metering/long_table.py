@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from cosim.arrays import Ints
+from cosim.errors import InputError
 from cosim.metering.channels import channels_of_rows
 from cosim.metering.network import MeteredNetwork
 from cosim.metering.quality import FLAGS, read_grades, read_values, screened
+from cosim.metering.readings import OPTIONAL, REQUIRED
 from cosim.metering.repeated_hour import without_first_pass
 from cosim.metering.reports import Reports
-from cosim.metering.stamps import read_stamps
+from cosim.metering.stamps import read_stamps, varying_times, with_dates
 from cosim.metering.units import converted
+from cosim.tables.columns import combined
 from cosim.tables.table import Table
 
-TIME_COLUMNS = ("time", "timestamp", "time_stamp", "datetime", "date_time")
+TIME_COLUMNS = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date")
 UNIT_COLUMNS = ("unit", "units", "uom")
 QUALITY_COLUMNS = ("quality", *FLAGS)
 
@@ -21,8 +25,12 @@ def long_reports(
 ) -> tuple[Reports, list[str]]:
     """The reports and their notes."""
     time = next((name for name in TIME_COLUMNS if name in table.columns), "time")
-    stamp, timeline = read_stamps(table, time, takes_unix_time)
+    has_both = time != "date" and "date" in table.columns
+    stamps = with_dates(table, "date", time) if has_both else None
+    stamp, timeline = stamps or read_stamps(table, time, takes_unix_time)
     channel, channels = channels_of_rows(table, metered.places)
+    if time == "date" or time not in table.columns:
+        _refuse_unread_times(table, stamp, channel)
     (values, words), sigmas = read_values(table, "value"), table.shared_numbers("sigma")
     reports = Reports(table.name, timeline, channels, stamp, channel, values, sigmas, table.error)
     notes: list[str] = []
@@ -35,3 +43,14 @@ def long_reports(
         notes += on_units
     reports, on_clock = without_first_pass(reports)
     return reports, notes + on_clock
+
+
+def _refuse_unread_times(table: Table, stamp: Ints, channel: Ints) -> None:
+    """Readings of different times would pass for several meters in one snapshot."""
+    others = [name for name in table.columns if name not in (*REQUIRED, *OPTIONAL, "date")]
+    column = varying_times(table, others)
+    if column is not None and int(combined([stamp, channel]).max()) + 1 < len(table):
+        raise InputError(
+            f"{table.name} has several rows for one meter, but no column 'time'. If the column "
+            f"'{column}' holds the times, name it 'time'."
+        )

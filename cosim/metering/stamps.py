@@ -9,14 +9,25 @@ import pandas as pd
 
 from cosim.arrays import Ints
 from cosim.errors import InputError, some
-from cosim.tables.columns import narrowed
+from cosim.tables import stamps as numeric_stamps
+from cosim.tables.columns import combined, narrowed
+from cosim.tables.grid import TEXT
 from cosim.tables.table import Table
-from cosim.tables.times import TIME_UNIT, Times, are_serial_dates, looks_like_time
+from cosim.tables.times import (
+    TIME_UNIT,
+    TimeError,
+    Times,
+    are_serial_dates,
+    looks_like_time,
+    parse_times,
+)
 
 _TIME_NAMES = ("time", "timestamp", "datetime", "tstamp", "eventtime", "ts", "date")
 _HOUR_NAMES = ("hour", "hr", "he", "hourending", "timeofday", "localtime", "period", "interval")
-_UNIX_TIME = re.compile(r"[12]\d{9}(\d{3}|\.\d+)?")
-_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])m)?")
+_UNIX_TIME = re.compile(r"[12]\d{9}(\d{3})*(\.\d+)?")
+"""A date and hour such as 2024013113 has this form too."""
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
+_ANY_DAY = pd.Timestamp("2000-01-01")
 
 
 class Timeline(NamedTuple):
@@ -59,10 +70,12 @@ def read_stamps(table: Table, column: str, takes_unix_time: bool) -> tuple[Ints,
     if looks_like_time(labels[0]) or are_serial_dates(labels):
         return _in_order(*table.coded_times(column))
     if takes_unix_time and all(map(_UNIX_TIME.fullmatch, labels)):
-        counts = np.array(labels, dtype=float)
-        milliseconds = np.where(counts > 1e11, counts, np.round(1000 * counts)).astype(np.int64)
-        clock = pd.to_datetime(milliseconds, unit="ms").as_unit(TIME_UNIT)
-        return _in_order(codes, Times(clock, clock - clock))
+        try:
+            times, _ = numeric_stamps.read_stamps(labels)
+        except TimeError as error:
+            reason = f"'{labels[error.row]}' {error}."
+            raise table.error(np.argmax(codes == error.row), reason) from None
+        return _in_order(codes, Times(times.clock.as_unit(TIME_UNIT), times.utc_offset))
     distinct = pd.Index(labels)
     return codes, Timeline(distinct, distinct, False)
 
@@ -73,20 +86,44 @@ def find_stamps(table: Table, among: Collection[str]) -> tuple[Ints, Timeline, l
     found = [named[name] for name in _TIME_NAMES if name in named]
     if date := named.get("date"):
         hours = [named[name] for name in _HOUR_NAMES if name in named]
-        for column in [*found[:-1], *hours][:1]:
-            if _TIME_OF_DAY.fullmatch(table.labels(column)[1][0]):
-                return *_of_date_and_time(table, date, column), [date, column]
-        if hours and found == [date] and ":" not in table.labels(date)[1][0]:
-            raise InputError(
-                f"{table.name}: which moment does '{hours[0]}' stand for? Give a column 'time' "
-                f"beside the date, with times such as 13:00."
-            )
+        if found != [date]:
+            if stamps := with_dates(table, date, found[0]):
+                return *stamps, [date, found[0]]
+        elif hours and _TIME_OF_DAY.match(table.labels(hours[0])[1][0]):
+            return *_of_date_and_time(table, date, hours[0]), [date, hours[0]]
+        elif hours and ":" not in table.labels(date)[1][0]:
+            raise _unclear_hours(table, hours[0])
     if not found:
         found = [column for column in among if _holds_times(table, column)]
         if len(found) > 1 or (not found and len(table) > 1 and "value" not in named):
             choice = f"could be any of {some(found)}" if found else "was not found"
             raise InputError(f"In {table.name}, the column of times {choice}. Name it 'time'.")
     return *read_stamps(table, found[0] if found else "time", True), found[:1]
+
+
+def with_dates(table: Table, date: str, time: str) -> tuple[Ints, Timeline] | None:
+    """As `read_stamps`, from two columns. None if the column `time` needs no date."""
+    (codes, labels), (days, dates) = table.labels(time), table.labels(date)
+    if dates == [""] or looks_like_time(labels[0]):
+        return None
+    if _TIME_OF_DAY.match(labels[0]):
+        return _of_date_and_time(table, date, time)
+    if combined([codes, days]).max() > codes.max():  # several days would become one snapshot
+        raise _unclear_hours(table, time)
+    return None
+
+
+def varying_times(table: Table, among: Collection[str]) -> str | None:
+    """A column with several values that looks like a time, by its name or by its cells."""
+    timed = (c for c in among if bare(c) in _TIME_NAMES + _HOUR_NAMES or _holds_times(table, c))
+    return next((column for column in timed if len(table.labels(column)[1]) > 1), None)
+
+
+def _unclear_hours(table: Table, column: str) -> InputError:
+    return InputError(
+        f"In {table.name}, which moment does '{column}' stand for? Beside the date, give a column "
+        f"'time' with times such as 13:00."
+    )
 
 
 def _holds_times(table: Table, column: str) -> bool:
@@ -99,16 +136,18 @@ def _holds_times(table: Table, column: str) -> bool:
 
 def _of_date_and_time(table: Table, date: str, time: str) -> tuple[Ints, Timeline]:
     (day, days), (of_day, labels) = table.coded_times(date), table.labels(time)
-    seconds = np.empty(len(labels))
-    for code, label in enumerate(labels):
-        if not (match := _TIME_OF_DAY.fullmatch(label)):
-            raise table.error(np.argmax(of_day == code), f"'{label}' is not a time such as 13:00.")
-        hour = int(match[1]) % 12 + 12 * (match[4] == "p") if match[4] else int(match[1])
-        seconds[code] = 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)
+    any_day = _ANY_DAY.date()
+    cells = [f"{any_day} {label}" if _TIME_OF_DAY.match(label) else "" for label in labels]
+    try:
+        times = parse_times(np.array(cells, dtype=TEXT))
+    except TimeError as error:
+        reason = error if "zone" in str(error) else "is not a time such as 13:00"
+        row = np.argmax(of_day == error.row)
+        raise table.error(row, f"'{labels[error.row]}' {reason}.") from None
     codes, pairs = pd.factorize(day.astype(np.int64) * len(labels) + of_day)
-    since_midnight = pd.to_timedelta(np.round(1000 * seconds[pairs % len(labels)]), unit="ms")
-    clock = days.clock[pairs // len(labels)].normalize() + since_midnight
-    return _in_order(codes, Times(clock.as_unit(TIME_UNIT)))
+    times = times.take(pairs % len(labels))
+    clock = days.clock[pairs // len(labels)].normalize() + (times.clock - _ANY_DAY)
+    return _in_order(codes, Times(clock.as_unit(TIME_UNIT), times.utc_offset))
 
 
 def _in_order(codes: Ints, times: Times) -> tuple[Ints, Timeline]:
