@@ -26,8 +26,8 @@ FLAGS = {
 _WORDS = {
     BAD: r"\b(bad|uncertain|question|suspect|doubt|invalid|unreliable|stale|old|fail|error|fault|"
     r"time ?out|timed|off ?line|off ?scan|scan off|comm\b|missing|disabled|shutdown|frozen|"
-    r"no (good|data|value)|not ?(good|ok|valid|normal|connected)|out of|(over|under) ?range|"
-    r"false$)",
+    r"no (data|value)|no[nt]? ?(good|ok|valid|normal|connected)|out of|(over|under) ?range|"
+    r"last (known )?(good|valid)|sub ?normal|false$)",
     ENTERED: r"subst|manual|overrid|forced|estimated|replaced|entered",
     GOOD: r"\b(good|ok\b|valid\b|normal\b|actual\b|true$)|^$",
 }
@@ -157,7 +157,8 @@ def _grade_of_zero(codes: set[int | None]) -> int | None:
 def _grade(label: str, zero: int | None) -> int | None:
     code = _code(label)
     if code is None:
-        text = re.sub("no ?error|not ?(substituted|questionable)", "good", label.replace("_", " "))
+        text = re.sub(r"(?<=\w)-|_", " ", label)
+        text = re.sub("no ?error|not ?(substituted|questionable)", "good", text)
         return next((grade for grade, words in _WORDS.items() if re.search(words, text)), None)
     if code in _DA_GOOD:
         return ENTERED if code in _DA_OVERRIDE else GOOD

@@ -54,7 +54,8 @@ _SPELLINGS = {
 }
 _ACROSS = re.compile(r"(v|kv|pu|%|120v)(?:(ll|linetoline)|(l[ng]|lineto(?:neutral|ground)))?")
 _IN_BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
-_IN_NAMES = {"p": ("mw",), "q": ("mvar",)}
+_IN_NAMES = {"p": ("mw", "kw"), "q": ("mvar", "kvar")}
+"""The unit that needs converting, and the one that needs none."""
 _PER_UNIT = {"pu": 1.0, "%": 100.0, "120v": 120.0}
 _LEG_KV, _LEG_ON_A_240_V_BASE = 0.12, 0.24 / 3**0.5
 
@@ -76,8 +77,9 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 def unit_in_name(name: str, kind: str) -> str:
     """As in 'fdr7.mw', or empty. A name's 'v' or 'a' is no unit: it may be a kind or a phase."""
-    words = set(re.findall("[a-z]+", name))
-    return next((unit for unit in _IN_NAMES.get(kind, ()) if unit in words), "")
+    mega, kilo = _IN_NAMES.get(kind, ("", ""))
+    units = [word for word in re.findall("[a-z]+", name) if word in (mega, kilo)]
+    return mega if units[-1:] == [mega] else ""  # 'mw_road.kw' is in kW
 
 
 def conversion(channel: Channel, written: str, metered: MeteredNetwork) -> tuple[float, float]:
