@@ -48,6 +48,8 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Export:
+    table: Table
+    """Without the rows of tags that are not in the map."""
     stamp: Ints
     """For each row of the table."""
     timeline: Timeline
@@ -119,19 +121,27 @@ def _wide(table: Table, tags: dict[str, str], others: list[str]) -> Export:
         for tag, column in tags.items()
     ]
     unmapped = [column for column in others if column and column not in (*used, *meanings)]
-    return Export(stamp, timeline, cells, units, unmapped, [])
+    return Export(table, stamp, timeline, cells, units, unmapped, [])
 
 
 def _long(
     table: Table, tags: Collection[str], named: dict[str, str], tag: str, value: str
 ) -> Export:
-    stamp, timeline, used = find_stamps(table, [c for c in named.values() if c != tag])
     meanings = {column: _MEANINGS[name] for name, column in named.items() if name in _MEANINGS}
+    # Of the other tags only the quality is read, for their codes may show what 0 means.
     grade = _worst(list(read_grades(table, meanings).values()), len(table))
+    codes, names = table.labels(tag)
+    unmapped = list(dict.fromkeys(name for name in map(tag_name, names) if name not in tags))
+    is_mapped = np.array([tag_name(name) in tags for name in names])
+    if unmapped and is_mapped.any():
+        kept = np.flatnonzero(is_mapped[codes])
+        table, grade = table.take(kept), grade[kept]
+    stamp, timeline, used = find_stamps(table, [c for c in named.values() if c != tag])
     (values, words), sigmas = read_values(table, value), table.shared_numbers("sigma")
     word, labels = _word_of_rows(words, len(table)), words.labels if words else []
     unit_column = _first(named, _UNIT_NAMES) or "unit"
     (unit, units), (codes, names) = table.labels(unit_column), table.labels(tag)
+    units = [each or table.units.get(value, "").lower() for each in units]
     order = np.argsort(codes, kind="stable")
     parts = dict[str, list[Ints]]()
     for name, rows in zip(names, np.split(order, np.bincount(codes).cumsum()[:-1]), strict=True):
@@ -144,7 +154,7 @@ def _long(
         )
     used += [tag, value, unit_column, "sigma", *meanings]
     unused = [column for column in table.columns if column and column not in used]
-    return Export(stamp, timeline, cells, units, [n for n in parts if n not in tags], unused)
+    return Export(table, stamp, timeline, cells, units, unmapped, unused)
 
 
 def _of_heading(tag: str, column: str) -> str:

@@ -38,7 +38,7 @@ def tagged_reports(
             f"{table.name} has no value for these tags of {tag_map.name}: {some(absent)}.{others}"
         )
     cells = [found[tag.name] for tag in tags]
-    reports = _gathered(table, export, tags, cells)
+    reports = _gathered(export, tags, cells)
     grades = np.concatenate([each.grades for each in cells])
     reports, notes = screened(reports, grades, _words(cells), metered)
     unit, units, overruled, named = _units(export, tags, cells, tag_map.name, metered)
@@ -76,7 +76,8 @@ def _once(cells: Cells, export: Export) -> Cells:
     return cells.take(len(stamps) - 1 - np.unique(stamps[::-1], return_index=True)[1])
 
 
-def _gathered(table: Table, export: Export, tags: list[Tag], cells: list[Cells]) -> Reports:
+def _gathered(export: Export, tags: list[Tag], cells: list[Cells]) -> Reports:
+    table = export.table
     rows = np.concatenate([narrowed(each.rows, len(table)) for each in cells])
     channel = narrowed(np.arange(len(tags)), len(tags)).repeat([len(each.rows) for each in cells])
 

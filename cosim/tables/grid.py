@@ -24,6 +24,12 @@ _FOOTER = re.compile(
 )
 _BETWEEN_WORDS = re.compile(r"[ -]+")
 _UNIT = re.compile(r"[\[(]?([km]?(wh?|varh?)|[km]va?|%|-|deg|pu|hz)[\])]?", re.IGNORECASE)
+_UNIT_OR_NAME = re.compile(
+    r"[\[(]?(volts?|amps?|watts?|ka|rad|degrees|120 ?v|position|steps?|taps?|state|status)[\])]?",
+    re.IGNORECASE,
+)
+"""These could be headings too, so they are units only in a row that starts as a row of units."""
+_START_OF_UNITS = re.compile(r"(units?)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -88,9 +94,7 @@ def split_header(grid: Grid, required: Collection[str]) -> Parts:
     body = grid.rows(slice(top + 1, None))
     units = []
     # In a table of known fields, `source,kW` is a row like any other.
-    is_row = (
-        bool(required) and len(body.cells) and not re.fullmatch(r"(?i)(units?)?", body.cells[0, 0])
-    )
+    is_row = bool(required) and len(body.cells) and not _START_OF_UNITS.fullmatch(body.cells[0, 0])
     if len(body.cells) and _is_units(body.cells[0]) and not is_row:
         units, body = body.cells[0].tolist(), body.rows(slice(1, None))
     repeats_header = (body.cells[:, 0] == grid.cells[top, 0]) & (
@@ -100,7 +104,8 @@ def split_header(grid: Grid, required: Collection[str]) -> Parts:
     if repeats_header.any():
         body = body.rows(~repeats_header)
     end = len(body.cells)
-    while end and _is_footer(body.cells[end - 1]):
+    fields = [n for n, c in enumerate(grid.cells[top]) if field_name(column_name(c)) in required]
+    while end and _is_footer(body.cells[end - 1], fields):
         end -= 1
     footer = body.rows(slice(end, None))
     around = (
@@ -210,17 +215,22 @@ def _is_names(row: Array) -> bool:
 
 def _is_units(row: Array) -> bool:
     filled = [cell for cell in row[1:] if cell]
+    if _START_OF_UNITS.fullmatch(row[0]):
+        filled = ["-" if _UNIT_OR_NAME.fullmatch(cell) else cell for cell in filled]
     has_number = re.search(r"\d", row[0]) or any(re.match(r"[-+]?[.,]?\d", c) for c in filled)
     known = [bool(_UNIT.fullmatch(cell)) or cell in ("A", "V", "VA") for cell in filled]
     others = (cell for cell, is_known in zip(filled, known, strict=True) if not is_known)
     return any(known) and not has_number and all(re.search("[°/]", cell) for cell in others)
 
 
-def _is_footer(row: Array) -> bool:
+def _is_footer(row: Array, fields: list[int]) -> bool:
+    """`fields` are the places of the required columns."""
     filled = [cell for cell in row if cell]
     match = _FOOTER.match(filled[0])
     if match is None:
         return False
     is_summary = match[2] is not None and match.end() == len(filled[0].rstrip(":"))
+    if is_summary and fields and all(row[fields]) and any(c[0].isalpha() for c in filled[1:]):
+        return False  # such as a reading of the snapshot 'max'
     is_prose = len(filled) == 1 or (len(filled) == 2 and not re.fullmatch(r"-?[\d.,]*", filled[1]))
     return is_summary or (is_prose and (len(filled) == 1 or len(row) > 3))

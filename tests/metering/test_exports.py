@@ -204,6 +204,8 @@ def test_a_120_v_base_on_a_split_phase_service_is_its_own_volts(small, write, ba
         ("quality", ["Good (Not Limited)", "No Error", "Not OK"], [1, 1, 0]),
         ("quality", ["Good", "Questionable", "Substituted", "No Good Data"], [1, 0, 0, 0]),
         ("quality", ["Valid", "Invalid", "BadCommunicationError", "UNRELIABLE"], [1, 0, 0, 0]),
+        ("quality", ["Good", "Not-OK", "Non-valid", "Last Good Value"], [1, 0, 0, 0]),
+        ("quality", ["Good - Non-specific", "No-Good", "Sub-Normal"], [1, 0, 0]),
         ("quality", ["192", "0", "64", "216", "516"], [1, 0, 0, 0, 0]),
         ("quality", ["0", "0x80000000", "1083179008", "-2147483132"], [1, 0, 0, 0]),
         ("good", ["1", "0", "TRUE"], [1, 0, 1]),
@@ -343,6 +345,7 @@ def test_a_second_meter_is_no_repeated_hour(estimator):
     ("tag", "scale", "text"),
     [
         ("FDR7.MW", "", "FDR7.MW\n3"),
+        ("MW_Road.kW", "", "MW_Road.kW\n3000"),
         ("FDR7.MW", "1000", "FDR7.MW\n3"),
         ("FDR7.MW", "", "tag,value,unit\nFDR7.MW,3000,kW"),
         ("FDR7 [MW]", "-1", "FDR7 [MW]\n-3"),
@@ -399,3 +402,77 @@ def test_buses_that_export_by_day_and_draw_by_night_are_only_noted(estimator, wr
     ]
     path = write("r.csv", "\n".join([f"time,{HEADER}", *rows]))
     assert "p is positive at 652, 611" in read(estimator, path)[1]
+
+
+def volts(estimator, write, text, tags=None):
+    """Each snapshot's readings, by its time."""
+    readings = read(estimator, write("r.csv", text), tags and write("tags.csv", tags))[0].readings
+    return dict(zip(map(str, readings.times), readings.values.tolist(), strict=True))
+
+
+def two_days(headings, time, has_tags):
+    heading, place = ("VA", "{}") if has_tags else (HEADER, "v,632,,1,{},0.01")
+    rows = [f"2024-01-{day},{time},{place.format(kv)}" for day, kv in ((15, 2.4), (16, 2.5))]
+    return "\n".join([f"{headings},{heading}", *rows]), TAGS if has_tags else None
+
+
+@pytest.mark.parametrize("has_tags", [True, False])
+@pytest.mark.parametrize("time", ["13:00", "1:00 p.m.", "13:00:00 EST", "13:00:00+01:00"])
+def test_the_same_time_of_two_dates_makes_two_snapshots(estimator, write, time, has_tags):
+    found = volts(estimator, write, *two_days("Date,Time", time, has_tags))
+    assert found == {"2024-01-15 13:00:00": [2.4], "2024-01-16 13:00:00": [2.5]}
+
+
+@pytest.mark.parametrize(
+    ("headings", "time", "has_tags", "message"),
+    [
+        ("Date,Time", "1300", True, "which moment does 'time' stand for"),
+        ("Date,Time", "13", False, "which moment does 'time' stand for"),
+        ("Date,Time", "59:58.0", True, "line 2: '59:58.0' is not a time"),
+        ("Read at,Remark", "", False, "If the column 'read_at' holds the times"),
+    ],
+)
+def test_times_that_cannot_be_read_are_not_merged(
+    estimator, write, headings, time, has_tags, message
+):
+    with pytest.raises(cosim.InputError, match=message):
+        volts(estimator, write, *two_days(headings, time, has_tags))
+
+
+def test_a_date_alone_is_a_time_unless_hours_stand_beside_it(estimator, write):
+    text, _ = two_days("Date,Hour", "13", False)
+    assert list(volts(estimator, write, text).values()) == [[2.4], [2.5]]
+    with pytest.raises(cosim.InputError, match="If the column 'hour' holds the times"):
+        volts(estimator, write, text.replace("16,13", "15,14"))
+
+
+@pytest.mark.parametrize("time", ["2024011513", "1705323600.0", "1705323600000000000"])
+def test_a_time_of_digits_is_a_date_or_unix_time(estimator, write, time):
+    assert volts(estimator, write, f"time,VA\n{time},2.4", TAGS) == {"2024-01-15 13:00:00": [2.4]}
+
+
+def test_snapshots_may_be_named_like_the_rows_of_a_footer(estimator, write):
+    rows = "noon,v,632,,1,2.4,0.01\nMin,v,632,,1,2.5,0.01\nMax,v,632,,1,2.3,0.01\nTotal,,,,,7.2,"
+    found = volts(estimator, write, f"time,{HEADER}\n{rows}")
+    assert found == {"noon": [2.4], "min": [2.5], "max": [2.3]}
+
+
+@pytest.mark.parametrize("value", ["60", "2 of 3 fans"])
+def test_a_tag_that_is_not_in_the_map_makes_no_snapshot(estimator, write, value):
+    text = f"tag,time,value\nOil,2024-01-15 12:30,{value}\nVA,2024-01-15 13:00,2.4"
+    assert volts(estimator, write, text, TAGS) == {"2024-01-15 13:00:00": [2.4]}
+    with pytest.raises(cosim.InputError, match="line 3: for the tag 'va'"):
+        volts(estimator, write, text.replace("2.4", "2400"), TAGS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,VA,SW\n,Volts,State\n2024-01-15 13:00,2400,1",
+        "time,VA,SW\nUnit,120V,\n2024-01-15 13:00,119.911,1",
+        "tag,time,value\n,,V\nVA,2024-01-15 13:00,2400",
+    ],
+)
+def test_a_row_of_units_under_the_headings_is_read(estimator, write, text):
+    [found] = volts(estimator, write, text, TAGS).values()
+    assert found == pytest.approx([2.4], rel=1e-4)
