@@ -54,7 +54,8 @@ _SPELLINGS = {
 }
 _ACROSS = re.compile(r"(v|kv|pu|%|120v)(?:(ll|linetoline)|(l[ng]|lineto(?:neutral|ground)))?")
 _IN_BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]")
-_IN_NAMES = {"p": ("mw",), "q": ("mvar",)}
+_IN_NAMES = {"p": ("mw", "kw"), "q": ("mvar", "kvar")}
+"""The unit that needs converting, and the one that needs none."""
 _PER_UNIT = {"pu": 1.0, "%": 100.0, "120v": 120.0}
 _LEG_KV, _LEG_ON_A_240_V_BASE = 0.12, 0.24 / 3**0.5
 
@@ -76,8 +77,9 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 def unit_in_name(name: str, kind: str) -> str:
     """As in 'fdr7.mw', or empty. A name's 'v' or 'a' is no unit: it may be a kind or a phase."""
-    words = set(re.findall("[a-z]+", name))
-    return next((unit for unit in _IN_NAMES.get(kind, ()) if unit in words), "")
+    mega, kilo = _IN_NAMES.get(kind, ("", ""))
+    units = [word for word in re.findall("[a-z]+", name) if word in (mega, kilo)]
+    return mega if units[-1:] == [mega] else ""  # 'mw_road.kw' is in kW
 
 
 def conversion(channel: Channel, written: str, metered: MeteredNetwork) -> tuple[float, float]:
@@ -96,14 +98,14 @@ def conversion(channel: Channel, written: str, metered: MeteredNetwork) -> tuple
             )
         return tap.step, 1.0
     if unit not in _FACTORS[kind]:
-        raise ValueError(f"'{written}' is no unit of {kind}, which takes {_CHOICES[kind]}.")
+        raise ValueError(f"'{written}' is not a unit of {kind}, which takes {_CHOICES[kind]}.")
     return _FACTORS[kind][unit], 0.0
 
 
 def converted(
     reports: Reports, unit: Ints, units: list[str], metered: MeteredNetwork
 ) -> tuple[Reports, list[str]]:
-    """From the unit of each report, as a code. Also what there is to say about them."""
+    """The reports in kV, kW and so on, and their notes. `unit` indexes `units` for each report."""
     pair = numbered(reports.channel.astype(np.int64) * len(units) + unit)
     found = []
     for first in first_rows(pair):
@@ -136,9 +138,13 @@ def _check_positions(reports: Reports, rows: Ints, metered: MeteredNetwork) -> l
         raise reports.error(
             row,
             f"{tap.branch} has no position {reports.values[row]:g}. Positions are whole steps "
-            f"from neutral, -{most} to {most}. If yours count otherwise, give the ratio in pu.",
+            f"from neutral, -{most} to {most}. If your tap changer counts in another way, give "
+            f"the ratio in pu.",
         )
-    note = f"{reports.name}: tap positions are taken as steps above neutral, which is 0."
+    note = (
+        f"In {reports.name}, tap positions are read as steps above neutral, and neutral is 0. If "
+        f"your tap changer counts from its lowest tap, give the ratios in pu."
+    )
     return [] if (positions <= 0).any() else [note]
 
 
@@ -159,8 +165,8 @@ def _of_voltage(
         # OpenDSS divides every base by √3, even that of a 120/240 V service.
         if unit != "120v":
             raise ValueError(
-                f"per unit could be of 120 V, or of the {1000 * base_kv:.0f} V that the feeder "
-                f"has as the base of {channel.location}. Give this voltage in V."
+                f"the base of this per-unit value could be 120 V, or the {1000 * base_kv:.0f} V "
+                f"that the feeder has at {channel.location}. Give this voltage in V."
             )
         base_kv = _LEG_KV
     return base_kv * span / _PER_UNIT[unit]
