@@ -67,16 +67,12 @@ class BatchPoser:
         series, problem = self._series, self.problem
         pseudo, listed, of_loads, loadings = self._pseudo_readings(rows)
         has_sigmas = len(series.sigmas) > 1
-        values, of_meters = (
-            _joined(series.values[rows], pseudo),
-            series.sigmas[rows if has_sigmas else [0]],
-        )
+        values = _joined(series.values[rows], pseudo)
+        of_meters = series.sigmas[rows if has_sigmas else [0]]
         sigmas = _joined(of_meters, of_loads).take(problem.used, axis=1)
         changed = sigmas if has_sigmas or self._has_changing_prior else None
-        batch, networks = (
-            Batch(values.take(problem.used, axis=1), changed, loadings),
-            self._networks(rows),
-        )
+        batch = Batch(values.take(problem.used, axis=1), changed, loadings)
+        networks = self._networks(rows)
         if self.has_networks:
             batch = batch._replace(
                 starts=np.array([each.start for each in networks]),
@@ -114,10 +110,8 @@ class BatchPoser:
 
     def _centred(self, rows: Ints) -> Problem:
         """With its start amid these snapshots, which saves each a step or two."""
-        problem, values = (
-            self.problem,
-            _joined(self._series.values[rows], self._pseudo_readings(rows)[0]),
-        )
+        problem = self.problem
+        values = _joined(self._series.values[rows], self._pseudo_readings(rows)[0])
         changes = (values - problem.values)[:, problem.used]
         is_angle, residuals = problem.model.is_angle[problem.used], problem.residuals(problem.start)
         changes[:, is_angle] = (changes[:, is_angle] + np.pi) % (2 * np.pi) - np.pi

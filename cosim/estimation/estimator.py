@@ -231,11 +231,9 @@ class Estimator:
         expectation: Expectation | None,
     ) -> Self:
         """For a simulation, which alone can have a forecast."""
-        estimator, tuning, assumptions = (
-            cls.__new__(cls),
-            Tuning.of(options),
-            Assumptions.of(options),
-        )
+        estimator = cls.__new__(cls)
+        tuning = Tuning.of(options)
+        assumptions = Assumptions.of(options)
         estimator._assemble(inputs, meters._metered, method, tuning, assumptions, expectation)
         estimator._meters = meters
         return estimator
@@ -365,10 +363,8 @@ class Estimator:
     ) -> Estimates:
         inference = self._inference(snapshots)
         builder, is_done = inference.builder, None
-        series, flows = (
-            Series(builder, snapshots, forecasts),
-            builder.flow_rows if with_details else None,
-        )
+        series = Series(builder, snapshots, forecasts)
+        flows = builder.flow_rows if with_details else None
         found = Estimates(builder.model, len(snapshots), deviations, flows)
         if self._can_batch(snapshots):
             is_done = solve_alike(inference, series, found)

@@ -128,10 +128,8 @@ class Inference:
         self, snapshot: Posed, before: Memory
     ) -> tuple[dict[Device, float], dict[Adjustable, Belief], Fitter, TopologySearch]:
         snapshots = snapshot.snapshots
-        reported, staying = (
-            snapshots.reported(snapshot.row),
-            chance_of_staying(_hours(snapshot, before)),
-        )
+        reported = snapshots.reported(snapshot.row)
+        staying = chance_of_staying(_hours(snapshot, before))
         if before.reports is not None:  # a new report outweighs what was found before it
             now = snapshots.settings[snapshot.row]
             is_new = (now != before.reports) & ~np.isnan(now)

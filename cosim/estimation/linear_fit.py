@@ -42,10 +42,8 @@ class LinearFit:
         self._problem, self._outputs = problem, outputs.tocsr()
         self._factorization = problem.factorize(problem.start)
         multipliers, step = self._factorization.solve(problem.residuals(problem.start))
-        self.row_count, self._solution = (
-            len(multipliers),
-            np.append(multipliers, outputs.times(step)),
-        )
+        self.row_count = len(multipliers)
+        self._solution = np.append(multipliers, outputs.times(step))
         self.objective = float(multipliers @ (problem.covariance.times(multipliers)))
         self._columns: dict[int, Floats] = {}
         self.columns(wanted)  # abreast, they cost little more than one

@@ -151,11 +151,9 @@ class LoadPrior:
             values, listed = pseudo.from_ratings(self._error_pct)
 
         kva, sigmas = values.view(complex), pseudo.sigmas(values, self._error_pct)
-        on_series, loads, every = (
-            1 * self._on_series,
-            self._is_load,
-            np.ones(len(self._element), bool),
-        )
+        on_series = 1 * self._on_series
+        loads = self._is_load
+        every = np.ones(len(self._element), bool)
         levels = np.where(on_series, np.hypot(_LEVEL[1], unseen)[..., None], _LEVEL[0])
         columns.append(_Variables(About.COMMON, every, self._group, levels * kva))
         if len(self._zones):

@@ -64,10 +64,8 @@ class OwnMethod:
             columns = found.v_pu, found.angle_deg, found.v_std_pu, found.angle_std_deg
             found = pd.concat(columns, axis=1).assign(**node_labels(found._network))
         if self._wants_model and isinstance(found, np.ndarray):
-            state, stated = (
-                self._from_vector(found, len(problem.start)),
-                np.full((2, count), np.nan),
-            )
+            state = self._from_vector(found, len(problem.start))
+            stated = np.full((2, count), np.nan)
         else:
             voltages, stated = self._from_table(found)
             state = np.append(

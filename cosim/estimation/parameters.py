@@ -159,11 +159,9 @@ class Parameters:
 
     def _currents(self, plain: Problem, hypothesis: Hypothesis, whole: int) -> Sparse:
         network = plain.model.network
-        size, branches, voltages = (
-            network.state_size,
-            network.branches,
-            plain.start[: len(network.nodes)],
-        )
+        size = network.state_size
+        branches = network.branches
+        voltages = plain.start[: len(network.nodes)]
         first = whole - size - len(hypothesis.unknowns)
         entries: list[tuple[Complexes, Ints, Ints]] = []
         rows: Ints = self._line_rows

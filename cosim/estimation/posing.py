@@ -207,10 +207,8 @@ class Series:
         """`forecasts` are snapshots by values and sigmas by pseudo-readings."""
         self._builder, self.snapshots, self._forecasts = builder, snapshots, forecasts
         readings, units = snapshots.readings, builder.model.units[: builder.real_count]
-        self.values, self.sigmas = (
-            readings.values / units,
-            _unless_changing(readings.sigmas) / units,
-        )
+        self.values = readings.values / units
+        self.sigmas = _unless_changing(readings.sigmas) / units
         """Sigmas that never change are a single row."""
         self.has_changing_prior = forecasts is not None or builder.has_history
 

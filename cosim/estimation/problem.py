@@ -152,10 +152,8 @@ class Problem:
     def ranks(self) -> Ints:
         """Of the rows and of the state's parts, for the linear core."""
         model, ranks = self.model, self.model.network.wiring.ranks
-        of_law, of_parameters = (
-            ranks[model.kirchhoff_entries],
-            np.full(model.parameter_count, UNRANKED),
-        )
+        of_law = ranks[model.kirchhoff_entries]
+        of_parameters = np.full(model.parameter_count, UNRANKED)
         others = np.full(len(self.row_sigmas) - 2 * len(of_law), UNRANKED)
         return np.concatenate([others, of_law, of_law, *[ranks, of_parameters] * 2])
 

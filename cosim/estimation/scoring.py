@@ -34,20 +34,16 @@ def score_days(
 ) -> Iterator[ScoredDay]:
     for run in _runs(days):
         snapshots = Snapshots.joined([day.snapshots for day in run])
-        builder, forecasts = (
-            next(iter(estimators.values()))._builder(snapshots.readings.channels),
-            None,
-        )
+        builder = next(iter(estimators.values()))._builder(snapshots.readings.channels)
+        forecasts = None
         if builder.assumptions.has_forecast:
             forecasts = np.concatenate([_forecasts(day, builder) for day in run])
         ends, scored = np.cumsum([len(day.truth) for day in run]), {}
         for name, estimator in estimators.items():
             began = work_clock.seconds()
             found = estimator._estimates(snapshots, True, forecasts=forecasts)
-            seconds, is_own = (
-                (work_clock.seconds() - began) / len(run),
-                callable(estimator._asked[0]),
-            )
+            seconds = (work_clock.seconds() - began) / len(run)
+            is_own = callable(estimator._asked[0])
             scored[name] = [
                 _scored(day, found, np.arange(end - len(day.truth), end), seconds, is_own)
                 for day, end in zip(run, ends, strict=True)
@@ -91,10 +87,8 @@ def _scored(
     assert found.stds is not None
     metered, readings = day.meters._metered, day.snapshots.readings
     statuses = {name: cells[rows] for name, cells in found.statuses.items()}
-    hours, judged = (
-        np.flatnonzero(statuses["converged"]),
-        np.flatnonzero(~metered.service.is_neutral),
-    )
+    hours = np.flatnonzero(statuses["converged"])
+    judged = np.flatnonzero(~metered.service.is_neutral)
     rows = rows[hours]
     arrays = found.voltages[rows], day.truth[hours], *found.stds[:, rows]
     by_node, by_snapshot = Errors.of(*(each.take(judged, axis=1) for each in arrays))
@@ -109,10 +103,8 @@ def _scored(
             [found.settings[n] for n in rows], metered.as_written, settings
         )
 
-    figures, columns = (
-        by_snapshot.figures(),
-        {size: np.full(len(day.truth), np.nan) for size in _SIZES},
-    )
+    figures = by_snapshot.figures()
+    columns = {size: np.full(len(day.truth), np.nan) for size in _SIZES}
     for size in _SIZES:
         columns[size][hours] = figures[size]
     columns |= statuses

@@ -31,10 +31,8 @@ class State:
 
     def __init__(self, times: pd.Index, found: Estimates, is_one: bool) -> None:
         self._network, self._times, self._found = found.model.network, times, found
-        self._nodes, self._voltages = (
-            pd.Index(self._network.node_names, name="node"),
-            found.voltages,
-        )
+        self._nodes = pd.Index(self._network.node_names, name="node")
+        self._voltages = found.voltages
         missing = np.broadcast_to(np.nan, (2, *found.voltages.shape))
         self._stds = missing if found.stds is None else found.stds
         self._only, found.latest = found.latest if is_one else None, None

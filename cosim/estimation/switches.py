@@ -71,12 +71,10 @@ class TopologySearch:
         changed_before: Mapping[Device, float],
     ) -> None:
         """`changed_before` has what the last snapshot adds to the odds of each line's change."""
-        self._builder, self._silence, self._fitter, self._problem = (
-            builder,
-            silence,
-            fitter,
-            problem,
-        )
+        self._builder = builder
+        self._silence = silence
+        self._fitter = fitter
+        self._problem = problem
         self._reported, self._before, metered = reported, changed_before, builder.metered
         self.defaults = {each: metered.as_written[each] for each in metered.switches} | dict(
             reported

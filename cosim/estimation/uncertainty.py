@@ -62,10 +62,8 @@ def uncertainty_of(
 ) -> Uncertainty:
     """For one snapshot, or with a row for each of several."""
     count = voltages.shape[-1]
-    of_nodes, of_flows = (
-        spreads.covariances[..., :count, :, :],
-        spreads.covariances[..., count + 1 :, :, :],
-    )
+    of_nodes = spreads.covariances[..., :count, :, :]
+    of_flows = spreads.covariances[..., count + 1 :, :, :]
     real, imaginary, shared = of_nodes[..., 0, 0], of_nodes[..., 1, 1], of_nodes[..., 0, 1]
     x, y = voltages.real, voltages.imag
     xx, yy, mixed = x * x, y * y, 2 * x * y * shared

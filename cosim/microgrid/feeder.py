@@ -49,10 +49,8 @@ class IslandedFeeder(Feeder):
         source = feeder._location.default("droop.csv") if droop is None else droop
         if source is None:
             raise InputError(f"Give the generators with --droop: {','.join(tables.REQUIRED)}.")
-        table, grid = (
-            inputs.read(source, "droop", tables.REQUIRED, tables.OPTIONAL),
-            feeder._circuit,
-        )
+        table = inputs.read(source, "droop", tables.REQUIRED, tables.OPTIONAL)
+        grid = feeder._circuit
         nominal_hz, supply = grid.script.base_frequency_hz, grid.network.source
         found = tables.read_droop(table, Places(grid.network), nominal_hz)
         vars(self).update(feeder.__getstate__())

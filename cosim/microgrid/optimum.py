@@ -62,10 +62,8 @@ class _Loads:
     def __init__(self, network: Network) -> None:
         is_load = np.array([each.kind == "load" for each in network.injectors])
         ports, self._nodes = np.flatnonzero(is_load[network.port_injector]), len(network.nodes)
-        self._across, self._currents = (
-            across(network.ports, self._nodes)[ports],
-            self._nodes + ports,
-        )
+        self._across = across(network.ports, self._nodes)[ports]
+        self._currents = self._nodes + ports
 
     def kw(self, voltages_of: Complexes, currents_of: Complexes) -> Floats:
         """The voltages of one state with the currents of another. Either may be several columns."""
