@@ -36,9 +36,9 @@ class Findings(NamedTuple):
     """What the priors that were widened add to the objective."""
     is_source_off: bool = False
     v_variance: Floats | float = 0.0
-    """What other topologies that may be true add to each magnitude's."""
+    """The variance that other possible topologies add to each magnitude."""
     means: Mapping[Adjustable, float] = {}
-    """Of the settings that are in doubt. The state is theirs."""
+    """The mean of each setting that is in doubt. The state is estimated at these means."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class Answer:
 
 
 def tested(objective: Floats | float, freedom: Ints | int) -> dict[str, Array]:
-    """With the chance of so large an objective, were every sigma right."""
+    """The χ² test's columns. The p-value is the chance of so large an objective."""
     chance = np.where(freedom, chdtrc(freedom, objective), np.nan)
     return {"freedom": np.asarray(freedom), "p_value": chance}
 

@@ -1,4 +1,4 @@
-"""The linear core of a batch of snapshots, abreast. This module loads numba: import it late."""
+"""The linear core of a batch of snapshots. This module loads numba: import it late."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -74,15 +74,15 @@ class BatchSystem:
         if batch.sigmas is not None:
             first, second = self.shared.errors[:2]
             sigmas = problem.row_sigmas[:, None].repeat(BATCH_SIZE, axis=1)
-            sigmas[: len(problem.used)] = abreast(batch.sigmas)
+            sigmas[: len(problem.used)] = as_columns(batch.sigmas)
             shares = np.where(first == second, 1, problem.pairs[1][first])[:, None]
             values = values._replace(errors=sigmas[first] * sigmas[second] * shares)
         if batch.loadings is not None:
-            values = values._replace(loadings=-abreast(batch.loadings)[self._of_loadings])
+            values = values._replace(loadings=-as_columns(batch.loadings)[self._of_loadings])
         if batch.kirchhoff is not None and batch.phasors is not None:
             others = values.linear[: -batch.kirchhoff.shape[1]].repeat(BATCH_SIZE, axis=1)
-            phasors = abreast(batch.phasors.take(self._of_phasors, axis=1).view(float))
-            linear = np.vstack([others, abreast(batch.kirchhoff)])
+            phasors = as_columns(batch.phasors.take(self._of_phasors, axis=1).view(float))
+            linear = np.vstack([others, as_columns(batch.kirchhoff)])
             values = values._replace(linear=linear, phasors=phasors)
         self.values = values
 
@@ -131,7 +131,7 @@ class BatchSystem:
         return aligned(len(self._terms.parts), BATCH_SIZE)
 
 
-def abreast(rows: Floats) -> Floats:
+def as_columns(rows: Floats) -> Floats:
     """A column for each snapshot. Spare ones repeat the last."""
     columns = np.empty((rows.shape[1], BATCH_SIZE))
     sweeps.read_in(np.ascontiguousarray(rows), np.arange(len(columns), dtype=np.uint32), columns)

@@ -1,4 +1,4 @@
-"""WLS for many snapshots of one problem, sixteen of them abreast.
+"""WLS for many snapshots of one problem, sixteen at a time.
 
 Each step corrects the multipliers too, with each snapshot's true slopes, and so ends at its own
 optimum whatever matrix it is solved with. Snapshots that differ only in their values share one
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
-from cosim.estimation.batch_system import BatchSystem, abreast
+from cosim.estimation.batch_system import BatchSystem, as_columns
 from cosim.estimation.linear import Outputs, SpreadFinder, Spreads
 from cosim.estimation.problem import Batch, Problem
 from cosim.estimation.substitution import substitute
@@ -34,7 +34,7 @@ class Solutions(NamedTuple):
 
 
 class BatchedWls:
-    """A snapshot that this does not bring to its optimum is marked so, and is best solved alone."""
+    """A snapshot that does not converge here is marked as such, and should be solved alone."""
 
     size = BATCH_SIZE
 
@@ -90,6 +90,6 @@ class BatchedWls:
         is_sound, factors = system.factorize(), system.own.factors
         if self._finder is None or self._finder[0] is not outputs:
             self._finder = outputs, SpreadFinder(self.shared, outputs, factors)
-        weights = outputs.weights[:, None] if weights is None else abreast(weights)
+        weights = outputs.weights[:, None] if weights is None else as_columns(weights)
         covariances, variances, freedom = self._finder[1](factors, weights, system.values.errors)
         return Spreads(covariances[:count], variances[:count], freedom[:count]), is_sound[:count]

@@ -110,7 +110,7 @@ class _Block:
 def _iterate(problem: Problem, for_angles: Problem, is_exact: bool) -> Estimate:
     require(
         not np.isin(problem.model.kinds, CURRENT_KINDS).any(),
-        "Current readings belong to neither half of a decoupled method. Remove them, or use wls.",
+        "Current readings cannot be used by a decoupled method. Remove them, or use --method=wls.",
     )
     blocks = _Block(for_angles, is_active=True), _Block(problem, is_active=False)
     count = 2 * problem.model.state_size
@@ -153,7 +153,9 @@ def _without_losses(problem: Problem) -> Problem:
 def _flat_state(problem: Problem) -> Complexes:
     network = problem.model.network
     if network.dead_nodes:
-        raise StudyError("A decoupled method takes no section that is switched out. Use wls.")
+        raise StudyError(
+            "Part of the feeder is switched out, which this method cannot handle. Use --method=wls."
+        )
     turn = problem.start[network.source.ports[0, 0]] / network.source.emf[0]
     is_turned = problem.priors.sigmas[problem.priors.about == About.REFERENCE].any()
     voltages = flat_voltages(network) * (turn / abs(turn) if is_turned else 1)

@@ -52,15 +52,15 @@ from cosim.tables.table import Table
 
 @documented(
     EstimatorOptions,
-    feeder="The feeder as the estimator knows it.",
-    meters="The meters, or their plan. They name the columns of arrays, and give a sigma to a "
-    "reading that has none. With balanced meters, the estimator is balanced too.",
+    feeder="The feeder model that the estimator uses.",
+    meters="The meters, or their plan. They say which channel each column of an array holds, and "
+    "give a sigma to any reading that has none. If they are balanced, the estimator is too.",
 )
 class Estimator:
-    """Finds every voltage of a feeder from readings. Build it once, and call it for each snapshot.
+    """Estimates a feeder's voltages from readings. Build it once, and call it for each snapshot.
 
-    Loads and generators with no reading get pseudo-readings: from `history` if there is one, else
-    from their ratings.
+    Loads and generators with no reading get pseudo-readings. These come from `history` if you give
+    one, and from the ratings otherwise.
 
     Examples
     --------
@@ -105,7 +105,11 @@ class Estimator:
             meters = Meters(opened, meters, balanced=balanced)
         if meters:
             is_alike = meters._options.balanced or not balanced
-            require(is_alike, "These meters read each phase. Make them with `balanced=True` too.")
+            require(
+                is_alike,
+                "A balanced estimator needs balanced meters, but these read each phase. Create "
+                "the meters with `balanced=True` too.",
+            )
             balanced = meters._options.balanced
         metered = MeteredNetwork(opened, balanced)
         inputs.note(*metered.remarks())
@@ -133,25 +137,29 @@ class Estimator:
         Parameters
         ----------
         readings : DataFrame, path or array
-            A table as `Meters.read` gives it and `estimate` takes it, of one time or of many, or
-            a list of such tables. Or the values alone, in the order of `Meters.channels`: a
-            vector for one snapshot, or a row for each of many. NaN is no reading.
+            A table in the form that `Meters.read` returns and `estimate` takes, or a list of
+            DataFrames in that form. It may hold one snapshot or many. You can also give only the
+            values, as an array in the order of `Meters.channels`. That array is a vector for one
+            snapshot, or has a row for each snapshot. NaN marks a missing reading.
         sigmas : array, optional
-            For an array: the standard deviations, in its units. Else those of the meter plan.
+            The standard deviations of an array of readings, in the same units. By default they
+            come from the meter plan.
         times : array, optional
-            For an array: each snapshot's time. Pseudo-readings from a history need it.
+            The date and time of each snapshot in an array of readings. Pseudo-readings from a
+            history need them.
         tags : DataFrame or path, optional
-            For a historian's export: its tag map, as `estimate` takes it.
+            The tag map, if the table is an export from a SCADA system or historian.
         window : str, optional
-            For a table: the rows within each window of this length, such as "1min", are one
-            snapshot.
+            A length of time, such as "1min". The rows of a table that fall within one such window
+            make one snapshot.
         deviations : bool, default True
-            Whether to find the standard deviations of the estimate, which takes longer.
+            Whether to compute the standard deviations and p-values, which takes longer.
 
         Returns
         -------
         State
-            A snapshot among many that cannot be estimated is NaN there, and brings a warning.
+            If only some of the snapshots cannot be estimated, their values are NaN and a warning
+            is given.
 
         Raises
         ------
@@ -176,17 +184,17 @@ class Estimator:
         return state
 
     def model(self, readings: TableSource) -> EstimationModel:
-        """One snapshot as equations, with this estimator's pseudo-readings and assumptions.
+        """The equations of one snapshot, including this estimator's pseudo-readings.
 
         Parameters
         ----------
         readings : DataFrame or path
-            The readings of one time, as `Meters.read` gives them.
+            The readings of one snapshot, in the form that `Meters.read` returns.
 
         Returns
         -------
         EstimationModel
-            With h(x), its Jacobian, the covariance of the readings, and the constraints.
+            It holds h(x), its Jacobian, the covariance of the readings, and the constraints.
 
         Examples
         --------
@@ -197,7 +205,9 @@ class Estimator:
         """
         estimator, snapshots = self._read(Inputs(), readings)
         require(
-            len(snapshots) == 1, f"A model is of one snapshot, but these are {len(snapshots):,}."
+            len(snapshots) == 1,
+            f"`model` takes one snapshot, but these readings have {len(snapshots):,}. Select the "
+            f"rows of one time.",
         )
         if snapshots.refusals[0]:
             raise InputError(snapshots.refusals[0])
@@ -230,10 +240,9 @@ class Estimator:
         options: Assumptions,
         expectation: Expectation | None,
     ) -> Self:
-        """For a simulation, which alone can have a forecast."""
+        """The estimator of a simulated study. Only there can pseudo-readings be a forecast."""
         estimator = cls.__new__(cls)
-        tuning = Tuning.of(options)
-        assumptions = Assumptions.of(options)
+        tuning, assumptions = Tuning.of(options), Assumptions.of(options)
         estimator._assemble(inputs, meters._metered, method, tuning, assumptions, expectation)
         estimator._meters = meters
         return estimator
@@ -256,8 +265,8 @@ class Estimator:
         inputs.note(*self._method.remarks(metered.network, assumptions), *assumptions.remarks)
         if expectation and expectation.is_short and assumptions.are_loads_correlated:
             inputs.note(
-                f"The history has under {FEWEST_DAYS} days, too few to show how the loads vary. "
-                f"Each load therefore also gets the error --pseudo-error."
+                f"The history has fewer than {FEWEST_DAYS} days, so it cannot show how the loads "
+                f"vary. Each load therefore also gets the error that --pseudo-error sets."
             )
 
     def _snapshots(
@@ -268,21 +277,34 @@ class Estimator:
         tags: TableSource | None,
         window: str | None,
     ) -> tuple[Self, Snapshots, bool]:
-        """As `_read`, and whether it is a single one."""
+        """Returns what `_read` does, for arrays too, and whether one snapshot was given."""
         if isinstance(readings, list) and readings and isinstance(readings[0], pd.DataFrame):
             readings = pd.concat(readings, ignore_index=True)
         if isinstance(readings, pd.DataFrame | str | os.PathLike):
             is_plain = sigmas is None and times is None
-            require(is_plain, "`sigmas` and `times` go with arrays. A table has its own columns.")
+            require(
+                is_plain,
+                "`sigmas` and `times` apply only to an array of readings. In a table, use the "
+                "columns sigma and time.",
+            )
             estimator, snapshots = self._read(Inputs(), readings, tags, window)
             return estimator, snapshots, len(snapshots) == 1
-        require(tags is None and window is None, "`tags` and `window` go with a table.")
-        require(not isinstance(readings, Step), "Give the estimator readings: `meters.read(step)`.")
+        require(
+            tags is None and window is None,
+            "`tags` and `window` apply only to a table of readings, and not to an array.",
+        )
+        require(
+            not isinstance(readings, Step),
+            "The estimator takes readings, and not a step. Give it `meters.read(step)`.",
+        )
         if self._meters is None:
-            raise InputError("An array needs an estimator with `meters`, which name its columns.")
+            raise InputError(
+                "The readings are not a table, so the estimator needs `meters` to know what each "
+                "value is. Create it with `meters`, or give a DataFrame or the path of a file."
+            )
         require(
             not self._expectation or times is not None,
-            "Give `times`: pseudo-readings from a history go by the hour.",
+            "Give `times` too, because pseudo-readings from a history depend on the date and hour.",
         )
         snapshots = snapshots_of_arrays(self._meters, self._metered, readings, sigmas, times)
         return self, snapshots, np.ndim(readings) == 1
@@ -295,7 +317,10 @@ class Estimator:
         window: str | None = None,
         plan: Table | None = None,
     ) -> tuple[Self, Snapshots]:
-        """And the estimator for them, which is another if they name what the files leave dead."""
+        """Returns the estimator to use, and the snapshots.
+
+        That is another estimator if the readings name a section that has no supply in the files.
+        """
         accuracies = self._meters._plan if self._meters else plan
         source, estimator = Source.open(inputs, readings, tags, accuracies, window), self
         try:
@@ -307,12 +332,13 @@ class Estimator:
         if self._expectation:
             require(
                 isinstance(snapshots.readings.clock, pd.DatetimeIndex),
-                f"{snapshots.name} needs dates and times: pseudo-readings from a history go by "
-                f"the hour.",
+                f"{snapshots.name} needs dates and times, because pseudo-readings from a history "
+                f"depend on the date and hour. Give them in a column named time.",
             )
             if snapshots.readings.is_zoned:
                 inputs.note(
-                    f"{snapshots.name}: its hours are matched to the history's as they are written."
+                    f"The times in {snapshots.name} have a time zone. They are matched to the "
+                    f"history by the hour that is written, and are not converted to its zone."
                 )
         return estimator, snapshots
 
@@ -375,13 +401,13 @@ class Estimator:
     def _answers(
         self, snapshots: Snapshots, forecasts: Floats | None = None
     ) -> Iterator[tuple[int, Answer]]:
-        """In order, with each one's row."""
+        """Each snapshot's row and answer, in order."""
         return self._one_by_one(
             Series(self._builder(snapshots.readings.channels), snapshots, forecasts), None
         )
 
     def _one_by_one(self, series: Series, is_done: Bools | None) -> Iterator[tuple[int, Answer]]:
-        """A snapshot that is done is passed over, unless the one before has news for it."""
+        """Skips those that a batch has solved, unless a device was in doubt in the one before."""
         inference, nothing = self._inference(series.snapshots), Memory()
         memory = nothing
         for row, refusal in enumerate(series.snapshots.refusals):

@@ -38,7 +38,7 @@ class Fit:
     guide: Estimate
     """By least squares, without the review's suspects."""
     is_contested: bool = False
-    """Whether there are so many suspects that they may hide each other, with no second opinion."""
+    """Whether there are so many suspects that they may hide each other, and mcc has not checked."""
 
 
 class _Reviewed(NamedTuple):

@@ -34,7 +34,7 @@ class Memory:
     chances: Mapping[Adjustable, Chances] = field(default_factory=dict)
     changed_lines: Mapping[Device, float] = field(default_factory=dict)
     has_news: bool = False
-    """Whether anything was found otherwise than reported or written."""
+    """Whether any device was in doubt, or was not as reported or written."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ class LinearFit:
         self._solution = np.append(multipliers, outputs.times(step))
         self.objective = float(multipliers @ (problem.covariance.times(multipliers)))
         self._columns: dict[int, Floats] = {}
-        self.columns(wanted)  # abreast, they cost little more than one
+        self.columns(wanted)  # solved together, they cost little more than one
 
     @property
     def log_determinant(self) -> float:

@@ -28,7 +28,7 @@ from cosim.options.estimation import Assumptions, Tuning
 from cosim.options.types import Function, MethodName
 
 _LOW_X_OVER_R = 2.5
-_LOOK_FOR_ERRORS = "Look for a gross error or a wrong tap"
+_LOOK_FOR_ERRORS = "Check the readings for a gross error or a wrong tap"
 
 
 class Method(Protocol):
@@ -36,7 +36,7 @@ class Method(Protocol):
     def name(self) -> str: ...
 
     def remarks(self, network: Network, assumptions: Assumptions) -> list[str]:
-        """How the method suits this network, if badly. One that cannot run on it is refused."""
+        """Notes, if the method suits this network badly. Raises InputError if it cannot run."""
 
     @property
     def is_batched(self) -> bool:
@@ -45,12 +45,12 @@ class Method(Protocol):
     def answer(
         self, inference: Inference, snapshot: Posed, before: Memory
     ) -> tuple[Answer, Memory]:
-        """And what the next snapshot should know."""
+        """Returns the answer, and what the next snapshot should know of this one."""
 
 
 class Algorithm(NamedTuple):
     solve: Callable[[Problem, Tuning], Estimate]
-    remedy: str = f"{_LOOK_FOR_ERRORS}, or try mcc."
+    remedy: str = f"{_LOOK_FOR_ERRORS}, or try --method=mcc."
     """What to try when it does not converge."""
     rejects_readings: bool = False
     takes_constraints: bool = False
@@ -60,9 +60,9 @@ class Algorithm(NamedTuple):
     refine: Callable[[Problem, Estimate], Estimate] | None = None
     """A quicker way, from an estimate that fits all but a few bad readings."""
     at_low_x_over_r: str = ""
-    """What happens there to a decoupled method, which needs a balanced network too."""
+    """What a low X/R ratio does to a decoupled method. Such a method needs a balanced network."""
     caveat: str = ""
-    """For one that solves a simpler model, and so judges for itself what it can see."""
+    """A note, for a method that solves a simpler model. Such a method checks observability."""
 
 
 def _wls(problem: Problem, tuning: Tuning) -> Estimate:
@@ -75,7 +75,7 @@ def _untuned(solve: Callable[[Problem], Estimate]) -> Callable[[Problem, Tuning]
     return lambda problem, tuning: solve(problem)
 
 
-_NEEDS_X = "A decoupled method needs a high X/R; try --method=wls."
+_NEEDS_X = "A decoupled method needs a high X/R ratio. Try --method=wls."
 ALGORITHMS: dict[MethodName, Algorithm] = {
     "wls": Algorithm(_wls, takes_constraints=True, is_batched=True),
     "wls-lnr": Algorithm(_untuned(wls_lnr), rejects_readings=True, refine=wls_lnr),
@@ -98,8 +98,8 @@ ALGORITHMS: dict[MethodName, Algorithm] = {
         _NEEDS_X,
         at_low_x_over_r="is inaccurate",
         caveat=(
-            "The dc model's own error is not included in the standard deviations, and makes "
-            "the objective larger."
+            "The dc method uses a simplified model. The error of that model is not included in "
+            "the standard deviations, and it makes the objective larger."
         ),
     ),
 }
@@ -129,16 +129,21 @@ class BuiltInMethod:
         able = " or ".join(name for name, each in ALGORITHMS.items() if each.takes_constraints)
         is_constrained = network.island or assumptions.pseudo_band is not None
         is_able = self.algorithm.takes_constraints or not is_constrained
-        require(is_able, f"--droop and --pseudo-band take {able}.")
+        option = "--droop" if network.island else "--pseudo-band"
+        require(is_able, f"With {option}, the method must be {able}, and not {self.name}.")
         require(
-            not (network.island and assumptions.known_source), "An island has no --known-source."
+            not (network.island and assumptions.known_source),
+            "--known-source cannot be used with --droop, because an island has no grid source.",
         )
         if not (risk := self.algorithm.at_low_x_over_r):
             return []
         require(network.is_balanced, f"--method={self.name} needs --balanced.")
         if (ratio := median_x_over_r(network)) >= _LOW_X_OVER_R:
             return []
-        return [f"The median X/R is {ratio:.2g}, too low for {self.name}, which then {risk}."]
+        return [
+            f"The median X/R ratio is {ratio:.2g}, which is too low for the method {self.name}. "
+            f"It {risk} on such a feeder, so prefer --method=wls."
+        ]
 
     @property
     def is_batched(self) -> bool:
@@ -183,12 +188,12 @@ class BuiltInMethod:
             return answer, inferred.memory
         remedy = self.algorithm.remedy
         if self.tuning.linear_step != "hachtel" and not self.algorithm.at_low_x_over_r:
-            remedy = "The network may be too ill-conditioned for this --linear-step; leave it out."
+            remedy = "The network may be too ill-conditioned for this --linear-step. Leave it out."
         failure = f"The estimate did not converge. {remedy}"
         return Answer(snapshot.problem, None, failure, iterations), before
 
     def _as_reported(self, builder: ProblemBuilder, snapshot: Posed) -> Answer:
-        """For a simpler model that can do with less than it takes to review the network."""
+        """For readings that suffice for the simpler model, but not to review the network."""
         plain = builder.as_reported(snapshot).problem
         posed = builder.parameters.added_to(plain, snapshot.spread, Hypothesis({}))
         return Answer(plain, self.algorithm.solve(posed.problem, self.tuning), iterations=1)

@@ -14,13 +14,16 @@ from cosim.network.tables import voltage_table
 
 
 class EstimationModel:
-    """One snapshot as equations, for a method of your own: z = h(x) + e, subject to A x = b.
+    """The equations of one snapshot, for a method of your own: z = h(x) + e, subject to A x = b.
 
-    `Estimator.model` gives one, and a method gets one if it has a parameter named `model`. The
-    state x holds the real parts, and then the imaginary parts, of the node voltages and of the
-    currents that loads, generators and sources inject. Everything is in radians and per unit:
-    of each node's base voltage, and of 1 MVA on each conductor. The network is at the snapshot's
-    reported taps, banks and switches, with the rest as the files leave them, and is taken as exact.
+    `Estimator.model` returns one. Your method also gets one if it has a parameter named `model`.
+
+    The state x holds the node voltages, and the currents that loads, generators and sources inject.
+    All the real parts come first, and then all the imaginary parts. Angles are in radians. Other
+    values are in per unit of each node's base voltage, and of 1 MVA on each conductor.
+
+    The network is taken as exact. Its taps, banks and switches are as the snapshot reports them.
+    Those that are not reported are as in the feeder's files.
 
     Examples
     --------
@@ -47,19 +50,19 @@ class EstimationModel:
 
     @property
     def readings(self) -> pd.DataFrame:
-        """A row for each entry of z, in users' units, with `is_pseudo` for a pseudo-reading."""
+        """A row for each entry of z, in kV, kW and so on. `is_pseudo` marks the pseudo-readings."""
         return readings_of(self._posed).iloc[: len(self._problem.used)]
 
     @property
     def z(self) -> Floats:
-        """The readings and pseudo-readings."""
+        """The readings and pseudo-readings, in per unit and radians."""
         return self._problem.values[self._problem.used]
 
     @property
     def covariance(self) -> Sparse:
         """R, the covariance of the errors of z, as a sparse array.
 
-        Loads stray together, so it is full among the pseudo-readings from ratings or a history.
+        Pseudo-readings from ratings or a history are correlated, so their block is full.
         """
         problem, spread = self._problem, self._posed.spread
         count = len(problem.used) if spread is None else len(problem.used) - len(_ports(problem))
@@ -70,9 +73,9 @@ class EstimationModel:
 
     @property
     def constraints(self) -> tuple[Sparse, Floats]:
-        """A and b: Kirchhoff's law at every node, and a balanced source at its nominal angle.
+        """A and b, which hold Kirchhoff's current law and a balanced source at its nominal angle.
 
-        An island's droop laws are not among them.
+        They do not include an island's droop laws.
         """
         return self._problem.linear_rows.tocsr(), self._problem.linear_targets.copy()
 
@@ -82,7 +85,7 @@ class EstimationModel:
         return np.append(self._problem.start.real, self._problem.start.imag)
 
     def h(self, x: Floats) -> Floats:
-        """What each reading would be in a state.
+        """The measurement function, which gives the value of each reading in a state.
 
         Parameters
         ----------
@@ -149,7 +152,7 @@ class EstimationModel:
         return self._problem.model.jacobian(self._state(x))[self._problem.used]
 
     def voltages(self, x: Floats) -> pd.DataFrame:
-        """A state's voltages as the table that a method may return.
+        """The voltages of a state, as a table that your method may return.
 
         Parameters
         ----------
@@ -178,7 +181,7 @@ class EstimationModel:
     def _state(self, x: Floats) -> Complexes:
         size = 2 * len(self._problem.start)
         is_state = np.shape(x) == (size,) and np.isrealobj(x)
-        require(is_state, f"A state of this model is {size} real numbers, as `model.start` is.")
+        require(is_state, f"`x` must be a vector of {size} real numbers, like `model.start`.")
         return as_state(np.asarray(x, dtype=float))
 
 

@@ -129,12 +129,10 @@ def _components(pairs: Ints, count: int) -> Ints:
 
 
 def require_observable(problem: Problem) -> None:
-    network = problem.model.network
     if not problem.has_voltage_level:
         raise UnobservableError(
-            f"No voltage magnitude is read, which leaves every node unobservable "
-            f"({some(network.node_names, 3)}). Add a voltage reading, or trust the source's "
-            f"setting with --known-source."
+            "The readings have no usable voltage magnitude, so every node is unobservable. Add a "
+            "voltage reading, or give --known-source to take the source's voltage as exact."
         )
     refuse_blind(problem, blind_nodes(problem))
 

@@ -84,8 +84,8 @@ class OwnMethod:
     def _from_vector(self, x: Floats, size: int) -> Complexes:
         if x.shape != (2 * size,) or x.dtype.kind not in "fiu":
             raise InputError(
-                f"The estimator {self.name} must return {2 * size} "
-                f"real numbers, like `model.start`."
+                f"The method {self.name} must return a vector of {2 * size} real numbers, like "
+                f"`model.start`."
             )
         return as_state(x)
 
@@ -94,19 +94,19 @@ class OwnMethod:
         name = self.name
         if not isinstance(state, pd.DataFrame) or not set(_WANTED) <= set(state.columns):
             raise InputError(
-                f"The estimator {name} must return a DataFrame with {', '.join(_WANTED)}."
+                f"The method {name} must return a DataFrame with the columns {', '.join(_WANTED)}."
             )
         table = state.set_axis(_node_names(state, self._network))
         missing = self._nodes[self._is_phase].difference(table.index)
         if len(astray := [*missing, *table.index[table.index.duplicated()]]):
             raise InputError(
-                f"The estimator {name} must return one row for each of {some(astray)}."
+                f"The method {name} must return exactly one row for each of {some(astray)}."
             )
         columns = table.reindex(self._nodes, columns=[*_WANTED[2:], "v_std_pu", "angle_std_deg"])
         try:
             v_pu, angle_deg, v_std_pu, angle_std_deg = columns.to_numpy(dtype=float).T
         except (TypeError, ValueError) as error:
-            raise InputError(f"The estimator {name} must return numbers: {error}.") from None
+            raise InputError(f"The method {name} must return numbers: {error}.") from None
         with np.errstate(invalid="ignore"):
             voltages = v_pu * np.exp(1j * np.radians(angle_deg))
         return voltages, np.array([v_std_pu, np.radians(angle_std_deg)])

@@ -76,7 +76,7 @@ class ProblemBuilder:
         return FlowRows(self.metered.network)
 
     def model_on(self, network: Network) -> MeasurementModel:
-        """Whatever was posed before."""
+        """The measurement model on this network. The latest one is kept for the next call."""
         if network is self._latest.network:
             return self._latest
         if np.array_equal(network.entries, self.model.network.entries):

@@ -14,9 +14,9 @@ from cosim.tables.columns import factorize
 
 _CERTAIN_FROM = 0.9
 _SNAPSHOTS_KEPT = 96
-"""With more, the test for a lasting error would grow no keener."""
+"""More would not make the test for a persistent error more sensitive."""
 _RESIDUALS_KEPT = ["kind", "location", "terminal", "phase", "estimate", "normalized"]
-_STATES = ("open", "closed", "on another setting than in the files")
+_STATES = ("open", "closed", "not at the setting in the feeder's files")
 
 
 def times(rows: pd.DataFrame) -> str:
@@ -47,6 +47,10 @@ class _Finding:
 
     def names(self, limit: int = 6) -> str:
         return some(self._names, limit)
+
+    def subject(self, limit: int) -> str:
+        """The names, followed by 'is' or 'are'."""
+        return f"{self.names(limit)} {'is' if len(self._names) == 1 else 'are'}"
 
 
 class Remarks:
@@ -80,53 +84,58 @@ class Remarks:
     def on_pseudo_readings(self) -> Iterator[str]:
         if self._overruled:
             count = counted(self._overruled, "pseudo-reading")
-            yield f"The meters overruled {count}; pseudo_readings{self._suffix} says which."
+            yield (
+                f"The meters disagree strongly with {count}, so the estimate follows the meters "
+                f"there. See the column rejected in pseudo_readings{self._suffix}."
+            )
 
     def on_loads(self) -> Iterator[str]:
         if found := self._found["giving"]:
             yield (
-                f"In {found.times} the meters make the loads give power. A flow "
-                f"may be read with the wrong sign, or the feeder may lack some generation."
+                f"In {found.times}, the estimated total load is negative. A meter may read a flow "
+                f"with the wrong sign, or some generation may be missing from the feeder model."
             )
 
     def on_settings(self) -> Iterator[str]:
         see = f"See settings{self._suffix}."
         if found := self._found["unreported"]:
             yield (
-                f"No setting is reported for {found.names(4)}, so each is estimated from the "
-                f"meters and its control, and the deviations allow for that. {see}"
+                f"No setting is reported for {found.names(4)}. Each setting is estimated from the "
+                f"meters and the device's control, and the standard deviations include its "
+                f"uncertainty. {see}"
             )
         if found := self._found["contradicted"]:
             yield (
-                f"In {found.times} the meters contradict the report of {found.names(4)}, which is "
-                f"overruled. {see}"
+                f"In {found.times}, the meters contradict the reported setting of "
+                f"{found.names(4)}. The estimated setting is used instead. {see}"
             )
         for state in _STATES:
             if found := self._found[state]:
-                yield f"In {found.times} the meters show {found.names(4)} to be {state}. {see}"
+                yield f"In {found.times}, the meters show that {found.subject(4)} {state}. {see}"
         if vague := [
             name
             for name, parts in self._tap_probabilities.items()
             if pd.Series(np.concatenate(parts)).dropna().median() < UNDECIDED_BELOW
         ]:
             yield (
-                f"The meters cannot decide the tap of {some(vague, 4)}. That takes a voltage "
-                f"reading ahead of it as well as one behind."
+                f"The meters cannot determine the tap of {some(vague, 4)}. To find a tap, the "
+                f"estimator needs a voltage reading on each side of the transformer."
             )
         if found := self._found["undecided"]:
             yield (
-                f"In {found.times} the meters cannot decide the state of {found.names(4)}. The "
-                f"deviations of the voltages allow for that, but those of the flows do not."
+                f"In {found.times}, the meters cannot determine whether {found.subject(4)} open "
+                f"or closed. The standard deviations of the voltages include this uncertainty, "
+                f"but those of the flows do not."
             )
 
     def on_dead_places(self) -> Iterator[str]:
         if found := self._found["dead"]:
-            yield f"In {found.times} open lines leave these nodes at 0 V: {found.names()}."
+            yield f"In {found.times}, open lines leave these nodes at 0 V: {found.names()}."
         if found := self._found["silent"]:
             yield (
-                f"In {found.times} no voltage is read at {found.names()}, "
-                f"though other readings show supply, so the meter is taken to have failed. If a "
-                f"fuse has blown on one phase, the estimate is wrong behind it."
+                f"In {found.times}, the voltage reading at {found.names()} is near zero, but other "
+                f"readings show that there is supply. The meter is assumed to have failed. If a "
+                f"fuse has blown on one phase instead, the estimate is wrong behind that fuse."
             )
 
     def _add_state(self, state: pd.DataFrame) -> None:
@@ -178,23 +187,31 @@ class Remarks:
 def on_persistent_errors(errors: pd.DataFrame) -> Iterator[str]:
     for row in errors.itertuples():
         meter = f"the meter at {row.location}"
-        on_phase = f" on phase {row.phase}" * bool(row.phase)
+        phases = _phases(row.phase)
+        on_phase = f" on {phases}" * bool(row.phase)
         finding = {
             "bias": f"{meter} reads its {row.reading}{on_phase} about {abs(row.size):.1f} % "
-            + ("high" if row.size > 0 else "low"),
+            + ("too high" if row.size > 0 else "too low"),
             "reversed": f"{meter} reads its {row.reading}{on_phase} with the wrong sign",
-            "phase": f"{meter} has its phases {row.phase.replace(' ', ' and ')} exchanged",
-            "dead": f"{meter} reads nothing{on_phase}",
+            "phase": f"{meter} has its {phases} exchanged",
+            "dead": f"{meter} reads zero{on_phase}",
             "impedance": f"the lines' impedances seem to be about {abs(row.size):.1f} % "
             + ("larger" if row.size > 0 else "smaller")
             + " than in the feeder's files",
-            "tap": f"{row.location} seems to be on a tap of about {row.size:.3f} on its winding "
-            f"{row.terminal}, which the feeder's files do not have",
+            "tap": f"winding {row.terminal} of {row.location} seems to be on a tap of about "
+            f"{row.size:.3f}, which differs from the feeder's files",
         }[row.cause]
-        other = f" Or the fault is in {row.or_else}." * bool(row.or_else)
+        other = f" An error in {row.or_else} would explain this equally well." * bool(row.or_else)
         yield f"Throughout the readings, {finding}.{other}"
     if len(errors):
         yield (
-            "The estimates are not corrected for these lasting errors. Mend the readings or the "
-            "feeder, and run again. --impedance-error allows for lines that are off."
+            "The estimates are not corrected for these persistent errors. Correct the readings or "
+            "the feeder, and run the study again. If the line impedances are uncertain, give "
+            "--impedance-error."
         )
+
+
+def _phases(spaced: str) -> str:
+    """'phase 1', or 'phases 1, 2 and 3'."""
+    *others, last = spaced.split(" ")
+    return f"phases {', '.join(others)} and {last}" if others else f"phase {last}"

@@ -17,8 +17,7 @@ class Errors:
     """Sums over any set of estimated voltages, and the figures that follow from them."""
 
     sums: Floats
-    """Counts of magnitudes and of angles, their squared errors, stated variances, and the count of
-    stated intervals and of those that held the truth, for magnitude and for angle."""
+    """Nine sums along the first axis, in the order in which `figures` unpacks them."""
     largest: Floats
 
     @classmethod

@@ -16,10 +16,10 @@ from cosim.simulation.readout import Flows
 
 
 class State:
-    """What an `Estimator` finds.
+    """The estimated state of a feeder, which an `Estimator` returns.
 
-    For one snapshot the voltages are Series by node name, as a `Step` has them. For many they are
-    DataFrames with a row for each snapshot, which is NaN if that one could not be estimated.
+    For one snapshot, the voltages are Series indexed by node name, as in a `Step`. For many, they
+    are DataFrames with a row for each snapshot. A snapshot that could not be estimated has NaN.
 
     Examples
     --------
@@ -66,7 +66,10 @@ class State:
 
     @property
     def rejected(self) -> pd.DataFrame:
-        """What the method threw out: `time`, `kind`, `location`, `terminal` and `phase`."""
+        """The rejected readings, with their `time`, `kind`, `location`, `terminal` and `phase`.
+
+        A pseudo-reading is listed too, if the meters show that its load is far from it.
+        """
         rows, columns = np.nonzero(self._found.is_rejected)
         labels = channel_labels([self._found.model.channels[each] for each in columns])
         return pd.DataFrame({"time": self._times[rows]} | labels)
@@ -78,7 +81,7 @@ class State:
 
     @property
     def flows(self) -> pd.DataFrame:
-        """The flows of a single snapshot, as `Step.flows` has them."""
+        """The flows of a single snapshot, in the same form as `Step.flows`."""
         estimate = self._one("`flows`").estimate
         assert estimate is not None
         model = estimate.problem.model
@@ -90,12 +93,13 @@ class State:
         Parameters
         ----------
         nodes : list of str, optional
-            The names of some nodes; else all. The matrix is dense, and costs a solve for each.
+            The names of the nodes. The default is all of them, which takes much time and memory
+            on a large feeder.
 
         Returns
         -------
         DataFrame
-            Nodes by nodes, in per unit squared.
+            It has a row and a column for each node, and is in per unit squared.
 
         Examples
         --------
@@ -108,7 +112,9 @@ class State:
         answer = self._one("`covariance`")
         estimate = answer.estimate
         if not estimate or answer.stated or not estimate.models("v"):
-            raise InputError("This method gives no covariance of the magnitudes.")
+            raise InputError(
+                "This method gives no covariance of the voltage magnitudes. Use --method=wls."
+            )
         names = self._nodes if nodes is None else pd.Index([str(n).lower() for n in as_list(nodes)])
         for name in names.difference(self._nodes):
             raise InputError(f"There is no node '{name}'.{nearest(name, self._nodes)}")
@@ -136,5 +142,8 @@ class State:
 
     def _one(self, what: str) -> Answer:
         if self._only is None:
-            raise InputError(f"{what} is for a single snapshot. Give the estimator one at a time.")
+            raise InputError(
+                f"{what} is available only for a single snapshot. Call the estimator with one "
+                f"snapshot at a time."
+            )
         return self._only

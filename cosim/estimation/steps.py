@@ -116,7 +116,7 @@ class Orthogonal(_Weighted):
     def _solver(self, rows: Sparse, is_close: bool) -> Callable[[Floats], Floats]:
         require(
             rows.shape[1] <= _MOST_DENSE_STATES,
-            "This feeder is too large for --linear-step=qr, which is dense. Leave the option out.",
+            "This feeder is too large for --linear-step=qr. Leave the option out.",
         )
         stacked = np.vstack([rows.toarray(), np.diag(np.sqrt(self.problem.damping))])
         if not np.isfinite(stacked).all():

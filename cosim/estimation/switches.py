@@ -38,11 +38,11 @@ class Topology:
     fit: Fit
     switches: Mapping[Device, float]
     chances: Mapping[Device, float]
-    """That each is as found."""
+    """The probability that each switch is in the state that was found."""
     changes: Mapping[Device, float]
     """The chance of each line that may be otherwise than reported or written."""
     v_variance: Floats | float = 0.0
-    """What the other topologies that may be true add to each magnitude's."""
+    """The variance that other possible topologies add to each magnitude."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +71,10 @@ class TopologySearch:
         changed_before: Mapping[Device, float],
     ) -> None:
         """`changed_before` has what the last snapshot adds to the odds of each line's change."""
-        self._builder = builder
-        self._silence = silence
-        self._fitter = fitter
-        self._problem = problem
-        self._reported, self._before, metered = reported, changed_before, builder.metered
-        self.defaults = {each: metered.as_written[each] for each in metered.switches} | dict(
-            reported
-        )
+        self._builder, self._silence, self._fitter = builder, silence, fitter
+        self._problem, self._reported, self._before = problem, reported, changed_before
+        written = {each: builder.metered.as_written[each] for each in builder.metered.switches}
+        self.defaults = written | dict(reported)
         self._silent = silence(problem.values, problem.sigmas)
 
     @property

@@ -48,9 +48,9 @@ def read_droop(table: Table, places: Places, nominal_hz: float) -> Droop:
         except ValueError as error:
             raise table.error(row, str(error)) from None
         if not phases >= {1, 2, 3}:
-            raise table.error(row, f"a droop generator needs three phases, and {bus} lacks one.")
+            raise table.error(row, f"a droop generator needs three phases, but {bus} has fewer.")
         if bus in buses[:row]:
-            raise table.error(row, f"{bus} has a generator already. Give the two as one.")
+            raise table.error(row, f"{bus} already has a generator. Combine the two in one row.")
     p_slope, q_slope, f0_hz, v0 = (table.numbers(name) for name in REQUIRED[1:])
     s_max, q_min, q_max = (
         np.nan_to_num(table.numbers(name) / BASE_KVA, nan=unlimited, posinf=np.inf, neginf=-np.inf)
@@ -58,12 +58,12 @@ def read_droop(table: Table, places: Places, nominal_hz: float) -> Droop:
     )
     for is_valid, rule in (
         *((~np.isnan(table.numbers(name)), f"{name} has no value") for name in REQUIRED[1:]),
-        ((p_slope > 0) & (q_slope > 0), "both droops must be above 0, in per unit on 1 MVA"),
+        ((p_slope > 0) & (q_slope > 0), "p_droop_pu and q_droop_pu must both be above 0"),
         (
             np.abs(f0_hz / nominal_hz - 1) < 0.1,
             f"f0_hz must be near the feeder's {nominal_hz:g} Hz",
         ),
-        (np.abs(v0 - 1) < 0.5, "v0_pu must be in per unit, near 1"),
+        (np.abs(v0 - 1) < 0.5, "v0_pu must be near 1, because it is in per unit"),
         (s_max > 0, "s_max_kva must be above 0"),
         (q_min < q_max, "q_min_kvar must be below q_max_kvar"),
     ):

@@ -48,7 +48,10 @@ class IslandedFeeder(Feeder):
             droop = FEEDERS[droop.lower()].folder / "droop.csv"
         source = feeder._location.default("droop.csv") if droop is None else droop
         if source is None:
-            raise InputError(f"Give the generators with --droop: {','.join(tables.REQUIRED)}.")
+            raise InputError(
+                f"An island needs generators. Give --droop a table with the columns "
+                f"{', '.join(tables.REQUIRED)}."
+            )
         table = inputs.read(source, "droop", tables.REQUIRED, tables.OPTIONAL)
         grid = feeder._circuit
         nominal_hz, supply = grid.script.base_frequency_hz, grid.network.source
@@ -58,7 +61,8 @@ class IslandedFeeder(Feeder):
         self._droop_error, network = error_pct / 100 / SIGMAS_IN_AN_ERROR, self._circuit.network
         if self._circuit.devices:
             inputs.note(
-                "In the island, taps and banks stay where the grid-connected solve leaves them."
+                "In the island, taps and capacitor banks keep the settings that they have when "
+                "the feeder is connected to the grid."
             )
         if supply.bus not in network.nodes.at:
             supply = network.source

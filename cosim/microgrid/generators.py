@@ -114,8 +114,11 @@ class Generators:
         unit, remedy = ("kW", "s_max_kva") if row == 0 else ("kvar", "s_max_kva or the kvar limits")
         needed, limit = BASE_KVA * powers[row].sum(), BASE_KVA * limits[row].sum()
         if row == 0 and needed < 0:
-            return f"The island makes {-needed:,.0f} kW more than it uses. Curtail generation."
+            return (
+                f"The island's other generation exceeds its load by {-needed:,.0f} kW, and droop "
+                f"generators cannot absorb power. Curtail that generation."
+            )
         return (
-            f"The island cannot carry its load: it needs {needed:,.0f} {unit}, and its generators "
-            f"reach their limits at {limit:,.0f}. Shed load, or raise {remedy}."
+            f"The island cannot carry its load. It needs {needed:,.0f} {unit}, but its generators "
+            f"reach their limits at {limit:,.0f} {unit}. Shed load, or raise {remedy}."
         )

@@ -39,8 +39,8 @@ _MOST_TRIALS = 3
 _NOMINAL_WITHIN_PU = 1e-6
 _WITHIN_LIMITS_PU = 1e-5
 _UNEVEN_LOADS = (
-    "The likely cause is loads that change their model at their vminpu or vmaxpu. Widen those in "
-    "a --case, or bring --vmin and --vmax inside them."
+    "The likely cause is that loads change their model at their vminpu or vmaxpu. Widen that range "
+    "in a --case, or choose --vmin and --vmax within it."
 )
 
 
@@ -139,7 +139,11 @@ class Dispatch:
         problem = self._flow.problem(self._start, constraints, self._demand)
         solved = wls(problem)
         if not solved.converged:
-            raise StudyError("The search for droop settings left the island without a power flow.")
+            raise StudyError(
+                "The search for droop settings failed, because the power flow did not converge "
+                "for one of the dispatches that it tried. Start from other settings, or give the "
+                "generators limits."
+            )
         state, factorization = solved.state, problem.factorize(solved.state)
         nudges = np.eye(factorization.row_count, 2 * count)[:, 1:] * self._scales
         changes = factorization.solve(nudges)[1]
@@ -200,14 +204,14 @@ def settings_for(flow: DroopFlow, state: Complexes, limits_pu: tuple[float, floa
 def least_loss(
     solver: IslandSolver, given: Complexes, limits_pu: tuple[float, float]
 ) -> tuple[IslandSolver, Complexes]:
-    """From a solver and its solved state, a solver with the best settings, and theirs.
+    """Returns a solver with the best settings, and its state. `given` is the state before.
 
-    Settings count only once their own power flow, from a fresh start, keeps what they promise.
+    The settings are accepted only if a fresh power flow with them meets the frequency and limits.
     """
     flow, circuit = solver.flow, solver.circuit
     service, (low, high) = service_voltages(circuit.network), limits_pu
     state = _search(solver, service, load_kw(flow.network, given), limits_pu)
-    # Beside a jump in a load's model there are two flows. The next trial is fitted to the one met.
+    # Near a jump in a load's model there are two power flows. Each trial fits the one last found.
     for _ in range(_MOST_TRIALS):
         droop = settings_for(flow, state, limits_pu)
         best = IslandSolver(circuit, Islanding(droop, solver.islanding.island))
@@ -218,8 +222,8 @@ def least_loss(
             return best, state
     raise ConvergenceError(
         f"The settings found give {frequency * droop.nominal_hz:.4f} Hz and {judged.min():.5f}–"
-        f"{judged.max():.5f} pu, and should give {droop.nominal_hz:g} Hz within {low:g}–{high:g} "
-        f"pu. {_UNEVEN_LOADS}"
+        f"{judged.max():.5f} pu, but they should give {droop.nominal_hz:g} Hz and "
+        f"{low:g}–{high:g} pu. {_UNEVEN_LOADS}"
     )
 
 
@@ -253,7 +257,7 @@ def _search(
         reach = np.where(has_turned, np.abs(step) / 2, reach)
         reach, last_step = np.where(reach < _LEAST_REACH, 0, reach), step
     raise ConvergenceError(
-        f"The search for droop settings did not settle: after {_MOST_REFRESHES} rounds it still "
+        f"The search for droop settings did not converge. After {_MOST_REFRESHES} rounds it still "
         f"moves the voltages by {moved:.1e} pu. {_UNEVEN_LOADS}"
     )
 

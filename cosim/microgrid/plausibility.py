@@ -23,16 +23,16 @@ def require_plausible(droop: Droop, outputs: Outputs) -> None:
     p, q, v, (f, *_) = outputs
     if abs(f - 1) > _ABSURD_FREQUENCY_PU:
         raise ImplausibleError(
-            f"The island would run at {f * droop.nominal_hz:.1f} Hz, more than "
-            f"{100 * _ABSURD_FREQUENCY_PU:g} % from its {droop.nominal_hz:g} Hz. "
+            f"The island would run at {f * droop.nominal_hz:.1f} Hz, which is more than "
+            f"{100 * _ABSURD_FREQUENCY_PU:g} % from the nominal {droop.nominal_hz:g} Hz. "
             f"{_frequency_cause(droop, p, f)}"
         )
     worst = int(np.abs(v - 1).argmax())
     if abs(v[worst] - 1) > _ABSURD_VOLTAGE_PU:
         cause = steep_q_droop(droop, q) or "Check v0_pu and the kvar limits."
         raise ImplausibleError(
-            f"The generator at {droop.buses[worst]} would run at {v[worst]:.2f} pu, more than "
-            f"{100 * _ABSURD_VOLTAGE_PU:g} % from nominal. {cause}"
+            f"The generator at {droop.buses[worst]} would run at {v[worst]:.2f} pu, which is more "
+            f"than {100 * _ABSURD_VOLTAGE_PU:g} % from nominal. {cause}"
         )
 
 
@@ -42,8 +42,8 @@ def frequency_notes(droop: Droop, outputs: Outputs) -> list[str]:
     if abs(f - 1) <= _FAR_FREQUENCY_PU:
         return []
     return [
-        f"The island runs at {f * droop.nominal_hz:.2f} Hz, {100 * abs(f - 1):.1f} % from its "
-        f"{droop.nominal_hz:g} Hz, where protection may trip. "
+        f"The island runs at {f * droop.nominal_hz:.2f} Hz, which is {100 * abs(f - 1):.1f} % from "
+        f"the nominal {droop.nominal_hz:g} Hz. Protection may trip at this frequency. "
         f"{_frequency_cause(droop, outputs.p, f)}"
     ]
 
@@ -76,11 +76,11 @@ def _probably_meant(droop: Droop, column: str, slopes: Floats, powers: Floats) -
     slope, rating_mva = slopes[at], droop.s_max[at]
     share = slope / 100 if slope >= _PERCENT_FROM else slope
     given = f"Droops are per unit on 1 MVA, and {column} is {slope:g} at bus {droop.buses[at]}."
-    meant = f"For {100 * share:g} % on"
+    meant = f"If you mean {100 * share:g} % on"
     if np.isfinite(rating_mva) and share / rating_mva < slope:
         return f"{given} {meant} its {rating_mva:g} MVA, write {share / rating_mva:.3g}."
     if share < slope:
-        return f"{given} For {slope:g} %, write {share:g} divided by the generator's MVA."
+        return f"{given} If you mean {slope:g} %, write {share:g} divided by the rating in MVA."
     if np.isfinite(rating_mva):
-        return f"{given} Flatten it, or shed load."
+        return f"{given} Use a smaller droop, or shed load."
     return f"{given} {meant} the generator's own rating, divide it by that rating in MVA."

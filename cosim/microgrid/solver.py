@@ -95,9 +95,7 @@ class IslandSolver:
         raise self._no_solution(steep_q_droop(self.islanding.droop, needed))
 
     def _no_solution(self, cause: str = "") -> ConvergenceError:
-        cause = (
-            cause or "It may be unable to carry its load; try flatter Q droops or a higher v0_pu."
-        )
+        cause = cause or "The load may be too large. Try a smaller q_droop_pu or a higher v0_pu."
         return ConvergenceError(
             f"{self.circuit.script.name}: the island's power flow did not converge. {cause}"
         )

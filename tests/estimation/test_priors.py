@@ -129,7 +129,7 @@ def test_a_history_of_one_day_is_not_taken_as_exact():
     truth = record(feeder, loads[24:], [*HEAD, ("flow", "line.692675", 2)])
     result = cosim.estimate(IEEE13, truth.readings, history=as_history(loads[:24]))
     assert result.snapshots["p_value"].min() > 0.01
-    assert any("under 14 days" in note for note in result.notes)
+    assert any("fewer than 14 days" in note for note in result.notes)
 
 
 def test_a_huge_sigma_switches_a_reading_off():

@@ -95,7 +95,7 @@ def test_one_wrong_report_is_preferred_to_several_wrong_meters(method):
     result = cosim.estimate(IEEE13, readings, method=method)
     assert result.summary["rejected"] == 0
     assert truth.setting_errors(result, "tap").abs().max(axis=None) < 1.5 * TAP
-    assert any("contradict the report of transformer.reg1," in note for note in result.notes)
+    assert any("reported setting of transformer.reg1. " in note for note in result.notes)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -116,7 +116,7 @@ def test_an_open_bank_is_found_and_a_closed_one_left_alone():
         readings = truth.readings.query("kind != 'steps'")
         result = cosim.estimate(IEEE13, readings)
         assert (truth.setting_errors(result, "steps") == 0).all(axis=None)
-        assert any("capacitor.cap1 to be open" in note for note in result.notes) == bool(edits)
+        assert any("capacitor.cap1 is open" in note for note in result.notes) == bool(edits)
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +143,7 @@ def test_an_open_switch_is_found_from_a_flow_behind_it_and_against_its_report(ou
     closed = with_rows(outage.readings, (outage.v_pu.index[0], "status", "671692", 1))
     result = cosim.estimate(IEEE13, closed)
     assert_is_out(outage, result)
-    assert any("contradict the report of line.671692" in note for note in result.notes)
+    assert any("contradict the reported setting of line.671692" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("edit", ["open line.671692 1", "disable line.671692"])
@@ -201,7 +201,7 @@ def test_a_tap_with_no_voltage_read_ahead_of_it_is_said_to_be_undecided():
     truth = day([("voltage", "632", 1), ("flow", "line.650632", 2)], hours=2)
     result = cosim.estimate(IEEE13, truth.meters_alone)
     assert result.settings.query("kind == 'tap'")["value"].between(0.96, 1.04).all()
-    assert any("cannot decide the tap" in note for note in result.notes)
+    assert any("cannot determine the tap" in note for note in result.notes)
 
 
 def test_a_line_that_is_no_switch_may_be_open_and_what_lies_between_is_in_doubt():

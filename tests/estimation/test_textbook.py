@@ -159,7 +159,7 @@ def test_the_classical_family_on_the_transmission_cases(name):
 def test_decoupled_methods_say_when_they_do_not_suit():
     meters = pd.DataFrame({"type": "voltage", "location": ["1", "23"], "error_pct": 1})
     result = cosim.validate("bus23", meters=meters, method="dc", balanced=True, days=1)
-    assert any("median X/R is 2.1, too low for dc" in note for note in result.notes)
+    assert any("ratio is 2.1, which is too low for the method dc" in note for note in result.notes)
     with pytest.raises(cosim.InputError, match="needs `balanced`"):
         cosim.validate("ieee30", method="fast-decoupled")
     with pytest.raises(cosim.InputError, match="Current readings"):

@@ -49,7 +49,7 @@ def test_the_search_settles_where_a_load_turns_into_an_impedance(line):
 
 def test_a_search_that_does_not_settle_is_an_error(line, monkeypatch):
     monkeypatch.setattr(optimum, "_MOST_REFRESHES", 3)
-    with pytest.raises(ConvergenceError, match=r"did not settle.*vmaxpu"):
+    with pytest.raises(ConvergenceError, match=r"settings did not converge.*vmaxpu"):
         best(line("model=1 vminpu=0.8 vmaxpu=1.05"))
 
 
@@ -62,7 +62,7 @@ def test_settings_that_miss_the_frequency_or_a_limit_are_an_error(
         return replace(found, **{setting: getattr(found, setting) + error})
 
     monkeypatch.setattr(optimum, "settings_for", wrong)
-    with pytest.raises(ConvergenceError, match="should give 60 Hz within"):
+    with pytest.raises(ConvergenceError, match="should give 60 Hz and"):
         best(line("model=1 vminpu=0.8 vmaxpu=1.2"))
 
 
