@@ -65,7 +65,7 @@ class ProblemBuilder:
         self.solved, self._start = metered.solved, (self.model, metered.solved)
         self._loads = LoadPrior(self.pseudo, metered, assumptions.pseudo_error, expectation)
         self._latest, self.has_history = self.model, expectation is not None
-        self._complaints: dict[tuple[bytes, tuple[str, ...]], str] = {}
+        self._complaints: dict[tuple[bytes, tuple[str, ...], bytes], str] = {}
 
     @cached_property
     def labels(self) -> dict[str, Array]:
@@ -74,6 +74,13 @@ class ProblemBuilder:
     @cached_property
     def flow_rows(self) -> FlowRows:
         return FlowRows(self.metered.network)
+
+    @cached_property
+    def _tie_entries(self) -> Ints:
+        """Those of the lines that the files open, which `open_lines` does not list."""
+        written, branches = self.metered.as_written, self.metered.network.branches
+        ties = [branches.index[line.branch] for line in self.metered.switches if not written[line]]
+        return np.flatnonzero(np.isin(branches.row_branch[branches.entry_rows[0]], ties))
 
     def model_on(self, network: Network) -> MeasurementModel:
         """The measurement model on this network. The latest one is kept for the next call."""
@@ -177,8 +184,10 @@ class ProblemBuilder:
             raise UnobservableError(complaint)
 
     def _complaint(self, problem: Problem) -> str:
-        """Checks each set of readings once, for taps do not change what can be seen."""
-        key = np.packbits(problem.is_used).tobytes(), problem.model.network.open_lines
+        """Checks each set of readings once on each topology. Taps do not change what is seen."""
+        network = problem.model.network
+        ties = network.entries[self._tie_entries].tobytes()
+        key = np.packbits(problem.is_used).tobytes(), network.open_lines, ties
         if key not in self._complaints:
             # Most sets hold every pseudo-reading and a voltage, and that is known to be enough.
             is_spare = ~problem.is_pseudo

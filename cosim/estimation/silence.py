@@ -56,6 +56,12 @@ class Silence:
         found: Bools = of_voltages | np.isin(self.meter, self.meter[silent & self._is_flow])
         return found
 
+    def heard(self, problem: Problem) -> Bools:
+        """The channels that clearly read a voltage or a flow."""
+        sizes = self._sizes(problem)
+        found: Bools = self.is_voltage & (sizes > 2 * SILENT_PU)
+        return found | self._loud(sizes, problem.sigmas[: len(self.meter)])
+
     def lines_above(
         self, problem: Problem, channels: Bools, switches: Mapping[Device, float], phase: str = ""
     ) -> dict[int, list[str]]:
@@ -64,10 +70,8 @@ class Silence:
         Given a phase, they feed no voltage and no flow on that phase.
         """
         tree = self._tree(frozenset(switches.items()))
-        is_heard = self.is_voltage & (self._sizes(problem) > 2 * SILENT_PU)
-        if phase:
-            is_loud = self._loud(self._sizes(problem), problem.sigmas[: len(self.meter)])
-            is_heard = (is_heard | is_loud) & [c.phase == phase for c in self._channels]
+        counts = [c.phase == phase for c in self._channels] if phase else self.is_voltage
+        is_heard = self.heard(problem) & counts
         fed = {
             line for each in np.flatnonzero(is_heard).tolist() for line in self._above(each, tree)
         }

@@ -138,8 +138,11 @@ class TopologySearch:
         return _Tried(switches, fit, cost + (fit.review.cost if fit.guide.converged else 1e9))
 
     def _unexplained(self, switches: Mapping[Device, float]) -> Bools:
+        return self._silent & ~self._dead_channels(switches)
+
+    def _dead_channels(self, switches: Mapping[Device, float]) -> Bools:
         model = self._builder.model.on(self._builder.metered.network_with(switches))
-        return self._silent & ~model.is_dead[: len(self._silent)]
+        return model.is_dead[: len(self._silent)]
 
     def _changes(self, switches: Mapping[Device, float]) -> set[Device]:
         return {line for line, state in switches.items() if state != self.defaults.get(line, 1.0)}
@@ -160,26 +163,34 @@ class TopologySearch:
                 for line in {*ends, *(each for each in found if each in self.defaults)}:
                     lines[line] = lines.get(line, 0) + 1 + 0.5 * (line in self.defaults)
             yield from sorted(lines, key=lambda line: (-lines[line], line.branch))
-        if not self._changes(switches) or self.is_plain:
+        if best and (not self._changes(switches) or self.is_plain):
             yield from (line for line in self._before if line not in self._changes(switches))
         if best and not is_misfit(
             best.fit.review.cost, best.fit.posed.problem.redundancy, UNEXPLAINED_BELOW
         ):
             return
-        yield from (
+        opened = (
             line for line, state in switches.items() if state == 0 and metered.can_close(line)
         )
-        yield from metered.switches_in_loops(frozenset(switches.items()))
+        if best:
+            yield from opened
+            yield from metered.switches_in_loops(frozenset(switches.items()))
+            return
+        # No topology is observable so far. Any that is would win, so a meter must point to it.
+        is_heard = silence.heard(self._problem)
+        live = {self._builder.real[each].location for each in np.flatnonzero(is_heard)}
+        has_supply = (is_heard & self._dead_channels(switches)).any()
+        yield from (line for line in opened if has_supply or line.branch in live)
 
     def _weighed(self, best: _Tried, tried: list[_Tried]) -> Topology:
         if len(tried) == 1 and self.is_plain and best.switches is self.defaults:
             return Topology(best.fit, best.switches, self.prior_chances, {})
         weights = np.exp(np.array([best.cost - each.cost for each in tried]) / 2)
         weights /= weights.sum()
-        chances = {}
+        chances, changed = {}, self._changes(best.switches)
         for line, state in best.switches.items():
             agrees = np.array([each.switches.get(line, 1.0) == state for each in tried])
-            untried = agrees.all() * self._odds_of_a_change(line)
+            untried = (agrees.all() and line not in changed) * self._odds_of_a_change(line)
             chances[line] = float(weights @ agrees / (1 + untried))
         magnitudes = np.abs(best.fit.guide.voltages)
         variance = sum(

@@ -271,3 +271,36 @@ def test_regulators_in_series(public, master, head, behind):
     result = cosim.estimate(master, truth.meters_alone)
     assert np.mean(truth.setting_errors(result, "tap").abs().to_numpy() < 1.5 * TAP) >= 0.9
     assert truth.coverage(result) >= 0.88
+
+
+def with_a_tie(small, written, *states):
+    """Bus b is seen only through the tie. Each state is that of one hour."""
+    master = small(TIE.format(f"{written} line.sw_tie 1"))
+    meters = [("voltage", "src", 0.3), ("flow", "line.one", 1), ("flow", "line.sw_tie", 1)]
+    hours = []
+    for hour, state in enumerate(states):
+        edit = f"{'close' if state else 'open'} line.sw_tie 1"
+        truth = day(meters, edit, hours=len(states), master=master)
+        time = truth.v_pu.index[hour]
+        rows = truth.readings[truth.readings["time"] == time]
+        hours.append(with_rows(rows, (time, "status", "sw_tie", state)))
+    return master, pd.concat(hours, ignore_index=True)
+
+
+@pytest.mark.parametrize("written", ["open", "close"])
+@pytest.mark.parametrize("states", [(0, 1), (1, 0)])
+def test_what_only_a_tie_makes_observable_is_estimated_while_it_is_closed(small, written, states):
+    result = cosim.estimate(*with_a_tie(small, written, *states), pseudo=False)
+    assert result.snapshots["observable"].tolist() == list(map(bool, states))
+    assert result.settings["value"].tolist() == [1]
+
+
+def test_an_unobservable_topology_gives_way_only_to_one_that_a_meter_shows(small):
+    master, readings = with_a_tie(small, "open", 1, 1, 0)
+    result = cosim.estimate(master, readings.query("kind != 'status'"), pseudo=False)
+    assert result.snapshots["observable"].tolist() == [True, True, False]
+    assert result.settings["value"].tolist() == [1, 1]
+    assert result.settings["probability"].min() > 0.99
+    behind = day([("voltage", "675", 1)], hours=1)
+    told = with_rows(behind.readings, (behind.v_pu.index[0], "status", "671692", 0))
+    assert setting(cosim.estimate(IEEE13, told), "line.671692")["value"].item() == 1
