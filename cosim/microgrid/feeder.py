@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.bundled import FEEDERS
-from cosim.errors import InputError, StudyError
+from cosim.errors import InputError, StudyError, some
 from cosim.estimation.problem import Estimate
 from cosim.feeder.feeder import Feeder
 from cosim.metering.constraints import Constraints
@@ -16,7 +16,7 @@ from cosim.metering.noise import SIGMAS_IN_AN_ERROR
 from cosim.metering.places import Places
 from cosim.microgrid import droop as tables
 from cosim.microgrid.generators import Generators
-from cosim.microgrid.network import as_island, with_frequency
+from cosim.microgrid.network import as_island, require_one_island, with_frequency
 from cosim.microgrid.plausibility import require_plausible
 from cosim.microgrid.scripts import islanded
 from cosim.microgrid.solver import Islanding, IslandSolver, IslandStepper
@@ -59,6 +59,14 @@ class IslandedFeeder(Feeder):
         vars(self).update(feeder.__getstate__())
         self._script = islanded(grid, dict(zip(found.elements, found.buses, strict=True)))
         self._droop_error, network = error_pct / 100 / SIGMAS_IN_AN_ERROR, self._circuit.network
+        require_one_island(network, found.buses)
+        supplied = {each.name for each in network.injectors}
+        elements = (each.name for each in grid.network.injectors if each.rated_kva is not None)
+        if cut_off := [name for name in elements if name not in supplied]:
+            inputs.note(
+                f"These elements are left out of the island, because they are not connected to "
+                f"any droop generator: {some(cut_off)}."
+            )
         if self._circuit.devices:
             inputs.note(
                 "In the island, taps and capacitor banks keep the settings that they have when "

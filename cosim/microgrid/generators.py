@@ -118,6 +118,11 @@ class Generators:
                 f"The island's other generation exceeds its load by {-needed:,.0f} kW, and droop "
                 f"generators cannot absorb power. Curtail that generation."
             )
+        if needed < min(limit, 0):
+            return (
+                f"The island has a surplus of {-needed:,.0f} kvar, but its generators can absorb "
+                f"only {max(-limit, 0):,.0f} kvar. Switch off capacitors, or widen the limits."
+            )
         return (
             f"The island cannot carry its load. It needs {needed:,.0f} {unit}, but its generators "
             f"reach their limits at {limit:,.0f} {unit}. Shed load, or raise {remedy}."

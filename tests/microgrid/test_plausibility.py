@@ -85,3 +85,20 @@ def test_no_readings_are_made_at_an_absurd_frequency(study):
     table = pd.read_csv(FEEDERS["ieee13"].folder / "droop.csv").assign(p_droop_pu=4)
     with pytest.raises(ConvergenceError, match="No hour"):
         study("ieee13", droop=table, days=1, jobs=1, **QUIET)
+
+
+def test_a_surplus_of_reactive_power_is_not_called_an_overload(feeder):
+    feeder.write_text(feeder.read_text().replace("kvar=100", "kvar=-500"))
+    with pytest.raises(StudyError, match=r"surplus of 500 kvar.*absorb only 200 kvar"):
+        cosim.island(feeder, droop=droop(q_min_kvar=-200), **QUIET)
+
+
+def test_a_part_with_another_source_is_no_part_of_the_island(feeder):
+    other = "new vsource.two bus1=x basekv=10\nnew line.xy bus1=x bus2=y\n"
+    other += "new load.y bus1=y kv=10 kw=500\nset voltagebases"
+    feeder.write_text(feeder.read_text().replace("set voltagebases", other))
+    result = cosim.island(feeder, droop=droop(), **QUIET)
+    assert result.summary["load_kw"] == pytest.approx(1000)
+    assert any("not connected to any droop generator: load.y." in note for note in result.notes)
+    with pytest.raises(cosim.InputError, match="b and y are not connected"):
+        cosim.island(feeder, droop=pd.concat([droop(), droop(bus=["y"])]), **QUIET)
