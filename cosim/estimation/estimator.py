@@ -203,7 +203,8 @@ class Estimator:
         >>> model.covariance.shape == (len(model.z), len(model.z))
         True
         """
-        estimator, snapshots = self._read(Inputs(), readings)
+        self._latest_inputs = Inputs()
+        estimator, snapshots = self._read(self._latest_inputs, readings)
         require(
             len(snapshots) == 1,
             f"`model` takes one snapshot, but these readings have {len(snapshots):,}. Select the "
@@ -216,8 +217,8 @@ class Estimator:
 
     @property
     def notes(self) -> list[str]:
-        """What the estimator assumes, and how its method suits the feeder."""
-        return list(map(with_arguments, self._inputs.notes))
+        """What the estimator assumes, and what it assumed or left out in the latest readings."""
+        return list(map(with_arguments, self._inputs.notes + self._latest_inputs.notes))
 
     def __repr__(self) -> str:
         assumptions = self._assumptions
@@ -259,6 +260,7 @@ class Estimator:
         self._inputs, self._metered, self._expectation = inputs, metered.prepared(), expectation
         self._asked, self._assumptions = (method, tuning), assumptions
         self._method = find_method(method, tuning, metered)
+        self._latest_inputs = Inputs()
         self._latest_builder: ProblemBuilder | None = None
         self._latest_inference: Inference | None = None
         self._whole: dict[frozenset[str], Self | None] = {}
@@ -278,7 +280,12 @@ class Estimator:
         window: str | None,
     ) -> tuple[Self, Snapshots, bool]:
         """Returns what `_read` does, for arrays too, and whether one snapshot was given."""
-        if isinstance(readings, list) and readings and isinstance(readings[0], pd.DataFrame):
+        self._latest_inputs = Inputs()
+        if (
+            isinstance(readings, list | tuple)
+            and readings
+            and isinstance(readings[0], pd.DataFrame)
+        ):
             readings = pd.concat(readings, ignore_index=True)
         if isinstance(readings, pd.DataFrame | str | os.PathLike):
             is_plain = sigmas is None and times is None
@@ -287,7 +294,7 @@ class Estimator:
                 "`sigmas` and `times` apply only to an array of readings. In a table, use the "
                 "columns sigma and time.",
             )
-            estimator, snapshots = self._read(Inputs(), readings, tags, window)
+            estimator, snapshots = self._read(self._latest_inputs, readings, tags, window)
             return estimator, snapshots, len(snapshots) == 1
         require(
             tags is None and window is None,
@@ -302,11 +309,11 @@ class Estimator:
                 "The readings are not a table, so the estimator needs `meters` to know what each "
                 "value is. Create it with `meters`, or give a DataFrame or the path of a file."
             )
+        snapshots = snapshots_of_arrays(self._meters, self._metered, readings, sigmas, times)
         require(
             not self._expectation or times is not None,
             "Give `times` too, because pseudo-readings from a history depend on the date and hour.",
         )
-        snapshots = snapshots_of_arrays(self._meters, self._metered, readings, sigmas, times)
         return self, snapshots, np.ndim(readings) == 1
 
     def _read(

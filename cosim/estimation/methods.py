@@ -135,6 +135,11 @@ class BuiltInMethod:
             not (network.island and assumptions.known_source),
             "--known-source cannot be used with --droop, because an island has no grid source.",
         )
+        if self.name == "mcc" and self.tuning.kernel:
+            return [
+                "With --kernel, mcc does not use the sigmas of the readings. Its standard "
+                "deviations and p-values assume that each sigma is a third of the kernel width."
+            ]
         if not (risk := self.algorithm.at_low_x_over_r):
             return []
         require(network.is_balanced, f"--method={self.name} needs --balanced.")

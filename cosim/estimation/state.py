@@ -81,11 +81,17 @@ class State:
 
     @property
     def flows(self) -> pd.DataFrame:
-        """The flows of a single snapshot, in the same form as `Step.flows`."""
+        """The flows of a single snapshot, in the same form as `Step.flows`.
+
+        The method dc gives only `p_kw`, and the other columns are then NaN.
+        """
         estimate = self._one("`flows`").estimate
         assert estimate is not None
-        model = estimate.problem.model
-        return Flows(model.network)(estimate.voltages, model.row_currents(estimate.state))
+        model, state = estimate.problem.model, estimate.state
+        flows = Flows(model.network)(state[: len(self._nodes)], model.row_currents(state))
+        if not estimate.models("q"):
+            flows[["q_kvar", "i_a", "angle_deg"]] = np.nan
+        return flows
 
     def covariance(self, nodes: Sequence[str] | None = None) -> pd.DataFrame:
         """The covariance of the errors of the voltage magnitudes, for a single snapshot.

@@ -207,3 +207,27 @@ def test_an_estimator_can_be_a_method_and_meters_can_be_a_plan(feeder, meters, e
     )
     with pytest.raises(cosim.InputError, match=r"the plan alone\. Give it `rho=0\.5` too"):
         cosim.measure(feeder, meters=meters)
+
+
+def test_the_notes_say_what_was_left_out_of_the_latest_readings(feeder, meters, steps):
+    tags = pd.DataFrame({"tag": ["va"], "kind": "v", "location": "632", "phase": 1, "error_pct": 1})
+    estimator = cosim.Estimator(feeder)
+    estimator(pd.DataFrame({"time": ["2024-01-01 12:00"], "va": 2.45, "stray": 2.5}), tags=tags)
+    assert any("stray" in note for note in estimator.notes)
+    assert len(estimator(tuple(map(meters.read, steps[:2]))).v_pu) == 2
+    assert estimator.notes == []
+
+
+def test_a_fixed_kernel_is_said_to_replace_the_sigmas(feeder):
+    [note] = cosim.Estimator(feeder, method="mcc", kernel=0.05).notes
+    assert "a third of the kernel" in note
+
+
+def test_a_dc_state_has_only_active_flows_which_are_lossless():
+    readings = cosim.measure("ieee30", balanced=True).readings.query("time == time.min()")
+    flows = cosim.Estimator("ieee30", balanced=True, method="dc")(readings).flows
+    study = cosim.estimate("ieee30", readings, balanced=True, method="dc").flows
+    listed = study.set_index(["element", "terminal"])["p_kw"].sort_index()
+    assert flows["p_kw"].tolist() == pytest.approx(listed.tolist(), abs=1e-3)
+    assert flows.loc["line.l10_17", "p_kw"].sum() == pytest.approx(0, abs=1e-3)
+    assert flows.drop(columns="p_kw").isna().all(axis=None)
