@@ -38,11 +38,11 @@ class Topology:
     fit: Fit
     switches: Mapping[Device, float]
     chances: Mapping[Device, float]
-    """That each is as found."""
+    """The probability that each switch is in the state that was found."""
     changes: Mapping[Device, float]
     """The chance of each line that may be otherwise than reported or written."""
     v_variance: Floats | float = 0.0
-    """What the other topologies that may be true add to each magnitude's."""
+    """The variance that other possible topologies add to each magnitude."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +71,10 @@ class TopologySearch:
         changed_before: Mapping[Device, float],
     ) -> None:
         """`changed_before` has what the last snapshot adds to the odds of each line's change."""
-        self._builder, self._silence, self._fitter, self._problem = (
-            builder,
-            silence,
-            fitter,
-            problem,
-        )
-        self._reported, self._before, metered = reported, changed_before, builder.metered
-        self.defaults = {each: metered.as_written[each] for each in metered.switches} | dict(
-            reported
-        )
+        self._builder, self._silence, self._fitter = builder, silence, fitter
+        self._problem, self._reported, self._before = problem, reported, changed_before
+        written = {each: builder.metered.as_written[each] for each in builder.metered.switches}
+        self.defaults = written | dict(reported)
         self._silent = silence(problem.values, problem.sigmas)
 
     @property
@@ -144,8 +138,11 @@ class TopologySearch:
         return _Tried(switches, fit, cost + (fit.review.cost if fit.guide.converged else 1e9))
 
     def _unexplained(self, switches: Mapping[Device, float]) -> Bools:
+        return self._silent & ~self._dead_channels(switches)
+
+    def _dead_channels(self, switches: Mapping[Device, float]) -> Bools:
         model = self._builder.model.on(self._builder.metered.network_with(switches))
-        return self._silent & ~model.is_dead[: len(self._silent)]
+        return model.is_dead[: len(self._silent)]
 
     def _changes(self, switches: Mapping[Device, float]) -> set[Device]:
         return {line for line, state in switches.items() if state != self.defaults.get(line, 1.0)}
@@ -166,26 +163,34 @@ class TopologySearch:
                 for line in {*ends, *(each for each in found if each in self.defaults)}:
                     lines[line] = lines.get(line, 0) + 1 + 0.5 * (line in self.defaults)
             yield from sorted(lines, key=lambda line: (-lines[line], line.branch))
-        if not self._changes(switches) or self.is_plain:
+        if best and (not self._changes(switches) or self.is_plain):
             yield from (line for line in self._before if line not in self._changes(switches))
         if best and not is_misfit(
             best.fit.review.cost, best.fit.posed.problem.redundancy, UNEXPLAINED_BELOW
         ):
             return
-        yield from (
+        opened = (
             line for line, state in switches.items() if state == 0 and metered.can_close(line)
         )
-        yield from metered.switches_in_loops(frozenset(switches.items()))
+        if best:
+            yield from opened
+            yield from metered.switches_in_loops(frozenset(switches.items()))
+            return
+        # No topology is observable so far. Any that is would win, so a meter must point to it.
+        is_heard = silence.heard(self._problem)
+        live = {self._builder.real[each].location for each in np.flatnonzero(is_heard)}
+        has_supply = (is_heard & self._dead_channels(switches)).any()
+        yield from (line for line in opened if has_supply or line.branch in live)
 
     def _weighed(self, best: _Tried, tried: list[_Tried]) -> Topology:
         if len(tried) == 1 and self.is_plain and best.switches is self.defaults:
             return Topology(best.fit, best.switches, self.prior_chances, {})
         weights = np.exp(np.array([best.cost - each.cost for each in tried]) / 2)
         weights /= weights.sum()
-        chances = {}
+        chances, changed = {}, self._changes(best.switches)
         for line, state in best.switches.items():
             agrees = np.array([each.switches.get(line, 1.0) == state for each in tried])
-            untried = agrees.all() * self._odds_of_a_change(line)
+            untried = (agrees.all() and line not in changed) * self._odds_of_a_change(line)
             chances[line] = float(weights @ agrees / (1 + untried))
         magnitudes = np.abs(best.fit.guide.voltages)
         variance = sum(
