@@ -78,7 +78,7 @@ def allocate(
     clock = hours_of(days_into_year(history.days))
     search.begin(kept.feed_values(history.power[0])[0], int(clock[0, 0]))
     found = []
-    with watch("Allocating the head's series, days", len(history.days)) as advance:
+    with watch("Days allocated to the loads", len(history.days)) as advance:
         for day, series in enumerate(history.power):
             for hour, values in enumerate(kept.feed_values(series)):
                 found.append(search.solve(HOURS * day + hour, values, int(clock[day, hour])))
@@ -105,7 +105,10 @@ def allocate(
 def _corrected(
     equations: HeadEquations, unknowns: Floats, replayed: Callable[[Floats], list[Flows | None]]
 ) -> tuple[Floats, Floats]:
-    """By plain runs, for a battery may run out within an hour. Returns the best, and its errors."""
+    """Replay the history and correct the hours that miss, for a battery may run out in an hour.
+
+    Returns the unknowns of the best replay, and its errors.
+    """
     runs: list[tuple[int, Floats, Floats]] = []
     for _ in range(_MOST_RUNS):
         flows = replayed(unknowns)

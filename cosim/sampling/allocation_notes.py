@@ -31,8 +31,8 @@ def require_in_scale(
             raise InputError(
                 f"Is the series '{meter.series[0]}' in {meter.unit}? It is typically {peak:,.0f}, "
                 f"but all that is behind {head.element} is rated {rating:,.0f} kW, and the lines "
-                f"cannot carry it. Put the unit in its heading, or check its scale in --assign, "
-                f"which applies after MW have become kW."
+                f"cannot carry it. Put the unit in its heading, or check its scale in --assign. "
+                f"The scale is applied after MW are converted to kW."
             )
 
 
@@ -51,8 +51,9 @@ def allocation_notes(
     kept = [each for each in circuit.elements if each.bus in behind and each.name not in driven]
     if lost := [e.name for e in kept if e.name in allocation.links and has_own_course(e)]:
         yield (
-            f"With no other load to take a head's series, it replaces the shape or the fixed "
-            f"status of {some(lost, 3)}. To keep one, give it an empty series with --assign."
+            f"No other load can take the head's series, so it replaces the shape or the fixed "
+            f"status of {some(lost, 3)}. To keep a load as it is, give it an empty series with "
+            f"--assign."
         )
     steady = [e for e in kept if e.kind != "load" and e.kw and not (e.shape and e.shape.varies)]
     if steady:
@@ -94,7 +95,8 @@ def _sharing(
     if is_dead.any():
         yield (
             f"{head.element} reads exactly 0 in {_hours(is_dead, times)}, which is taken as its "
-            f"demand. If that is an outage or a dead meter, empty those cells to have them filled."
+            f"demand. If that is an outage or a meter fault, empty those cells so that cosim "
+            f"fills them."
         )
     levels = kw / ratings
     if (highest := levels.max()) > _USUAL_LEVELS[1] * max(level, 1e-9) and len(groups) > 1:
@@ -108,8 +110,8 @@ def _sharing(
     if (is_negative := (levels < -1e-3).any(axis=1)).any():
         yield (
             f"Loads behind {head.element} are negative in {_hours(is_negative, times)}. The head "
-            f"reads less than the rest of the feeder takes: look for an outage, a wrong sign or "
-            f"phase, or generation that the model lacks."
+            f"then reads less than the other elements and the losses need. Look for an outage, a "
+            f"wrong sign or phase, or generation that the model lacks."
         )
 
 
@@ -122,34 +124,34 @@ def _match(allocation: Allocation, own: Sequence[int], times: pd.DatetimeIndex) 
     if (is_matched := ~(is_failed | is_missed)).any():
         share = "all " if is_matched.all() else f"{is_matched.sum():,} of "
         yield (
-            f"Solved with its controls acting, {name} is within "
+            f"In a power flow with the controls acting, {name} is within "
             f"{_percent(errors[is_matched])} % of its series in {share}{len(times):,} hours."
         )
     if is_missed.any():
         hour, column = np.unravel_index(np.nanargmax(errors), errors.shape)
         reading = readings[column]
         meter = meters[allocation.meter_of[reading]]
-        causes = ["a bank or tap may switch just there"]
-        causes += ["the loads may not allow that unbalance"] * (len(own) > 1)
-        causes += [f"capacitors and other elements set a floor to the {meter.unit}"] * (
-            meter.unit != KW
-        )
+        causes = ["A bank or a tap may switch at just that demand."]
+        if len(own) > 1:
+            causes.append("The loads may not allow that unbalance.")
+        if meter.unit != KW:
+            causes.append("Capacitors and other elements may draw more than the series reads.")
         yield (
             f"{name} misses its series by over {100 * PROMISED:g} % in {_hours(is_missed, times)}. "
             f"The worst is {100 * allocation.errors[hour, reading]:+,.1f} % of the "
             f"{meter.unit if reading < len(meters) else 'kvar'} of {meter.label}, at "
-            f"{times[int(hour)]:%Y-%m-%d %H:%M}: {'; '.join(reversed(causes))}."
+            f"{times[int(hour)]:%Y-%m-%d %H:%M}. {' '.join(reversed(causes))}"
         )
     if is_failed.any():
         yield (
-            f"At the demand that {name} asks for, the power flow does not converge or the controls "
-            f"do not settle in {_hours(is_failed, times)}."
+            f"At the demand in the series of {name}, the power flow does not converge or the "
+            f"controls do not settle in {_hours(is_failed, times)}."
         )
     if (is_ambiguous := allocation.is_ambiguous[:, own].any(axis=1)).any():
         yield (
             f"Amps and kVA have no sign, and two demands would fit {name} in "
-            f"{_hours(is_ambiguous, times)}. The one nearer to the demand of the hours before is "
-            f"taken. A series in kW would settle it."
+            f"{_hours(is_ambiguous, times)}. cosim takes the one that is nearer to the demand of "
+            f"the hours before. A series in kW would remove this doubt."
         )
 
 

@@ -204,7 +204,8 @@ def _read_rows(
     cases = set(map(str.lower, circuits))
     if strays := set(table.text("case")) - {"", *cases}:
         inputs.note(
-            f"{table.name}: rows for cases that are not run are not used: {some(sorted(strays))}."
+            f"{table.name}: these cases are not run, so their rows are not used: "
+            f"{some(sorted(strays))}."
         )
     known = ElementNames({e.name: e for each in circuits.values() for e in each.elements}.values())
     heads: dict[str, list[str]] = {}
@@ -263,18 +264,19 @@ def _default_history(
     if is_assigned or not shapes:
         if short:
             inputs.note(
-                f"The feeder's {' and '.join(sorted(short))} shapes are no year, so the bundled "
-                f"series replace them. To keep a shape, give it as the element's yearly one."
+                f"The feeder's {' and '.join(sorted(short))} shapes do not cover a year, so the "
+                f"bundled series replace them. To keep a shape, give it to the element as yearly=."
             )
         history = bundled_year(inputs)
         if not is_assigned:
             inputs.note(
-                "Loads peak at different hours, so the feeder stays below its rated demand."
+                "Each load peaks at its rating, but at a different hour, so the feeder stays below "
+                "its rated demand."
             )
         return history, "bundled"
     inputs.note(
-        f"With no --history, the feeder's own {' and '.join(sorted(modes))} shapes are used. They "
-        "carry no dates, so their first day is taken as Monday 1 January."
+        f"No --history was given, so the feeder's own {' and '.join(sorted(modes))} shapes are "
+        "used. They have no dates, so their first day is taken as Monday 1 January."
     )
     if (longest := max(ceil(shape.span_h - 1e-3) for shape in shapes)) < 360 * HOURS:
         inputs.note(f"Those shapes last only {counted(longest, 'hour')}, and repeat all year.")
@@ -334,5 +336,8 @@ def _fall_back_on_own_shapes(
                 f"With no series, {count} kept the feeder's {kept}: {some(sorted(names), 3)}."
             )
     if lit := sorted(name for name in on_ratings if name.startswith("pvsystem.")):
-        inputs.note(f"At its rating a PV system gives full power day and night: {some(lit, 3)}.")
+        inputs.note(
+            f"These PV systems have no series or shape, so they generate their rated power day and "
+            f"night: {some(lit, 3)}."
+        )
     return list(shapes.values())

@@ -69,16 +69,16 @@ class Assignment:
         return Feeds(driven, tuple(self.shapes))
 
     def on_the_clock(self, but: Collection[str] = ()) -> "Assignment":
-        """The same, with the feeder's own shapes left to the engine, but for these."""
+        """A copy in which the engine reads the feeder's own shapes, except those in `but`."""
         return replace(self, shapes={name: n for name, n in self.shapes.items() if name in but})
 
     def feed_values(self, series: Complexes) -> Complexes:
-        """Any shape ending in series in, hours by `feeds` out."""
+        """Hours by `feeds`, from an array whose last axis is the series."""
         of_shapes = series.reshape(-1, series.shape[-1])[:, list(self.shapes.values())]
         return np.hstack([self._driven.power_kva(series), of_shapes])
 
     def power_kva(self, series: Complexes) -> Complexes:
-        """Any shape ending in series in, hours by elements out."""
+        """Hours by elements, from an array whose last axis is the series."""
         chosen = series.reshape(-1, series.shape[-1])[:, self.columns]
         reactive = np.where(self.is_paired, chosen.imag, chosen.real)
         scales = np.array([(link.scale, link.q_scale) for link in self.links]).reshape(-1, 2)

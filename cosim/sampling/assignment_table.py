@@ -73,8 +73,8 @@ def read_rows(
             reason = f"there is no load, generator, PV system, source, line or transformer '{name}'"
             raise table.error(number, f"{reason}.{hint}")
         if unit not in _UNITS:
-            reason = f"the unit '{unit}' is not kW, kVA or A. Put any other in the series' heading."
-            raise table.error(number, reason)
+            remedy = "Write any other unit in the heading of the series."
+            raise table.error(number, f"the unit '{unit}' is not kW, kVA or A. {remedy}")
         series = history.find(series) or series.removesuffix("_kw")
         row = Row(name, series, scale, q_scale, case, phase, _UNITS[unit], number)
         if found := known.find(name):
@@ -88,7 +88,7 @@ def read_rows(
             of_heads.append(_head_row(table, row, history, heads[name]))
     if phased := [row.element for row in of_elements if row.phase]:
         table.notes.append(
-            f"{table.name}: a phase counts only for a source or a branch, and is not used for "
+            f"{table.name}: a phase applies only to a source or a branch, so it is not used for "
             f"{some(dict.fromkeys(phased), 3)}."
         )
     for row in (*of_elements, *of_heads):
@@ -114,13 +114,13 @@ def given_in_case(
             others = grouped[element]
             first = next(iter(others.values()), None)
             if first and (row.series in others or _is_kept(row) or _is_kept(first)):
-                reason = "Rows add up only if each names another series of the history."
+                reason = "Rows are added only if each names a different series of the history."
                 raise table.error(row.number, f"{element.name} is assigned a second time. {reason}")
             others[row.series] = row
     if mixed := [e.name for e, own in grouped.items() if len({r.case for r in own.values()}) > 1]:
         table.notes.append(
-            f"{table.name}: the rows for the case {case} are added to those for every case, with "
-            f"an empty scale as 1, for {some(mixed, 3)}."
+            f"{table.name}: for {some(mixed, 3)}, the rows for the case {case} are added to the "
+            f"rows that name no case. An empty scale then means 1."
         )
     return {
         element.name: _given(table, list(own.values()), element, history)
@@ -182,8 +182,8 @@ def _kw_per_unit(
     if row.unit == AMPS and (isnan(row.scale) or row.scale == 1):
         raise table.error(
             row.number,
-            f"amps are matched only at a source, line or transformer. For {element.name}, give "
-            f"the kW of one amp as the scale.",
+            f"amps can be matched only at a source, line or transformer. For {element.name}, give "
+            f"the kW per amp as the scale.",
         )
     if not row.unit and (question := history.questions.get(row.series)):
         if is_at_face_value:
@@ -229,5 +229,5 @@ def _check_own(table: Table, row: Row, element: Element) -> None:
         reason = f"{series} is not the shape that the feeder gives {element.name}."
         raise table.error(row.number, reason)
     if abs(row.scale - link_to_own_shape(element, shape).scale) > 1e-6 * abs(row.scale):
-        reason = "the feeder's own shapes take no other scale. Edit the rating in a case."
+        reason = "the feeder's own shapes cannot be scaled here. Change the rating in a case."
         raise table.error(row.number, reason)

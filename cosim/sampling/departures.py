@@ -42,22 +42,23 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
     ignored = {name: kind for name, kind in circuit.shapes.ignored.items() if name not in driven}
     on_duty = circuit.shapes.followed.keys() - circuit.shapes.daily - driven.keys()
     findings = {
-        f"With no yearly shape, OpenDSS's duty mode is run{settling}. "
+        f"The feeder has no yearly shape, so OpenDSS's duty mode is run{settling}. "
         "It repeats the duty shape of": (sorted(on_duty) if circuit.shapes.mode == DUTY else []),
         "A series is the inverter's output, so cut-in powers and efficiency and temperature curves "
         "are not applied to": [name for name, (each, *_) in driven.items() if each.has_conversion],
-        "The series exceeds Pmpp, and is limited by the inverter's kVA alone, for": [
+        "For these PV systems, the series exceeds Pmpp and only the inverter's kVA limits it:": [
             each.name for each in beyond if not each.keeps_panel_limit
         ],
-        "The series exceeds %Pmpp of Pmpp, and the excess counts as curtailed, for": [
+        "For these PV systems, the series exceeds %Pmpp of Pmpp and the excess is curtailed:": [
             each.name for each in beyond if each.keeps_panel_limit
         ],
-        "The OpenDSS model sets the kvar, whatever the series, of": [
+        "The OpenDSS model sets the kvar of these elements, so a series sets only their kW:": [
             name
             for name, (each, *_) in driven.items()
             if each.sets_own_kvar and each.kind != "pvsystem"
         ],
-        "A series scaled to a rating of 0 kW gives nothing, unless --assign has a scale, for": [
+        "A series that is scaled to a rating of 0 kW gives nothing. Use --assign to give a scale "
+        "for": [
             name for name, (each, _, scale) in driven.items() if not (scale or each.kw)
         ],
         **{
@@ -76,9 +77,9 @@ def interpolation_notes(history: History, assignment: Assignment, steps: int) ->
         links = zip(assignment.links, assignment.columns, strict=True)
         if coarse := {link.series: 0 for link, n in links if counts[n] < steps and not link.is_own}:
             yield (
-                f"These series are coarser than the steps, and are interpolated with their energy "
-                f"kept: {some(coarse, 3)}. That adds no clouds or other swings, so tap operations "
-                f"and voltage steps are understated."
+                f"These series have longer steps than the run, so they are interpolated with their "
+                f"energy kept: {some(coarse, 3)}. Interpolation adds no clouds or other fast "
+                f"changes, so tap operations and voltage steps are understated."
             )
 
 
@@ -117,8 +118,8 @@ def note_time_steps(inputs: Inputs, circuit: Circuit, assignment: Assignment, as
         "These shapes are interpolated, and each of their intervals keeps its energy": [
             name for name in coarse if name in fed
         ],
-        "These shapes are left to OpenDSS, which takes their nearest point, and so changes half "
-        "an interval after the interpolated series do": [
+        "OpenDSS takes the nearest point of these shapes, so they change half an interval later "
+        "than the interpolated series do": [
             name for name in coarse if name not in fed
         ],
     }
@@ -131,12 +132,15 @@ def _hourly_steps(circuit: Circuit, assignment: Assignment) -> Iterator[str]:
     fine = [each for each in shapes.on_the_clock(set(feeds.elements), ()) if each.step_h < 0.99]
     if averaged := [each.name for each in fine if each.name in feeds.shapes]:
         yield (
-            f"This study goes by the hour, so these shapes are averaged to hours: "
+            f"This study uses hourly steps, so these shapes are averaged to hours: "
             f"{some(averaged, 3)}. That understates losses and extremes. A replay follows every "
             f"point."
         )
     if feeds.shapes and (undrawn := sorted(shapes.undrawn)):
-        yield f"These shapes are not drawn, but read by OpenDSS on the clock: {some(undrawn, 3)}."
+        yield (
+            f"These shapes are not sampled, so OpenDSS reads them at each sample's date and hour: "
+            f"{some(undrawn, 3)}."
+        )
     followed = [each for each in fine if each.name not in feeds.shapes]
     steps = shapes.steps_an_hour(set(feeds.elements), feeds.shapes)
     if followed:

@@ -53,8 +53,8 @@ def downstream_of(network: Network, element: str) -> Downstream:
         nodes, terminal, beyond = source.ports.T, 0, {part[source.bus]}
         if rival := supplied.get(part[source.bus]):
             raise InputError(
-                f"{element} shares its loads with {rival}, so none is behind it alone. Give the "
-                f"series to a line that is the only way to its loads."
+                f"{element} shares its loads with {rival}, so no load is supplied through it "
+                f"alone. Give the series to a line that is the only path to its loads."
             )
     else:
         branch = network.branches.items[network.branches.index[element]]
@@ -114,8 +114,8 @@ def _in_a_loop(network: Network, element: str) -> str:
     ends = set(branches.items[branches.index[element]].buses)
     beside = [each.name for each in branches.items if set(each.buses) == ends]
     beside.remove(element)
-    cause = f"stands beside {some(beside, 3)}" if beside else "is open, or is part of a loop"
+    cause = f"is in parallel with {some(beside, 3)}" if beside else "is open, or is part of a loop"
     return (
-        f"{element} {cause}, so no load is behind it alone. Give the series to the source, or to "
-        f"a line that is the only way to its loads."
+        f"{element} {cause}, so no load is supplied through it alone. Give the series to the "
+        f"source, or to a line that is the only path to its loads."
     )

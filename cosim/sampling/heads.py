@@ -92,7 +92,7 @@ def measured_case(table: Table, rows: Sequence[Row], circuits: Mapping[str, Circ
         present = {*network.branches.index, *(source.name for source in network.sources)}
         if named in ([], [case.lower()]) and present.issuperset(elements):
             return case
-    which = f"the case {named[0]} does not have" if named else "no one case has"
+    which = f"the case {named[0]} does not have" if named else "no single case has"
     raise InputError(f"{table.name}: {which} all of {some(elements)}.")
 
 
@@ -120,11 +120,11 @@ def read_meters(
             ),
             (
                 others and {row.unit or KW, others[0].unit or KW} != {KW},
-                f"{name} has a second series, but only kW add up. Give each its phase.",
+                f"{name} has a second series, but only kW can be added. Give each series its phase.",
             ),
             (
                 others and isnan(row.q_scale) != isnan(others[0].q_scale),
-                f"the series of {name} add up, so all or none of them must have kvar.",
+                f"the series of {name} are added, so all or none of them must have kvar.",
             ),
         ):
             if is_wrong:
@@ -145,8 +145,9 @@ def group_loads(
         free = [load for load in free if load.bus not in head.buses]
         if not loads:
             raise InputError(
-                f"{table.name}: no load is left to take the series of {head.element}. It has none "
-                f"behind it, or each has a series, a row or a nearer head of its own."
+                f"{table.name}: no load is left to take the series of {head.element}. Either it "
+                f"supplies no load, or each of its loads already has a series, a row in this table "
+                f"or a nearer head."
             )
         own = {meter.phase: number for number, meter in enumerate(meters) if meter.head is head}
         has_kvar = any(meters[number].has_kvar for number in own.values())
@@ -168,7 +169,7 @@ def has_own_course(element: Element) -> bool:
 
 
 def _sharing(loads: Sequence[Element]) -> list[Element]:
-    """Those that are fixed or have a shape keep to that, unless no other could take the demand."""
+    """The loads that share a head's series. Fixed or shaped ones do so only if no other is left."""
     rated = [load for load in loads if load.kw > 0] or [load for load in loads if not load.kw]
     return (
         [load for load in rated if not has_own_course(load)]

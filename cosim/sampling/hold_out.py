@@ -9,7 +9,7 @@ from cosim.errors import counted, require
 from cosim.sampling.history import History
 
 _FEWEST_KEPT_DAYS = 7
-# Among weekdays that were taken equally often. Even three days then include a weekend's.
+# The order of weekdays that were taken equally often. Even three days then include a weekend day.
 _TURN_OF_WEEKDAY = np.argsort(np.arange(7) * 3 % 7)
 
 
@@ -25,8 +25,8 @@ class HoldOut:
         too_short = f"A history of {counted(len(days), 'day')} is too short for --hold-out"
         require(
             self.week_count > 0,
-            f"{too_short}: {share:g} of its {counted(len(weeks), 'calendar week')} is no week. "
-            f"Give a larger share, or a longer history.",
+            f"{too_short}: a share of {share:g} of its {counted(len(weeks), 'calendar week')} is "
+            f"less than one week. Give a larger share, or a longer history.",
         )
         is_held = np.isin(self._week, _spread(self.week_count, len(weeks)))
         require(

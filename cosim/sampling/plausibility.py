@@ -33,22 +33,29 @@ def check_plausibility(
     if not (made or used_otherwise):
         raise InputError(
             f"No series of the history ({some(history.names, 3)}) is named after a load, generator"
-            f" or PV system ({some(elements, 3)}). Map them with --assign: element,series,scale."
-            f" For a series measured at the feeder head, the element is 'source'."
+            f" or PV system ({some(elements, 3)}). Use --assign to give a table with the columns"
+            f" element, series and scale. For a series measured at the feeder head, the element is"
+            f" 'source'."
         )
     used = {link.series for link in made}.union(used_otherwise, *parts.values())
     if unused := sorted(set(history.names) - used):
         yield (
-            f"These series are not used, because they drive no element: {some(unused)}. See "
-            f"--assign."
+            f"These series are not used, because they drive no element: {some(unused)}. To use "
+            f"one, give it an element with --assign."
         )
     panels = [link for link in made if link.element.startswith("pvsystem.")]
     if paired := {link.element for link in panels if history.is_paired[history.index[link.series]]}:
-        yield (f"A PV system's kvar is its inverter's, not the series': {some(sorted(paired))}.")
+        yield (
+            f"The inverter sets a PV system's kvar, so the kvar of the series are not used for "
+            f"{some(sorted(paired))}."
+        )
     energies = history.power.real.sum(axis=(0, 1))
     plants = [link for link in made if not link.element.startswith("load.")]
     if idle := {k.element for k in plants if energies[history.index[k.series]] * k.scale < 0}:
-        yield (f"Generation is positive, but these have a negative series: {some(sorted(idle))}.")
+        yield (
+            f"These plants have a negative series, so they consume power: {some(sorted(idle))}. "
+            f"If they should generate, change the sign of their scale with --assign."
+        )
     is_scaled = table is not None and not np.isnan(table.numbers("scale")).all()
     capacities = {} if is_scaled else capacities_kw(circuits)
     yield from _out_of_scale(history, made, elements, capacities, parts)
@@ -67,7 +74,7 @@ def _out_of_scale(
     for link in made:
         element = elements[link.element]
         peak, rating = abs(peaks[history.index[link.series]] * link.scale), abs(element.kw)
-        finding = f"{link.element} peaks at {peak:,.4g} kW but is rated {element.kw:,.4g}"
+        finding = f"{link.element} peaks at {peak:,.4g} kW but is rated {element.kw:,.4g} kW"
         if peak > OUT_OF_SCALE * rating > 0 and peak > capacities.get(element.bus, np.inf):
             series = max(
                 parts.get(link.series, [link.series]), key=lambda s: peaks[history.index[s]]
@@ -82,8 +89,8 @@ def _out_of_scale(
             doubtful[finding] = None
     if doubtful:
         yield (
-            f"Are these series in kW, not watts or per unit? {some(doubtful, 3)}. Give a scale "
-            f"with --assign if not; an empty one puts the peak at the rating."
+            f"Some series may be in watts or per unit, and not in kW: {some(doubtful, 3)}. If so, "
+            f"give a scale with --assign. An empty scale makes the peak equal to the rating."
         )
 
 

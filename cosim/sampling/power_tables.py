@@ -59,7 +59,7 @@ def read_power_table(table: pd.DataFrame, circuit: Circuit) -> Fed:
         require(False in found, f"The table has the reactive power of {name}, but not the active.")
         if isinstance(owner, str):
             is_whole = (True in found) == (shapes[name].reactive is not None)
-            require(is_whole, f"Give {name}_q if, and only if, the feeder's shape has a Q.")
+            require(is_whole, f"Give {name}_q if the feeder's shape has a qmult, and only then.")
         kvar_per_kw = 0 if isinstance(owner, str) else owner.kvar_per_kw
         powers[name] = found[False] + 1j * found.get(True, found[False] * kvar_per_kw)
     feeds = Feeds(
@@ -101,7 +101,7 @@ def _element(heading: str, names: ElementNames, circuit: Circuit) -> tuple[Eleme
         (len(found) > 1, f"it could be {some([each.name for each in found])}"),
         (circuit.is_frozen, "LoadModel=Admittance holds every element at its rating"),
         (element.is_dispatched, "a GenDispatcher sets that power"),
-        (is_reactive and element.kind == "pvsystem", "a PV system's kvar is its inverter's"),
+        (is_reactive and element.kind == "pvsystem", "the inverter sets a PV system's kvar"),
     ):
         require(not is_barred, f"The column {heading} cannot be used: {reason}.")
     return element, is_reactive

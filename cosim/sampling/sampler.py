@@ -58,22 +58,25 @@ class Sampler:
         self._read(Inputs(), {opened._case_name: opened}, options)
 
     def draw(self, seed: int = Seeded.seed, sample: int = 1) -> pd.DataFrame:
-        """One week or year.
+        """Draw one synthetic week or year.
 
         Parameters
         ----------
         seed : int, default 0
             The same seed gives the same draws.
         sample : int, default 1
-            Its number. `assess` runs these same samples for the same seed and options.
+            The number of the sample. `assess` runs the same samples for the same seed and options.
 
         Returns
         -------
         DataFrame
-            A row an hour, for `Simulation.run`. A week begins on a Monday, and is dated in its
-            season. The columns are `ELEMENT_kw` and `ELEMENT_kvar`: what a load draws or a
-            generator gives. Elements that follow a shape of the feeder's own have none. That
-            shape's values are in the column `loadshape.NAME`, and its Q in `loadshape.NAME_q`.
+            The table has a row for each hour, and can be given to `Simulation.run`. A week begins
+            on a Monday, and its dates lie in its season. The columns `ELEMENT_kw` and
+            `ELEMENT_kvar` hold the power that a load draws or a generator produces.
+
+            An element that follows one of the feeder's own loadshapes has no columns. Instead,
+            `loadshape.NAME` holds the values of that loadshape, and `loadshape.NAME_q` holds its
+            reactive values.
 
         Examples
         --------
@@ -83,7 +86,7 @@ class Sampler:
         """
         Seeded(seed=seed)
         require(
-            isinstance(sample, Integral) and sample > 0, "`sample` is a whole number from 1 up."
+            isinstance(sample, Integral) and sample > 0, "`sample` must be a whole number from 1 up."
         )
         drawn = next(self._series.draw(seed, sample - 1))
         days = self._series.days + pd.Timedelta(days=self._series.days_to_its_season(drawn))
@@ -91,13 +94,16 @@ class Sampler:
 
     @property
     def history(self) -> pd.DataFrame:
-        """The history itself, in the form of a draw. The feeder's own shapes keep to the clock."""
+        """The history itself, as a table like that of `draw`.
+
+        It has no columns for the feeder's own loadshapes. OpenDSS reads those at each row's time.
+        """
         history, assignment = self._assigned.history, self._assignment.on_the_clock()
         return power_table(history, assignment, history.power, time_stamps(history.days))
 
     @property
     def notes(self) -> list[str]:
-        """What was assumed or left out in reading the history and assigning it to elements."""
+        """What cosim assumed or left out when it read the history and assigned it to elements."""
         return list(map(with_arguments, self._inputs.notes))
 
     def __repr__(self) -> str:

@@ -31,7 +31,10 @@ class Schedule:
     shares: Floats
     """Of the year."""
     decks: Floats
-    """How many weeks each deals before any comes again. Infinite if its draws are independent."""
+    """By season, the number of weeks that are drawn without replacement before any is used again.
+
+    It is infinite if the season's draws are independent.
+    """
     labels: Ints
     """By sample."""
     weeks: Ints | None = None

@@ -24,7 +24,7 @@ REPLICATE_SIZE = 10
 """How many samples one Latin hypercube holds."""
 
 _FEWEST_WEEKS_A_DECK = 8
-"""With fewer, the place within a rank adds too much for an interval to count on the dealing."""
+"""For a season with fewer weeks, the confidence interval takes the draws as independent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class SeriesSampler:
         self.notes = list(self._strata.notes)
         if stratified and self._by_season:
             self.notes.append(
-                "Weeks are stratified by season already, so --stratified adds nothing."
+                "Weeks are already stratified by season, so --stratified has no effect."
             )
         if spare := len(given) - len(history.days):
             are_first = given[spare] == history.days[0]
@@ -85,13 +85,13 @@ class SeriesSampler:
                 f"the first {counted(spare, 'day')}" if are_first else counted(spare, "earlier day")
             )
             self.notes.append(
-                f"Days are drawn from whole years, so that no season counts twice: "
-                f"{days} of the history are not used."
+                f"Days are drawn from whole years, so that no season counts twice. This leaves "
+                f"out {days} of the history."
             )
         if len(history.days) < 330:
             self.notes.append(
-                f"The history holds {counted(len(history.days), 'day')}. Annual figures take them "
-                f"as typical of the whole year."
+                f"The history holds {counted(len(history.days), 'day')}. The annual figures assume "
+                f"that these days are typical of the whole year."
             )
 
     def draw(self, seed: int, first: int = 0) -> Iterator[Sample]:

@@ -13,7 +13,7 @@ _FEWEST_DAYS_A_TYPE = 2
 
 
 class TooShortError(InputError):
-    """To draw days from."""
+    """The history has too few days to draw from."""
 
 
 class Strata:
@@ -41,8 +41,8 @@ class Strata:
             if counts[labels].min() >= fewest:
                 return labels
             self.notes = [
-                f"The history has fewer than {_FEWEST_DAYS_A_WEEKDAY} of some weekday{scope}, so "
-                f"days are drawn as workdays and weekend days."
+                f"The history does not have every day of the week {_FEWEST_DAYS_A_WEEKDAY} times"
+                f"{scope}, so days are grouped only into workdays and weekend days."
             ]
         remedy = "Use --period=week" if scope else "Use `cosim replay`"
         raise TooShortError(

@@ -278,7 +278,7 @@ def test_draws_have_the_heads_energy_and_the_feeder_is_left_alone(small, history
     ("extra", "text", "message"),
     [
         ("New Line.tie bus1=src bus2=b", "Line.one,h", r"row 1: line\.one .* part of a loop"),
-        ("New Line.twin bus1=a bus2=b", "Line.two,h", r"line\.two stands beside line\.twin"),
+        ("New Line.twin bus1=a bus2=b", "Line.two,h", r"line\.two is in parallel with line\.twin"),
         ("New Vsource.far bus1=b basekv=11", "source,h", r"shares its loads with vsource\.far"),
         ("", "source,h\nLine.one,h", r"no load is left to take the series of vsource\.source"),
         ("", "source,h\nsource,h", r"row 2: vsource\.source is assigned 'h' a second time"),

@@ -229,7 +229,7 @@ def test_inputs_that_have_no_effect_are_noted(small, write):
         "not used: mroe",
         "rate load.shop differently",
         "negative series",
-        "its inverter's",
+        "inverter sets a PV system's kvar",
     ):
         assert words in notes
 
@@ -256,7 +256,7 @@ def test_watts_that_no_line_could_carry_are_refused_and_per_unit_is_questioned(s
         cosim.replay(small(), history=history[["farm"]].iloc[:24] * 1000)
     feeder = small("New Load.home bus1=b kv=11 kw=8")
     per_unit = history[["farm"]].iloc[:24].set_axis(["home"], axis=1) / 600
-    assert any("per unit?" in note for note in cosim.replay(feeder, history=per_unit).notes)
+    assert any("in watts or per unit" in note for note in cosim.replay(feeder, history=per_unit).notes)
 
 
 def test_a_file_of_one_series_drives_the_element_that_it_is_named_after(small, write, history):

@@ -226,7 +226,7 @@ def test_a_loggers_marker_is_a_gap_but_a_real_export_is_not():
     frame.iloc[10] = -999
     built, notes = build(frame)
     assert built.power[0, 10].tolist() == [10, -999]
-    assert "row 11: -999 is taken for a gap" in notes[0]
+    assert "row 11: -999 looks like a code for a missing value" in notes[0]
 
 
 def test_four_years_and_an_empty_column():

@@ -135,7 +135,7 @@ def test_a_plain_name_is_in_kw_as_ever_and_the_option_is_for_columns_with_no_uni
     assert series["energy_kwh"].tolist() == [KWH, KWH]
     assert "taken as kW" in notes
     assert inspected(frame, unit="MW")[0]["energy_kwh"].tolist() == [1000 * KWH, KWH]
-    with pytest.raises(InputError, match="`unit` 'kg' is none of"):
+    with pytest.raises(InputError, match="`unit` 'kg' must be W, kW"):
         inspected(frame, unit="kg")
 
 
@@ -204,7 +204,7 @@ def test_days_of_daily_readings_amid_hourly_ones_are_no_spikes():
     energy = house(days=28)
     daily = energy["2023-05-15":].resample("D").sum()
     _, notes = assert_is_the_house(pd.concat([energy[:"2023-05-14"], daily]).to_frame("a kWh"))
-    assert "fit no interval" in notes
+    assert "do not fit the time step" in notes
 
 
 @pytest.mark.parametrize(
@@ -259,7 +259,7 @@ def test_an_idle_export_register_and_a_net_one_near_balance():
     energy = house() - 51 / 5 * house().index.hour.isin(range(10, 15))
     found = hourly((30_000 + energy.cumsum() - energy).to_frame("a kWh"))
     np.testing.assert_allclose(found, energy)
-    assert "put that word in the heading" in inspected((0 * count + 45_210).to_frame("a kWh"))[1]
+    assert "'register' in the heading" in inspected((0 * count + 45_210).to_frame("a kWh"))[1]
 
 
 @pytest.mark.parametrize("is_pv", [False, True])
@@ -332,7 +332,7 @@ def test_an_export_that_begins_with_its_panels_or_lists_no_zeros():
 def test_rows_of_bad_quality_are_gaps():
     rows = house().to_frame("a").assign(Quality="Good")
     rows.iloc[30] = 0.0, "Bad"
-    assert "1 row with the quality bad" in assert_is_the_house(rows)[1]
+    assert "'Quality' marks 1 row as bad" in assert_is_the_house(rows)[1]
 
 
 def test_a_mistyped_number_is_no_status(write):

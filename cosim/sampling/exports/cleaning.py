@@ -37,7 +37,7 @@ class Trace:
     is_even: Bools | None = None
     """The hours within a register's dropouts. Their sum is known, but not their shape."""
     hours_lacking: float = 0.0
-    """In all, from the hours that have only some of their readings."""
+    """The total time without a reading, within the hours that have some readings."""
     has_zeros: bool = True
     is_irregular: bool = False
     may_be_register: bool = False
@@ -92,7 +92,7 @@ class Cleaner:
                 self._times = wall - HOUR * summer
                 self._map_hours(summer)
         self.findings: dict[str, list[str]] = defaultdict(list)
-        """What there is to say, and of which channels."""
+        """For the notes: a sentence, and the series that are listed after it."""
         self._said: set[str] = set()
 
     def trace(
@@ -134,23 +134,17 @@ class Cleaner:
     def _of_intervals(self, name: str, times: Ints, values: Floats, is_energy: bool) -> Trace:
         found = intervals_of(times, values, is_energy, self._are_ends)
         if found.is_irregular:
-            how = (
-                "each energy is spread over its own interval"
-                if is_energy
-                else "each value holds until the next"
-            )
-            self.findings[f"the rows come at irregular times, so {how}"].append(name)
+            how = "is spread over its own interval" if is_energy else "holds until the next row"
+            self.findings[f"these series have irregular times, so each value {how}"].append(name)
         if found.strays:
-            self.findings["readings that fit no interval are left out"].append(
-                f"{name} ({found.strays:,})"
-            )
+            finding = "readings that do not fit the time step are left out of these series"
+            self.findings[finding].append(f"{name} ({counted(found.strays, 'reading')})")
         powers = found.as_power() if is_energy else found
         means, lacking = hourly_means(powers, 24 * len(self.days))
         if not found.is_irregular and (is_zero := unlisted_zeros(means, is_energy)) is not None:
             means[is_zero] = 0
-            self.findings["the hours with no row recur so often that they are taken as 0"].append(
-                name
-            )
+            finding = "these series seem to omit their zeros, so hours with no value are taken as 0"
+            self.findings[finding].append(name)
         return Trace(
             means,
             found.step / 1000,
@@ -163,11 +157,11 @@ class Cleaner:
     def _of_register(self, name: str, times: Ints, values: Floats) -> Trace:
         is_known, hours = ~np.isnan(values), 24 * len(self.days)
         found, faults = registers.differences(times[is_known], values[is_known])
-        self.findings["a register that counts up is turned into power"].append(name)
+        finding = "these series are cumulative meter registers, so their differences are used"
+        self.findings[finding].append(name)
         if faults:
-            self.findings["a register's dropouts and restarts are taken for gaps"].append(
-                f"{name} ({faults:,})"
-            )
+            finding = "these registers have dropouts or restarts, which are treated as gaps"
+            self.findings[finding].append(f"{name} ({counted(faults, 'reading')})")
         means, _ = hourly_means(found.as_power(), hours)
         long = np.where(np.asarray(found.lengths) > 1.5 * HOUR, found.lengths / HOUR, 0)
         is_even = self._on_the_wall(spread(found.starts, found.lengths, long, hours)) > 0.5
@@ -198,7 +192,10 @@ class Cleaner:
             first, table = int(np.argmax(is_marker)), self._export.table
             if self._is_news(f"{values[first]}"):
                 place = table.place(channel.row_of(first))
-                table.notes.append(f"{place}: {values[first]:.10g} is taken for a gap.")
+                table.notes.append(
+                    f"{place}: {values[first]:.10g} looks like a code for a missing value, so it "
+                    f"is treated as a gap."
+                )
         return np.where(is_marker, np.nan, values)
 
     def _once_each(
@@ -241,18 +238,20 @@ class Cleaner:
             listed = some(hours.unique().strftime("%Y-%m-%d %H:%M"))
             if self._is_news(listed):
                 table.notes.append(
-                    f"{table.name}: the clock repeats {listed}; the values are averaged."
+                    f"{table.name} repeats the hour {listed}, as at the end of daylight saving. "
+                    f"The repeated values are averaged."
                 )
         elif export.layout != WIDE and len(times) <= count / 100:
-            finding = "where a time is there twice with different values, they are averaged"
+            finding = "these series have two different values for one time, which are averaged"
             self.findings[finding].append(f"{name} ({counted(len(times), 'time')})")
         else:
             reading = int(readings[np.argmax(is_doubtful)])
             time = self._wall_clock[channel.codes[reading]]
             raise table.error(
                 channel.row_of(reading),
-                f"{time} is there twice for '{name}', with different values. Give each row its "
-                f"date and its time of day, and name the meters in a column 'meter'.",
+                f"{time} appears twice for '{name}', with different values. Check that each row "
+                f"has a date and a time of day. If the rows are from several meters, name them in "
+                f"a column 'meter'.",
             )
         return not is_doubtful.any()
 

@@ -74,7 +74,7 @@ def find_clock(table: Table, start: str | None, step: str | None) -> Clock:
     else:
         if start or step:
             table.notes.append(
-                f"{table.name} has its own times, so --start and --step do not apply."
+                f"{table.name} has its own times, so --start and --step are not used for it."
             )
         if clock.is_daily:
             clock = _within_the_day(table, clock, of_day, others)
@@ -192,7 +192,7 @@ def _step_of_day(table: Table, of_day: Sequence[str]) -> str | None:
     codes, cells, times = _times_of_day(table, column)
     for row in 1 + np.flatnonzero(_gaps_s(times.clock[codes]) != usual):
         reason = f"{cells[codes[row]]} does not come {usual:g} s after {cells[codes[row - 1]]}."
-        raise table.error(row, f"{reason} Times with no date must be evenly spaced: add the dates.")
+        raise table.error(row, f"{reason} Times with no date must be evenly spaced. Add the dates.")
     return f"{usual:g}s"
 
 
@@ -246,7 +246,8 @@ def _whole_numbers(table: Table, column: str, rows: Ints) -> Floats:
     ]
     if None in matches:
         code = matches.index(None)
-        raise table.error(np.argmax(codes == code), f"{column} '{cells[code]}' is no whole number.")
+        reason = f"{column} '{cells[code]}' is not a whole number."
+        raise table.error(np.argmax(codes == code), reason)
     numbers: Floats = np.array([float(match[1]) for match in matches if match])[codes[rows]]
     return numbers
 
@@ -263,8 +264,8 @@ def _minutes(
     count = periods.periods_a_day(numbers.max() + 1 - first)
     if count is None:
         raise InputError(
-            f"{table.name}: '{table.headings[column]}' counts up to {numbers.max():g}, which fits "
-            f"no number of hours or periods in a day."
+            f"{table.name}: the column '{table.headings[column]}' counts up to {numbers.max():g}, "
+            f"but a day can have only 24, 48, 96, 144 or 288 periods."
         )
     if not first and count == 24:
         return 60 * numbers, False
@@ -298,9 +299,9 @@ def _counted(table: Table, start: str | None, step: str | None, has_hours: bool)
             f"--start=2024-01-01, and --step if it is not hourly."
         )
     if len(set(spacing := np.diff(table.lines))) > 1:
-        reason = "a row before this is empty or a comment, which leaves its time in doubt."
+        reason = "a row before this one is empty or a comment, so the later times are uncertain."
         row = 1 + np.argmax(spacing > spacing.min())
-        raise table.error(row, f"{reason} Remove that row, or mark its values as n/a.")
+        raise table.error(row, f"{reason} Remove that row, or write n/a as its values.")
     times = pd.date_range(_parse_start(start), periods=len(table), freq=_parse_step(step))
     return Clock(np.arange(len(table)), Times(times), is_said_to_start=True)
 

@@ -28,6 +28,7 @@ class Described:
     is_register: bool = False
     aliases: tuple[str, ...] = ()
     is_loose: bool = False
+    """As in `Meaning`."""
     is_spare: bool = False
     """An import or an export by itself, which is kept only if it is asked for."""
 
@@ -124,7 +125,10 @@ class _Describer:
         ]
         if 0 < len(idle) < len(self.headings):
             table = self._export.table
-            table.notes.append(f"{table.name}: these columns hold no power: {some(idle)}.")
+            table.notes.append(
+                f"{table.name}: these columns are not used, because they do not seem to hold power "
+                f"or energy: {some(idle)}."
+            )
             self.headings = {name: m for name, m in self.headings.items() if name not in idle}
 
     def _unit(self, channel: Channel) -> tuple[Unit | None, str]:

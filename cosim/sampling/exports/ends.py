@@ -19,7 +19,9 @@ def marks_ends(export: Export, option: Stamps | None) -> bool:
     clock, table = export.clock, export.table
     if clock.marks:
         if option:
-            table.notes.append(f"{table.name} states its intervals, so --stamps does not apply.")
+            table.notes.append(
+                f"{table.name} shows where its intervals start, so --stamps is not used for it."
+            )
         return clock.marks == "end"
     if option or clock.is_said_to_start:
         return option == "end"
@@ -27,9 +29,9 @@ def marks_ends(export: Export, option: Stamps | None) -> bool:
     if clock.is_said_to_end or _IN_MARGINS.search(table.margins.lower()):
         if runs_like == "start":
             raise InputError(
-                f"{table.name} says that its times are the ends of their intervals, but its days "
-                f"begin at 00:00 and stop short of midnight, as starts do. Say which they are, "
-                f"with --stamps=start or --stamps=end."
+                f"{table.name} says that its times are the ends of their intervals. But they run "
+                f"from 00:00 to one step before midnight, as start times do. Give "
+                f"--stamps=start or --stamps=end."
             )
         table.notes.append(f"{table.name}: each time is the end of its interval, as the file says.")
         return True
@@ -44,7 +46,7 @@ def marks_ends(export: Export, option: Stamps | None) -> bool:
 
 
 def _whole_days(times: pd.DatetimeIndex) -> Stamps | None:
-    """The reading in which the times fill whole days, if there is one."""
+    """Whether the times cover whole days if they are starts, or if they are ends, or neither."""
     minutes = times.round("min").unique().sort_values()
     if len(minutes) < 3:
         return None

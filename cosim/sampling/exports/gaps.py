@@ -113,7 +113,10 @@ class LikeDays:
         interpolate(values, is_gap & np.isnan(values))  # an hour of the day that is never read
 
     def _best_guides(self, indices: list[int]) -> list[list[tuple[int, float]]]:
-        """With their slopes, from the changes since the same hour a week or a day before."""
+        """For each of these series, the three others that it follows best, with the slopes.
+
+        The fit compares their changes since the same hour a week before, or a day before.
+        """
         lag = HOURS * (7 if self._days > 28 else 1)
         hours = np.arange(lag, HOURS * self._days)
         if len(hours) > _COMPARED_HOURS:

@@ -48,7 +48,7 @@ def read_green_button(text: str, name: str) -> Table:
         reading, point = _above(entry, readings), _above(entry, points)
         linked = [kind for kind in kinds if reading and kind.address in reading.related]
         if len(linked or kinds) != 1:
-            raise InputError(f"{name}: it does not say which ReadingType '{entry.address}' has.")
+            raise InputError(f"{name} does not say which ReadingType '{entry.address}' has.")
         frame = _frame(rows, (linked or kinds)[0].element, name)
         is_titled = point and point.title and titles.count(point.title) == 1
         meter = point and (point.title if is_titled else point.address.rpartition("/")[2])
@@ -63,7 +63,7 @@ def read_green_button(text: str, name: str) -> Table:
 
 def _entries(text: str, name: str) -> list[_Entry]:
     if "<!ENTITY" in text:
-        raise InputError(f"{name} declares XML entities, which no Green Button file needs.")
+        raise InputError(f"{name} declares XML entities, which cosim does not read for safety.")
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml [^>]*>", "", text))
     except ElementTree.ParseError as error:
@@ -85,7 +85,7 @@ def _entries(text: str, name: str) -> list[_Entry]:
 
 
 def _above(entry: _Entry, others: list[_Entry]) -> _Entry | None:
-    """By its address, or by the list that it is in."""
+    """The one of `others` that the entry belongs to, by its address or by a related link."""
     for other in others:
         if any(
             f"{entry.address}/".startswith(f"{each}/") for each in (other.address, *other.related)

@@ -14,7 +14,7 @@ DAY = 24 * HOUR
 _PARTS_OF_SIXTY = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
 _STEPS = np.concatenate([1000 * _PARTS_OF_SIXTY, 60_000 * _PARTS_OF_SIXTY, [HOUR]])
 _RUN = 6
-"""So many equal steps in a row are the meter's own, and no accident of gaps."""
+"""A spacing that occurs this many times in a row is the meter's step, and not a run of gaps."""
 _LONGEST_IRREGULAR = 3 * HOUR
 _INCLUSIVE_ENDS = (1, 1000, 60_000)
 """00:59 and 00:59:59 both close the hour."""
@@ -22,7 +22,7 @@ _INCLUSIVE_ENDS = (1, 1000, 60_000)
 
 class TooCoarseError(ValueError):
     def __init__(self, step: float) -> None:
-        super().__init__(f"a row every {step / HOUR:.3g} hours, not every hour")
+        super().__init__(f"a row every {step / HOUR:.3g} hours")
 
 
 class Intervals(NamedTuple):
@@ -194,7 +194,7 @@ def _slots(times: Ints, grid: int) -> tuple[Ints, Bools, bool]:
 
 
 def _lengths(starts: Ints, steps: Ints) -> Ints:
-    """Until the next reading, unless the steps around are shorter. 0 amid rare readings."""
+    """Each reading lasts until the next, or for one local step. 0 where steps exceed an hour."""
     gaps = _rounded(np.diff(starts))
     padded = np.pad(gaps, (_RUN, _RUN))
     shortest = minimum_filter1d(padded, _RUN, origin=-(_RUN // 2))

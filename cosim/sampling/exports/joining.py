@@ -113,7 +113,10 @@ def _named(
             named.append(each)
         if shared:
             listed = some([f"{label}.{name}" for name in sorted(shared)])
-            notes.append(f"{parts[0].file} shares column names with another file: use {listed}.")
+            notes.append(
+                f"{parts[0].file} has the same column names as another file, so its series are "
+                f"called {listed}."
+            )
     return named, aliases
 
 
@@ -128,7 +131,9 @@ def _paired(parts: list[Part], notes: list[str]) -> list[Part]:
     for (name, _), count in Counter((each.name, each.is_reactive) for each in parts).items():
         if count > 1:
             files = dict.fromkeys(each.file for each in parts if each.name == name)
-            raise InputError(f"{some(files)}: '{name}' is twice.")
+            raise InputError(
+                f"{some(files)}: the series '{name}' appears twice. Rename or remove one of them."
+            )
     active = {each.name: each for each in parts if not each.is_reactive}
     single = active.keys() - {each.name for each in parts if each.is_reactive}
     paired, lone = [], []
@@ -155,10 +160,9 @@ def _paired(parts: list[Part], notes: list[str]) -> list[Part]:
             raise InputError(f"{each.file}: '{each.name}' has kvar but no kW column.{hint}")
         elif not each.is_spare:
             lone.append(each.name)
-    notes += [
-        (
+    if lone:
+        notes.append(
             f"These series of kvar are not used, because no series of kW belongs to them: "
             f"{some(lone)}."
         )
-    ] * bool(lone)
     return paired

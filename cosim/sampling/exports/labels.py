@@ -29,7 +29,7 @@ _QUALITY = r"quality|status|flags?|validity|qualite"
 _SUFFIX = re.compile(r"([eq])\d|([bk])\d")
 _SAMPLED_ROWS, _MOST_KINDS, _LEADING_COLUMNS = 200_000, 64, 8
 _LEAST_GAIN = 0.03
-"""Of the rows. A flag for the hour that daylight saving repeats gains less."""
+"""A column is a key only if it separates this share of the rows. A daylight-saving flag is not."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def _by_heading(table: Table, columns: Sequence[str]) -> list[str]:
 def _keys(
     table: Table, clock: Clock, named: list[str], candidates: list[str], kinds: list[str]
 ) -> list[str]:
-    """The fewest columns that leave each series with rows which do not crowd each other."""
+    """The fewest columns that split the rows into series with at most one row for each step."""
     times = clock.times.clock if clock.times.utc_offset is None else clock.times.utc
     moments, codes = times.to_numpy().astype("M8[ms]").astype(np.int64), clock.codes
     if len(table) > _SAMPLED_ROWS:

@@ -1,4 +1,4 @@
-"""Find a table's layout, and give its channels alike whichever that is."""
+"""Find a table's layout, and split it into channels, which are the same for every layout."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +31,7 @@ _TOTAL = re.compile(rf"\b(sub|grand )?({'|'.join(_TOTAL_WORDS)})\b")
 _BAD = re.compile(r"(bad|invalid|missing|null|fail|error|no data|n$|ungültig|geen gegevens).*")
 _AMOUNT = re.compile(r"(-?[\d.,]+) ?([a-z]{1,5})")
 _GUARDS = re.compile(r"""^(='|="?|')(?=\d+"?$)|(?<=\d)"$|(?<=\d{3})\.0$""")
-"""What keeps a long number whole in a spreadsheet, and what pandas adds to one."""
+"""Marks around a meter's number: a spreadsheet's quotes, as in ="007", and the .0 of pandas."""
 _MOST_CLOSING_ROWS = 10
 
 
@@ -85,10 +85,13 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
     spoken_for |= {*labels.qualities, *labels.serials}
     free = [name for name in columns if name not in spoken_for]
     if remarks := [name for name in free if name not in numeric]:
-        table.notes.append(f"{table.name}: these columns hold no numbers: {some(remarks)}.")
+        table.notes.append(
+            f"{table.name}: these columns are not used, because they hold no numbers: "
+            f"{some(remarks)}."
+        )
     valued = [name for name in free if name in numeric]
     if not valued:
-        raise InputError(f"{table.name} has times but no series.")
+        raise InputError(f"{table.name} has times but no series of numbers.")
     cells = dict(zip(valued, _numbers(table, valued), strict=True))
     for column in labels.qualities:
         is_bad = _marked_bad(table, column)
@@ -129,7 +132,10 @@ def _with_dated_rows(table: Table) -> Table:
         if is_total.any():
             rows = np.flatnonzero(is_total)
             count = counted(len(rows), "row")
-            table.notes.append(f"{table.place(rows[0])}: {count} of totals left out.")
+            table.notes.append(
+                f"{table.name}: cosim left out {count} of totals, starting at {table.line_word} "
+                f"{table.lines[rows[0]]}."
+            )
             table = table.take(np.flatnonzero(~is_total))
             codes, cells = table.labels(column)
         if "" in cells and not any(":" in cell for cell in cells):
@@ -225,7 +231,9 @@ def _same_row(row: int, place: int) -> int:
 def _numbers(table: Table, columns: Sequence[str]) -> list[Floats]:
     found = [table.numbers_among_words(name) for name in columns]
     if words := dict.fromkeys(word for _, words in found for word in words):
-        table.notes.append(f"{table.name}: these words are taken for gaps: {some(words)}.")
+        table.notes.append(
+            f"{table.name}: cells with these words are treated as gaps: {some(words)}."
+        )
     return [values for values, _ in found]
 
 
@@ -242,7 +250,10 @@ def _marked_bad(table: Table, column: str) -> Bools:
     is_bad: Bools = np.isin(cells, bad)[codes]
     if bad:
         count = counted(int(is_bad.sum()), "row")
-        table.notes.append(f"{table.name}: {count} with the {column} {some(bad)} taken for gaps.")
+        table.notes.append(
+            f"{table.name}: the column '{table.headings[column]}' marks {count} as {some(bad)}. "
+            f"The marked values are treated as gaps."
+        )
     return is_bad
 
 

@@ -32,7 +32,7 @@ def read_nem12(grid: Grid, name: str) -> Table:
     starts = np.flatnonzero(kinds == _DETAILS)
     if not len(starts) or _DAY not in kinds:
         raise InputError(
-            f"{name} has no interval data (records 200 and 300). Ask for NEM12, and not NEM13."
+            f"{name} has no interval data (records 200 and 300). cosim reads NEM12, but not NEM13."
         )
     labels, values, dates, minutes, lines = [], [], [], [], []
     for start, end in zip(starts, [*starts[1:], len(cells)], strict=True):
@@ -58,7 +58,7 @@ def read_nem12(grid: Grid, name: str) -> Table:
     columns["start"] = _starts(np.concatenate(dates), np.concatenate(minutes))
     columns["interval value"] = Column(np.concatenate(values))
     table = table_of(name, columns, np.concatenate(lines), "line")
-    table.notes.append(f"{name} is NEM12, whose times are UTC+10 all year.")
+    table.notes.append(f"{name} is a NEM12 file, so its times are in UTC+10 all year.")
     return table
 
 

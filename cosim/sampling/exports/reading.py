@@ -44,7 +44,7 @@ def read_survey(
         _read(inputs, role, as_list(getattr(options, role))) for role in ("history", "reactive")
     )
     if not active:
-        require(not reactive, "--reactive holds the kvar of a history. Give that with --history.")
+        require(not reactive, "--reactive gives only the kvar. Give the kW with --history.")
         require(
             not (options.start or options.step or options.timezone),
             "--start, --step and --timezone go with --history.",
@@ -75,7 +75,10 @@ def read_survey(
 
 def bundled_year(inputs: Inputs) -> History:
     history, inputs.checksums["bundled year"] = _read_bundled_year()
-    inputs.note("With no --history, the bundled year is used: German load, PV and wind of 2016.")
+    inputs.note(
+        "No --history was given, so the bundled year is used. It has German load, PV and wind "
+        "data of 2016."
+    )
     return history
 
 
@@ -104,5 +107,5 @@ def _parse_unit(written: str | None) -> Unit | None:
         return None
     unit = unit_of(str(written))
     if unit is None or unit.quantity in ("other", "kvar"):
-        raise InputError(f"--unit '{written}' is none of W, kW, MW, Wh, kWh, MWh, kVA and A.")
+        raise InputError(f"--unit '{written}' must be W, kW, MW, Wh, kWh, MWh, kVA or A.")
     return unit

@@ -13,9 +13,10 @@ _FASTEST = 10
 
 
 def is_register(times: Ints, values: Floats, is_energy: bool, is_named_so: bool) -> bool | None:
-    """From known values in time order. None for an energy that may be one that stands still.
+    """Whether these values, in time order and with no NaN, are a cumulative register's.
 
-    With no unit of energy, a straight line is a ramp.
+    None for an energy that hardly changes, which may be an idle register or a steady load.
+    Without a unit of energy, a straight line counts as a ramp of power.
     """
     if _swings(values[:_SAMPLED]) or len(values) < 2:
         return False
@@ -68,7 +69,7 @@ def _swings(values: Floats) -> bool:
 
 
 def differences(times: Ints, readings: Floats) -> tuple[Intervals, int]:
-    """The energy between sound readings, and how many others there were, or breaks in the count."""
+    """The energy between good readings, and the number of bad readings and of restarts."""
     gaps = np.diff(times)
     if (usual := int(np.median(gaps)) if len(gaps) else DAY) > 1.1 * HOUR:
         raise TooCoarseError(usual)

@@ -25,6 +25,7 @@ Doubt: TypeAlias = Literal["", "unit", "apparent", "no power"]
 """It may be a power in an unknown unit; it is in kVA or amps; or it is something else."""
 
 _UNSTATED = "none stated"
+_LEFT_OUT = "these series are left out, because they have"
 _LARGE_KW = 1000
 
 
@@ -58,7 +59,8 @@ def parts_of(
     """It adds to the table's notes."""
     table, findings = export.table, cleaner.findings
     described = describe(export, option, elements)
-    traced, refusal = _traces(cleaner, described), f"{table.name} has times but no series."
+    traced = _traces(cleaner, described)
+    refusal = f"{table.name} has times but no series of numbers."
     by_series: dict[tuple[str, bool], list[Described]] = defaultdict(list)
     for each in described:
         by_series[each.name, each.is_reactive].append(each)
@@ -66,18 +68,17 @@ def parts_of(
     parts = []
     for (name, _), channels in by_series.items():
         traces = {each: found for each in channels if isinstance(found := traced[each], Trace)}
-        for error in (
-            found for each in channels if isinstance(found := traced[each], TooCoarseError)
-        ):
-            refusal = f"{table.name} has {error}."
-            findings["left out, with less than a reading an hour"].append(name)
+        for each in channels:
+            if isinstance(error := traced[each], TooCoarseError):
+                refusal = f"{table.name} has {error}, but a history needs at least one an hour."
+                findings[f"{_LEFT_OUT} less than one reading an hour"].append(name)
         if not traces:
-            findings["left out, with no hourly values"] += [name] * (traced[channels[0]] is None)
+            findings[f"{_LEFT_OUT} no values"] += [name] * (traced[channels[0]] is None)
             continue
         traces = _of_one_kind(export, traces, findings)
         parts.append(part := _part(export, cleaner.days, traces))
         if len({each.direction for each in traces}) > 1:
-            findings["the export is taken from the import"].append(name)
+            findings["these series are the import minus the export"].append(name)
         if any(each.unit and each.unit.is_converted for each in traces):
             each_step = " in each step" * part.unit.endswith(("h", "J"))
             heading = next(iter(traces)).channel.heading if export.layout == WIDE else name
@@ -107,7 +108,8 @@ def _traces(
     if any(each.is_register for each in traces.values()):
         return found | {each: trace(each, True) for each in still}
     cleaner.findings[
-        "large energies that hardly change. If they are a register's, put that word in the heading"
+        "some series are large and hardly change, but are read as the energy of each interval. "
+        "Put the word 'register' in the heading if these are cumulative meter readings"
     ] += [each.name for each in still if np.nanmean(traces[each].values) >= _LARGE_KW]
     return found
 
@@ -124,11 +126,13 @@ def _notes(file: str, parts: list[Part], converted: Collection[str], steps: int)
             if steps > 1
             else "are averaged to hours"
         )
-        note = f"{file}: {length} values {fate if step_s * steps < 3600 else 'keep their detail'}."
+        note = f"{file}: {length} values {fate if step_s * steps < 3600 else 'are not averaged'}."
         if any(each.unit == _UNSTATED and not each.question for each in finer):
-            note += " Those with no unit are taken as kW. If they are energy, give --unit=kWh."
+            note += " Values with no unit are taken as kW. If they are energy, give --unit=kWh."
         notes.append(note)
-    return notes + [f"{file}: converted from their units: {some(converted, 3)}."] * bool(converted)
+    if converted:
+        notes.append(f"{file}: these series are converted to kW or kvar: {some(converted, 3)}.")
+    return notes
 
 
 def _of_one_kind(
@@ -154,10 +158,10 @@ def _of_one_kind(
                 for c in (best[0].channel, best[1].channel)
             )
             raise InputError(
-                f"{export.table.name}: '{first}' and '{second}' are one series, '{best[0].name}'. "
-                f"Rename or remove one."
+                f"{export.table.name}: '{first}' and '{second}' are both read as the series "
+                f"'{best[0].name}'. Rename or remove one of them."
             )
-        findings["not used, as another column measures the same flow"] += [
+        findings["these columns are not used, because another column measures the same flow"] += [
             each.channel.heading or each.name for each in rivals if each not in best
         ]
         kept |= {each: traces[each] for each in best}
@@ -246,8 +250,9 @@ def _question(export: Export, described: Described, trace: Trace) -> tuple[str, 
     if unit and unit.quantity != "other":
         held = "amps" if unit.quantity == "A" else "kVA"
         return (
-            f"{subject} is in {held}, not kW. Is it the load at the head of a feeder? Then give it "
-            f"to the source or to a line with --assign. For one load, give its scale to kW there."
+            f"{subject} is in {held}, not kW. If it was measured at the head of a feeder, give it "
+            f"to the source or to a line with --assign. If it is for one load, use --assign to "
+            f"give a scale that converts it to kW."
         ), "apparent"
     if unit:
         return (
@@ -257,17 +262,18 @@ def _question(export: Export, described: Described, trace: Trace) -> tuple[str, 
     if trace.is_register:
         return (
             f"{subject} keeps rising, as a meter's register does, but states no unit. Give "
-            f"--unit=kWh if it is one, or --unit=kW if it is power."
+            f"--unit=kWh if it is a register, or --unit=kW if it is power."
         ), "unit"
     if described.suggests == "other":
         return (
-            f"{subject} states no unit, and its name is not that of a power. If it is one, "
+            f"{subject} states no unit, and its name suggests that it is not power. If it is power, "
             f"give --unit=kW.",
             "no power",
         )
     if described.suggests == "scale":
         return (
-            f"{subject} states no unit, and the file names several. Give its own with --unit.",
+            f"{subject} states no unit, and the file mentions several units. Give the right one "
+            f"with --unit.",
             "unit",
         )
     if described.suggests and trace.step_s != 3600:

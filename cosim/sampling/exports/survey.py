@@ -171,7 +171,7 @@ def _shared_days(
 def _days_worth_filling(
     used: list[Part], is_missing: dict[Part, Bools], span: pd.DatetimeIndex, notes: list[str]
 ) -> Bools:
-    """Not one on which nothing was read for over half the time, or half the series are away."""
+    """A day is dropped if for over half of it no series was read, or half are in very long gaps."""
     missing, away = np.zeros((2, HOURS * len(span)), dtype=np.int32)
     for each in used:
         if hours := np.count_nonzero(is_missing[each]):
@@ -196,7 +196,7 @@ def _days_worth_filling(
             counted(int((~is_kept).sum()), "day"),
             some(span[~is_kept].strftime("%Y-%m-%d")),
         )
-        notes.append(f"Left out for long gaps: {count} ({listed}), in {some(names, 3)}.")
+        notes.append(f"cosim left out {count} ({listed}) because of long gaps in {some(names, 3)}.")
     return is_kept
 
 
@@ -238,8 +238,9 @@ def _filling_notes(survey: Survey, is_filled: dict[Part, Bools | None]) -> list[
         share = 100 * total / hours / len(is_filled)
         first = min(int(kept[part].argmax()) for part in counts)
         notes.append(
-            f"{counted(total, 'missing hour')} filled, {share:.2g} % of the history, in "
-            f"{some(names, 3)}; the first is {time_stamps(survey.days)[first]:%Y-%m-%d %H:%M}. "
+            f"cosim filled {counted(total, 'missing hour')} in {some(names, 3)}, which is "
+            f"{share:.2g} % of the history. The first gap is at "
+            f"{time_stamps(survey.days)[first]:%Y-%m-%d %H:%M}. "
             f"Gaps of up to {gaps.LONGEST_SHORT_GAP_HOURS} hours are interpolated, and longer "
             f"ones are filled from similar days and from the other series."
         )
@@ -247,9 +248,12 @@ def _filling_notes(survey: Survey, is_filled: dict[Part, Bools | None]) -> list[
     if much := {
         f"{p.name} ({counts[p] / hours:.0%})": 0 for p in worst if counts[p] > _MUCH_FILLED * hours
     }:
-        notes.append(f"Much of these series is filled, which smooths their peaks: {some(much)}.")
+        notes.append(
+            f"A large part of these series was filled, so their peaks may be too low: {some(much)}."
+        )
     if partial := dict.fromkeys(p.name for p in is_filled if p.trace.hours_lacking > 0.05):
         notes.append(
-            f"An hour that lacks some readings is the mean of the rest, in {some(partial, 3)}."
+            f"Some hours of {some(partial, 3)} lack a part of their readings. Each of these hours "
+            f"is the mean of the readings that it has."
         )
     return notes

@@ -73,14 +73,14 @@ def on_one_clock(
     if zone is None and in_utc and not local:
         if unzoned:
             raise InputError(
-                f"{some(in_utc)} is in UTC, but {some(unzoned)} states no time zone. Give the "
-                f"latter's with --timezone, such as Europe/Rome, UTC-5 or UTC."
+                f"{some(in_utc)} is in UTC, but {some(unzoned)} states no time zone. Give its "
+                f"zone with --timezone, such as Europe/Rome, UTC-5 or UTC."
             )
-        notes.append("The hours of the day are UTC. For the feeder's own, give --timezone.")
+        notes.append("All times are in UTC. To use the feeder's local time, give --timezone.")
     elif zone is None and zoned and unzoned:
         notes.append(
-            f"With no time zone of its own, {some(unzoned)} is read on the others' local clock. "
-            f"If it keeps another, give that with --timezone."
+            f"No time zone is stated in {some(unzoned)}, so the local time of the other files is "
+            f"assumed. If that is wrong, give the right zone with --timezone."
         )
     target = _parse_zone(zone) if zone else (local or zoned or times)[0]
     clocks = [each.clock if each.utc_offset is None else _moved(each, target) for each in times]
@@ -126,9 +126,10 @@ def _question_daylight_saving(
         for table, each, other in zip(tables, times, hours, strict=True):
             if each.utc_offset is None and len(both := skipped[skipped.isin(other)]):
                 table.notes.append(
-                    f"{table.name} has {both[0]:%Y-%m-%d %H:%M}, which daylight saving skips in "
-                    f"{jumper.name}. If it keeps standard time, the two are an hour apart in "
-                    f"summer: give the times their offsets, or --timezone one such as UTC+1."
+                    f"{table.name} has the time {both[0]:%Y-%m-%d %H:%M}, which daylight saving "
+                    f"skips in {jumper.name}. If it uses standard time all year, the two files are "
+                    f"an hour apart in summer. In that case, add UTC offsets to the times, or give "
+                    f"--timezone a fixed offset such as UTC+1."
                 )
 
 
@@ -141,5 +142,5 @@ def _parse_zone(name: str) -> tzinfo:
     known = {zone.lower(): zone for zone in available_timezones()}
     if text not in known:
         hint = nearest(name, known.values()) or " Give one such as Europe/Rome or UTC-5."
-        raise InputError(f"--timezone '{name}' is no time zone.{hint}")
+        raise InputError(f"--timezone '{name}' is not a known time zone.{hint}")
     return ZoneInfo(known[text])
