@@ -58,9 +58,7 @@ def departures(circuit: Circuit, assignment: Assignment, history: History) -> It
             if each.sets_own_kvar and each.kind != "pvsystem"
         ],
         "A series that is scaled to a rating of 0 kW gives nothing. Use --assign to give a scale "
-        "for": [
-            name for name, (each, _, scale) in driven.items() if not (scale or each.kw)
-        ],
+        "for": [name for name, (each, _, scale) in driven.items() if not (scale or each.kw)],
         **{
             f"OpenDSS's {circuit.shapes.mode} mode does not follow the {kind} shape of": [
                 name for name in ignored if ignored[name] == kind
@@ -119,9 +117,7 @@ def note_time_steps(inputs: Inputs, circuit: Circuit, assignment: Assignment, as
             name for name in coarse if name in fed
         ],
         "OpenDSS takes the nearest point of these shapes, so they change half an interval later "
-        "than the interpolated series do": [
-            name for name in coarse if name not in fed
-        ],
+        "than the interpolated series do": [name for name in coarse if name not in fed],
     }
     inputs.note(*(f"{said}: {some(names, 3)}." for said, names in findings.items() if names))
 

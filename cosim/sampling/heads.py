@@ -120,7 +120,7 @@ def read_meters(
             ),
             (
                 others and {row.unit or KW, others[0].unit or KW} != {KW},
-                f"{name} has a second series, but only kW can be added. Give each series its phase.",
+                f"{name} has a second series, but only kW can be added. Give each its phase.",
             ),
             (
                 others and isnan(row.q_scale) != isnan(others[0].q_scale),

@@ -86,7 +86,8 @@ class Sampler:
         """
         Seeded(seed=seed)
         require(
-            isinstance(sample, Integral) and sample > 0, "`sample` must be a whole number from 1 up."
+            isinstance(sample, Integral) and sample > 0,
+            "`sample` must be a whole number from 1 up.",
         )
         drawn = next(self._series.draw(seed, sample - 1))
         days = self._series.days + pd.Timedelta(days=self._series.days_to_its_season(drawn))

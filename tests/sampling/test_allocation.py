@@ -288,7 +288,7 @@ def test_draws_have_the_heads_energy_and_the_feeder_is_left_alone(small, history
         ("", "Line.onee,h", r"Did you mean 'line\.one'"),
         ("", "source,back,,A", "'back' is negative at 2021-03-01 00:00"),
         ("", "source,big", "Is the series 'big' in kW"),
-        ("", "shop,h,,A\nshop,big", "amps are matched only at a source"),
+        ("", "shop,h,,A\nshop,big", "amps can be matched only at a source"),
     ],
 )
 def test_a_head_that_has_no_meaning_is_refused(small, extra, text, message):

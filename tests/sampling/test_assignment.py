@@ -87,7 +87,7 @@ def test_a_case_may_change_a_shape_under_its_old_name(small, write):
 
 def test_a_series_far_out_of_scale_is_questioned(small):
     result = cosim.replay(small(), history=pd.DataFrame({"shop": RAMP / 24}, DAY), jobs=1)
-    assert any("per unit? load.shop peaks at 1 kW" in note for note in result.notes)
+    assert any("not in kW: load.shop peaks at 1 kW" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
@@ -256,7 +256,9 @@ def test_watts_that_no_line_could_carry_are_refused_and_per_unit_is_questioned(s
         cosim.replay(small(), history=history[["farm"]].iloc[:24] * 1000)
     feeder = small("New Load.home bus1=b kv=11 kw=8")
     per_unit = history[["farm"]].iloc[:24].set_axis(["home"], axis=1) / 600
-    assert any("in watts or per unit" in note for note in cosim.replay(feeder, history=per_unit).notes)
+    assert any(
+        "in watts or per unit" in note for note in cosim.replay(feeder, history=per_unit).notes
+    )
 
 
 def test_a_file_of_one_series_drives_the_element_that_it_is_named_after(small, write, history):
