@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import PurePath
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from cosim.sampling.exports.headings import partner_key
 from cosim.sampling.exports.series import Part, coalesced
 from cosim.sampling.history import HOURS
 
+_Key: TypeAlias = tuple[str, str, bool]
 _DOWNLOADED = ("electricity", "p")
 """The power among the weather of Renewables.ninja and of PVGIS."""
 
@@ -35,13 +37,12 @@ def join(
     """Each list has one file's parts."""
     labels = _file_labels([parts[0].file for parts in active])
     asked_for = {name.partition(".")[0] for name in wanted} if len(active) > 1 else set()
-    if not asked_for.intersection(labels) and (whole := _in_succession(active, notes)):
-        active, labels = [whole], labels[:1]
-    parts, aliases = _named(active, labels, notes)
-    if whole := _in_succession(reactive, notes):
-        reactive = [whole]
+    files = _months_joined(active, [label in asked_for for label in labels], notes)
+    parts, aliases = _named(list(files.values()), [labels[number] for number in files], notes)
     parts += [
-        replace(each, quantity="kvar", heading="") for of_file in reactive for each in of_file
+        replace(each, quantity="kvar", heading="")
+        for of_file in _months_joined(reactive, [False] * len(reactive), notes).values()
+        for each in of_file
     ]
     return Joined(_paired(parts, notes), aliases)
 
@@ -64,14 +65,36 @@ def on_days(part: Part, days: pd.DatetimeIndex) -> Part:
     return replace(part, days=days, trace=trace)
 
 
+def _months_joined(
+    files: Sequence[list[Part]], is_apart: Sequence[bool], notes: list[str]
+) -> dict[int, list[Part]]:
+    """By each file's number. Files that continue one another's series are joined to the first."""
+    groups: list[tuple[list[int], set[_Key]]] = []
+    for number, parts in enumerate(files):
+        own = set() if is_apart[number] else set(map(_key, parts))
+        linked = [group for group in groups if group[1] & own]
+        groups = [group for group in groups if group not in linked]
+        members = sorted([number, *(each for numbers, _ in linked for each in numbers)])
+        groups.append((members, own.union(*(keys for _, keys in linked))))
+    joined: dict[int, list[Part]] = {}
+    for members, _ in groups:
+        whole = _in_succession([files[number] for number in members], notes)
+        joined |= {members[0]: whole} if whole else {number: files[number] for number in members}
+    return dict(sorted(joined.items()))
+
+
+def _key(part: Part) -> _Key:
+    return part.name, part.meter, part.is_reactive
+
+
 def _in_succession(files: Sequence[list[Part]], notes: list[str]) -> list[Part] | None:
     """Files of the same series for one month after another, as one."""
     if len(files) < 2:
         return None
     files = sorted(files, key=lambda parts: parts[0].days[0])
-    by_series: dict[tuple[str, str, bool], list[Part]] = defaultdict(list)
+    by_series: dict[_Key, list[Part]] = defaultdict(list)
     for part in (part for parts in files for part in parts):
-        by_series[part.name, part.meter, part.is_reactive].append(part)
+        by_series[_key(part)].append(part)
     spans = [parts[0].days for parts in files]
     # Each file's days have a spare one at either end.
     # pandas' `intersection` loses days of ranges that are not in nanoseconds.

@@ -116,12 +116,14 @@ def survey_of(
     is_missing = {each: np.isnan(each.trace.values) for each in parts}
     known = {each: HOURS * len(span) - np.count_nonzero(is_missing[each]) for each in parts}
     fewest = min(HOURS, max(known.values()) / HOURS)
-    if absent := {each.name for each in parts if known[each] < fewest}:
+    if scarce := {each for each in parts if known[each] < fewest}:
+        absent = {each.name for each in scarce if not each.is_reactive}
+        listed = absent | {f"the kvar of {each.name}" for each in scarce if each.name not in absent}
         notes.append(
             f"These series are left out, because they have almost no values on the days in "
-            f"use: {some(sorted(absent))}."
+            f"use: {some(sorted(listed))}."
         )
-        parts = [each for each in parts if each.name not in absent]
+        parts = [each for each in parts if each.name not in absent and each not in scarce]
     is_kept = _days_worth_filling(
         [each for each in parts if each.name in used], is_missing, span, notes
     )

@@ -25,7 +25,8 @@ _HOUR = pd.Timedelta(hours=1)
 
 def is_download(table: Table) -> bool:
     """Whether it is from PVGIS or Renewables.ninja, whose times are starts."""
-    return is_from_pvgis(table) or LOCAL_TIME in table.columns or "ninja" in table.margins
+    is_from_ninja = {"time", LOCAL_TIME} <= table.columns.keys() or "ninja" in table.margins
+    return is_from_ninja or is_from_pvgis(table)
 
 
 def is_from_pvgis(table: Table) -> bool:
@@ -82,10 +83,31 @@ def on_one_clock(
             f"No time zone is stated in {some(unzoned)}, so the local time of the other files is "
             f"assumed. If that is wrong, give the right zone with --timezone."
         )
-    target = _parse_zone(zone) if zone else (local or zoned or times)[0]
+    target = _parse_zone(zone) if zone else _local_clock(local) if local else (zoned or times)[0]
     clocks = [each.clock if each.utc_offset is None else _moved(each, target) for each in times]
     _question_daylight_saving(tables, times, clocks)
     return clocks
+
+
+def _local_clock(files: Sequence[Times]) -> Times:
+    """The first file's offsets from UTC, and those of the files for other months."""
+    spans = [(each.utc.min(), each.utc.max()) for each in files]
+
+    def overlap(one: int, other: int) -> bool:
+        (start, end), (its_start, its_end) = spans[one], spans[other]
+        shared = min(end, its_end) - max(start, its_start)
+        return bool(2 * shared > min(end - start, its_end - its_start))
+
+    taken: list[int] = []
+    for number in range(len(files)):
+        if not any(overlap(number, other) for other in taken):
+            taken.append(number)
+    first, *others = (files[number] for number in taken)
+    assert first.utc_offset is not None
+    return Times(
+        first.clock.append([each.clock for each in others]),
+        first.utc_offset.append([each.utc_offset for each in others]),
+    )
 
 
 def _is_utc(table: Table, times: Times) -> bool:
