@@ -228,6 +228,40 @@ def a_row_a_day_by_number(kw):
     return _csv(rows.sort_values("day", kind="stable"))
 
 
+def a_row_a_day_with_import_and_export(kw):
+    numbers = range(1, 1 + round(24 / _hours(kw)))
+    rows, days = _by_day(kw + 0.5 / _hours(kw), [f"import_kwh_{number}" for number in numbers])
+    exports = pd.DataFrame(0.5, rows.index, [f"export_kwh_{number}" for number in numbers])
+    return _csv(pd.concat([rows.assign(date=days), exports], axis=1))
+
+
+def a_row_a_day_padded_for_the_longest_day(kw):
+    count, extra = round(24 / _hours(kw)), round(1 / _hours(kw))
+    rows, days = _by_day(kw, [f"kwh{number + 1}" for number in range(count)])
+    padding = {f"kwh{count + number + 1}": 0 for number in range(extra)}
+    return _csv(rows.assign(**padding, date=days))
+
+
+def a_row_a_series_and_direction(kw):
+    flows = (("Import", kw.T + 0.5), ("Export", 0 * kw.T + 0.5))
+    rows = pd.concat(each.assign(direction=flow, unit="kW") for flow, each in flows)
+    return rows.to_csv(index_label="meter")
+
+
+def ends_in_local_time(kw):
+    return _with_clock(kw, {"local_time": _ends(kw)})
+
+
+def registers_by_tariff(kw):
+    energy, is_day = kw * _hours(kw), kw.index.hour.isin(range(6, 22))[:, None]
+    times, parts = kw.index.append(_ends(kw)[-1:]), []
+    for code, share in (("1.8.0", 1), ("1.8.1", is_day), ("1.8.2", ~is_day)):
+        counts = 5000 + np.vstack([np.zeros(kw.shape[1]), (energy * share).cumsum()])
+        rows = _long(pd.DataFrame(counts, times, kw.columns))
+        parts.append(rows[["meter", "time"]].assign(obis=code, kwh=rows["kw"]))
+    return _csv(pd.concat(parts))
+
+
 def a_row_a_series(kw):
     return kw.T.assign(unit="kW").to_csv(index_label="meter")
 

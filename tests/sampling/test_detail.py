@@ -202,3 +202,10 @@ def test_times_of_day_with_no_date_give_the_step(write, first):
     path = write("gap.csv", "\n".join(["time,shop_kw", *rows[:60], *rows[61:]]))
     with pytest.raises(cosim.InputError, match=r"line 62: .* does not come 900 s after"):
         read(path, 4, start="2021-06-07")
+
+
+def test_a_meter_that_lists_no_zeros_starts_within_the_hour():
+    times = pd.date_range("2021-06-07", periods=4 * 96, freq="15min")
+    charging = pd.DataFrame({"shop kWh": 2.0}, times).between_time("18:45", "21:00")
+    found = read(charging, 4)["shop"]
+    np.testing.assert_allclose(found, 8.0 * times.isin(charging.index), atol=1e-9)

@@ -332,7 +332,7 @@ def test_an_export_that_begins_with_its_panels_or_lists_no_zeros():
 def test_rows_of_bad_quality_are_gaps():
     rows = house().to_frame("a").assign(Quality="Good")
     rows.iloc[30] = 0.0, "Bad"
-    assert "'Quality' marks 1 row as bad" in assert_is_the_house(rows)[1]
+    assert "marks the quality of 1 value as bad" in assert_is_the_house(rows)[1]
 
 
 def test_a_mistyped_number_is_no_status(write):
@@ -399,3 +399,112 @@ def test_a_winter_that_is_there_twice_counts_once():
     assert result.summary["history"]["days"] == 365
     assert result.series["history_mean"][0] == pytest.approx(300)
     assert any("120 earlier days" in note for note in result.notes)
+
+
+def by_day(series, headings):
+    rows = pd.DataFrame(series.to_numpy().reshape(14, -1), columns=headings)
+    return rows.assign(date=series.index.normalize().unique())
+
+
+HOUR_ENDS = [f"{hour:02}:00" for hour in range(1, 25)]
+
+
+def test_a_row_a_day_has_a_quality_for_the_day():
+    rows = by_day(house(), HOUR_ENDS).assign(meter="a", quality="A")
+    other = rows.assign(meter="b")
+    rows.loc[3, HOUR_ENDS], rows.loc[3, "quality"] = 0.0, "N"
+    series, _ = inspected(pd.concat([rows, other]))
+    assert series["energy_kwh"].tolist() == pytest.approx([KWH, KWH])
+    assert series["filled_pct"].tolist() == pytest.approx([100 / 14, 0])
+
+
+@pytest.mark.parametrize(("value", "mark"), [("h{}", "status_{}"), ("{}:00", "{}:00 quality")])
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_a_row_a_day_has_a_quality_for_each_interval(value, mark, is_apart):
+    hours, columns = by_day(house(), range(1, 25)), {}
+    for hour in range(1, 25):
+        columns |= {value.format(hour): hours[hour], mark.format(hour): "good"}
+    rows = pd.DataFrame({"date": hours["date"]} | columns)
+    rows.loc[3, [value.format(5), mark.format(5)]] = 0.0, "bad"
+    if is_apart:
+        rows = rows[[*rows.columns[1::2], *rows.columns[::2]]]
+    assert assert_is_the_house(rows)[0]["filled_pct"] == pytest.approx(100 / 336)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        ["b status", "b", "a status", "a"],
+        ["a", "b", "a status", "b status"],
+        ["a", "a status", "b"],
+        ["a status", "b status", "a", "b"],
+    ],
+)
+def test_a_quality_belongs_to_the_column_that_it_is_named_after(columns):
+    rows = pd.DataFrame({"a": house(), "b": house(), "a status": "Good", "b status": "Good"})
+    rows.loc["2023-05-02 06:00", ["a", "a status"]] = 0.0, "Bad"
+    series = inspected(rows[columns])[0].sort_index()
+    assert series["energy_kwh"].tolist() == [KWH, KWH]
+    assert series["filled_pct"].tolist() == pytest.approx([100 / 336, 0])
+
+
+def test_several_qualities_may_stand_before_the_value():
+    rows = pd.DataFrame({"status": "Active", "quality": "Good", "kWh": house()})
+    rows.iloc[30] = "Active", "Bad", 0.0
+    assert_is_the_house(rows)
+
+
+@pytest.mark.parametrize("mark", ["Comm Fail", "I/O Timeout", "Not Connected"])
+def test_a_historian_s_words_for_bad_quality(mark):
+    rows = house().to_frame("a").assign(Quality="No error")
+    rows.iloc[30], rows.iloc[18] = (0.0, mark), (5.0, "Estimated (missing read)")
+    assert_is_the_house(rows)
+
+
+@pytest.mark.parametrize("layout", ["columns", "rows"])
+def test_the_register_of_hour_1_is_read_at_its_end(layout):
+    count = 5000 + house().cumsum()
+    rows = pd.DataFrame({"date": count.index.date, "hour": count.index.hour + 1, "kWh": count})
+    rows = by_day(count, HOUR_ENDS) if layout == "columns" else rows.reset_index(drop=True)
+    assert_is_the_house(rows, unit="kWh")
+
+
+def test_a_meter_that_wakes_within_an_hour_gets_only_the_energy_that_it_listed():
+    charging = (0 * house(15) + 7 / 4).between_time("18:45", "21:00")
+    rows = [(house(15) / 4).to_frame("kWh").assign(meter="a"), charging.to_frame("kWh")]
+    series, _ = inspected(pd.concat(rows).fillna({"meter": "ev"}))
+    assert series["energy_kwh"].tolist() == pytest.approx([KWH, charging.sum()])
+    assert series["filled_pct"].tolist() == pytest.approx([0, 0])
+
+
+def test_a_demand_beside_the_energies_is_not_their_net():
+    columns = {"Delivered kWh": house() + 1, "Received kWh": 1.0, "Demand kW": 2 * house()}
+    series, notes = inspected(pd.concat(pd.DataFrame(columns).assign(meter=m) for m in "mn"))
+    assert series["energy_kwh"].tolist() == [KWH, KWH]
+    assert "same flow: Demand kW" in notes
+
+
+def test_the_contracted_kw_are_not_the_unit_of_the_table(write):
+    path = write("h.csv", "Contracted power (kW),9\n\n" + (house(15) / 4).rename("Usage").to_csv())
+    assert_is_the_house(path, unit="kWh")
+    assert "states no unit" in inspected(path)[1]
+
+
+def test_a_few_stray_kvar_do_not_remove_the_kw():
+    frame = pd.DataFrame({"a_kw": house(), "a_kvar": house()[:3], "b_kw": house()})
+    series, notes = inspected(frame)
+    assert series["energy_kwh"].to_dict() == {"a": KWH, "b": KWH}
+    assert "the kvar of a" in notes
+
+
+@pytest.mark.parametrize("minutes", [15, 60])
+def test_times_of_day_say_when_the_first_day_begins(write, minutes):
+    kw = house(minutes, days=15, start="2023-04-30")["2023-04-30 09:00":]
+    path = write("h.csv", kw.rename("a").to_csv(date_format="%H:%M"))
+    assert_is_the_house(path, start="2023-04-30")
+
+
+def test_hours_with_no_date_must_not_skip_one(write):
+    path = write("h.csv", house().drop(house().index[99]).rename("a").to_csv(date_format="%H:%M"))
+    with pytest.raises(InputError, match="line 101: 04:00 does not come 3600 s after 02:00"):
+        inspected(path, start="2023-05-01")

@@ -158,3 +158,29 @@ def test_days_of_23_and_25_hours_keep_the_wall_clock(write, start, form):
         rows["kWh"] = rows["kWh"].cumsum() - rows["kWh"] + 500
     found, _ = hours(write("h.csv", rows.to_csv(index=False)))
     np.testing.assert_allclose(found.iloc[:-1, 0], np.tile(1 + np.arange(12), 10)[:-1])
+
+
+def test_files_for_each_month_join_a_file_for_the_whole_time(write):
+    kw = history(days=9)
+    months = [write(f"{n}.csv", kw["site0"][144 * n : 144 * (n + 1)].to_csv()) for n in range(3)]
+    assert_reads_back([*months, write("other.csv", kw["site1"].to_csv())], kw)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_files_for_each_month_keep_their_own_summer_time(order):
+    times = pd.date_range("2023-03-18", "2023-04-04", freq="h", tz="Europe/Rome")[:-1]
+    kw = pd.DataFrame({"home": 1.0 + times.hour}, times)
+    found, _ = hours([kw[:"2023-03-22"], kw["2023-03-23":"2023-03-29"], kw["2023-03-30":]][::order])
+    np.testing.assert_allclose(found["home"], np.tile(1 + np.arange(24), 17))
+
+
+@pytest.mark.parametrize("days", [1, 10])
+def test_green_button_s_totals_are_no_intervals(write, days):
+    kw = history(days=10, meters=1)
+    totals = "".join(
+        f"<IntervalReading><timePeriod><duration>{86400 * days}</duration><start>"
+        f"{time.timestamp():.0f}</start></timePeriod><value>900000000</value></IntervalReading>"
+        for time in kw.index[:: 48 * days]
+    )
+    text = green_button(kw).replace("</IntervalBlock>", f"{totals}</IntervalBlock>", 1)
+    assert_reads_back(write("h.xml", text), kw)

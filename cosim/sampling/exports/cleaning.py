@@ -141,8 +141,15 @@ class Cleaner:
             self.findings[finding].append(f"{name} ({counted(found.strays, 'reading')})")
         powers = found.as_power() if is_energy else found
         means, lacking = hourly_means(powers, 24 * len(self.days))
+        unread = means
         if not found.is_irregular and (is_zero := unlisted_zeros(means, is_energy)) is not None:
+            # In the hour in which the meter wakes or falls idle, the rest of the hour is 0 too.
+            is_edge = ~np.isnan(means) & (np.roll(is_zero, 1) | np.roll(is_zero, -1))
+            shares = np.broadcast_to(found.lengths / HOUR, found.starts.shape)
+            covered = spread(found.starts, found.lengths, shares, len(means))[is_edge].clip(0, 1)
             means[is_zero] = 0
+            means[is_edge] *= covered
+            unread, lacking = np.where(is_edge, 0, means), max(lacking - (1 - covered).sum(), 0)
             finding = "these series seem to omit their zeros, so hours with no value are taken as 0"
             self.findings[finding].append(name)
         return Trace(
@@ -151,12 +158,14 @@ class Cleaner:
             hours_lacking=lacking,
             has_zeros=not found.values.all(),
             is_irregular=found.is_irregular,
-            detail=self._detail(powers, means),
+            detail=self._detail(powers, unread),
         )
 
     def _of_register(self, name: str, times: Ints, values: Floats) -> Trace:
         is_known, hours = ~np.isnan(values), 24 * len(self.days)
         found, faults = registers.differences(times[is_known], values[is_known])
+        if self._export.clock.were_ends:
+            found = found._replace(starts=found.starts + found.step)
         finding = "these series are cumulative meter registers, so their differences are used"
         self.findings[finding].append(name)
         if faults:
@@ -171,6 +180,7 @@ class Cleaner:
         )
 
     def _detail(self, powers: Intervals, hourly: Floats) -> Floats | None:
+        """`hourly` is the value for the part of each hour that has no reading."""
         if self.steps_an_hour == 1 or not len(powers.values):
             return None
         if (count := steps_to_keep(powers, self.steps_an_hour)) == 1:

@@ -48,6 +48,8 @@ class Clock:
     """Which end of its interval a time is, where the file leaves no doubt."""
     is_said_to_end: bool = False
     is_said_to_start: bool = False
+    were_ends: bool = False
+    """Whether these starts were written as ends, as hour 1 is. A register is read at the end."""
 
     @property
     def is_daily(self) -> bool:
@@ -70,7 +72,7 @@ def find_clock(table: Table, start: str | None, step: str | None) -> Clock:
     of_day = [name for name in others if _holds_times_of_day(table, name)]
     clock = _of_stamps(table, dated, bool(of_day)) if dated else _of_parts(table)
     if clock is None:
-        clock = _counted(table, start, step or _step_of_day(table, of_day), bool(of_day))
+        clock = _counted(table, start, step or _step_of_day(table, of_day), of_day)
     else:
         if start or step:
             table.notes.append(
@@ -179,7 +181,7 @@ def _times_of_day(table: Table, column: str) -> tuple[Ints, list[str], Times]:
 
 
 def _step_of_day(table: Table, of_day: Sequence[str]) -> str | None:
-    """Of rows that have times of day but no dates, if it is shorter than an hour."""
+    """Of rows that have times of day but no dates."""
     if not of_day or len(table) < 2:
         return None
     column = _beginning(table, of_day)
@@ -187,7 +189,7 @@ def _step_of_day(table: Table, of_day: Sequence[str]) -> str | None:
         usual = np.median(_gaps_s(periods.times_of_day(table.first_cells(column, 48)).clock))
     except TimeError:
         return None
-    if not 0 < usual < 3600:
+    if not usual:
         return None
     codes, cells, times = _times_of_day(table, column)
     for row in 1 + np.flatnonzero(_gaps_s(times.clock[codes]) != usual):
@@ -229,7 +231,9 @@ def _numbered(table: Table, dates: Clock, others: Sequence[str]) -> Clock:
         minutes, marks = _minutes(table, finer, days, numbers[1])[0], "start"
     times = Times(days + pd.to_timedelta(minutes, unit="min"))
     cells = ["24:00"] * bool(minutes.max() == periods.DAY_MINUTES and minutes.min() > 0)
-    return _as_headed(table, Clock(codes, times, dates.columns.union(used), marks), column, cells)
+    were_ends = marks == "start" and not (hour and minute) and bool(numbers[-1].min())
+    clock = Clock(codes, times, dates.columns.union(used), marks, were_ends=were_ends)
+    return _as_headed(table, clock, column, cells)
 
 
 def _is_number_of(table: Table, column: str, pattern: str) -> bool:
@@ -285,9 +289,9 @@ def _midnight_after_its_day(times: Times) -> Times:
     return Times(clock.where(~is_closing, clock + _DAY), times.utc_offset)
 
 
-def _counted(table: Table, start: str | None, step: str | None, has_hours: bool) -> Clock:
+def _counted(table: Table, start: str | None, step: str | None, of_day: Sequence[str]) -> Clock:
     if start is None:
-        if has_hours:
+        if of_day:
             raise InputError(
                 f"{table.name} has times of day but no dates. Give its first time with --start, "
                 f"such as --start=2024-01-01."
@@ -302,7 +306,14 @@ def _counted(table: Table, start: str | None, step: str | None, has_hours: bool)
         reason = "a row before this one is empty or a comment, so the later times are uncertain."
         row = 1 + np.argmax(spacing > spacing.min())
         raise table.error(row, f"{reason} Remove that row, or write n/a as its values.")
-    times = pd.date_range(_parse_start(start), periods=len(table), freq=_parse_step(step))
+    first, length = _parse_start(start), _parse_step(step)
+    if of_day and first == first.normalize():
+        with suppress(TimeError):
+            [time] = periods.times_of_day(table.first_cells(_beginning(table, of_day), 1)).clock
+            # One step after midnight is the end of the day's first interval.
+            if (since_midnight := time - time.normalize()) > length:
+                first += since_midnight
+    times = pd.date_range(first, periods=len(table), freq=length)
     return Clock(np.arange(len(table)), Times(times), is_said_to_start=True)
 
 

@@ -36,6 +36,10 @@ class Described:
     def is_reactive(self) -> bool:
         return self.unit is not None and self.unit.quantity == "kvar"
 
+    @property
+    def is_energy(self) -> bool:
+        return self.unit is not None and self.unit.is_energy
+
 
 def describe(export: Export, option: Unit | None, elements: Collection[str]) -> list[Described]:
     """`elements` are the feeder's names. Such a name is taken whole, whatever it ends in."""

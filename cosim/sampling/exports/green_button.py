@@ -56,6 +56,10 @@ def read_green_button(text: str, name: str) -> Table:
     if not frames:
         raise InputError(f"{name} is XML, but has no Green Button readings of electricity.")
     joined = pd.concat(frames, ignore_index=True)
+    # A download may have daily or monthly totals beside the intervals.
+    is_total = joined.pop("is_total")
+    has_intervals = (~is_total).groupby([joined["meter"], joined["channel"]]).transform("any")
+    joined = joined[~(is_total & has_intervals)].reset_index(drop=True)
     joined["start"] = _local_stamps(joined["start"].to_numpy(), entries)
     columns = dict(zip(joined.columns, columns_of(joined), strict=True))
     return table_of(name, columns, range(1, len(joined) + 1), "reading")
@@ -112,7 +116,10 @@ def _frame(rows: list[Element], kind: Element, name: str) -> pd.DataFrame | None
         return None
     may_count_up = accumulation in _REGISTERS
     channel = f"{_DIRECTIONS.get(flow, 'net')} {unit}{'' if may_count_up else ' interval'}"
-    return pd.DataFrame({"start": starts, "channel": channel, "value": scale * values})
+    is_total = [_number(row, "duration", 0) > 3600 for row in rows]
+    return pd.DataFrame(
+        {"start": starts, "channel": channel, "value": scale * values, "is_total": is_total}
+    )
 
 
 def _number(element: Element, tag: str, default: int, base: int = 10) -> int:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from cosim.arrays import Ints
 from cosim.sampling.exports.clock import Clock
-from cosim.sampling.exports.headings import meaning_of, says
+from cosim.sampling.exports.headings import meaning_of, says, words
 from cosim.sampling.exports.intervals import DAY, HOUR
 from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import combined
@@ -61,7 +62,7 @@ def find_labels(table: Table, clock: Clock, columns: Sequence[str], numeric: set
     serials = [name for name in whole if _holds_serials(table, clock, name)]
     serials += [name for name in numeric.intersection(columns) - set(whole) if says(name, "serial")]
     named = _by_heading(table, [*texts, *serials])
-    kinds = [name for name in texts if name not in named[:1] and _holds_kinds(table, name)]
+    kinds = [name for name in texts if name not in named[:1] and holds_kinds(table, name)]
     candidates = [name for name in texts + whole if name not in serials or name in named]
     keys = _keys(table, clock, named, candidates, kinds + units) if candidates else []
     telling = [name for name in columns if name in keys and name not in kinds]
@@ -95,6 +96,24 @@ def spelt_out(heading: str, label: str) -> str:
     return label
 
 
+def quality_columns(table: Table) -> list[str]:
+    named = (name for name in table.columns if says(table.headings[name], _QUALITY))
+    return [name for name in named if _holds_quality(table, name, table.holds_numbers(name))]
+
+
+def is_named_after(heading: str, of_values: str) -> bool:
+    """As `shop status` and `Unit shop` are after `shop (kW)`, and `shop kvar status` is not."""
+    if not _subject(heading) or _subject(heading) != _subject(of_values):
+        return False
+    return meaning_of(heading).unit in (None, meaning_of(of_values).unit)
+
+
+@lru_cache(1 << 14)
+def _subject(heading: str) -> tuple[str, ...]:
+    own = words(meaning_of(heading).name)
+    return tuple(word for word in own if not re.fullmatch(f"{_QUALITY}|{_UNIT}", word))
+
+
 def _holds_quality(table: Table, column: str, is_numeric: bool) -> bool:
     if not says(table.headings[column], _QUALITY):
         return False
@@ -110,7 +129,7 @@ def _holds_units(table: Table, column: str) -> bool:
     return all(units) and any(unit and unit.is_power for unit in units)
 
 
-def _holds_kinds(table: Table, column: str) -> bool:
+def holds_kinds(table: Table, column: str) -> bool:
     heading, cells = table.headings[column], table.labels(column)[1]
     meanings = [meaning_of(spelt_out(heading, cell)) for cell in cells[:_MOST_KINDS]]
     if len(cells) == 1 and meanings[0].is_loose and not meanings[0].unit:

@@ -13,7 +13,16 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, counted, some
 from cosim.sampling.exports import periods
 from cosim.sampling.exports.clock import Clock, find_clock, stamp_columns
-from cosim.sampling.exports.labels import Labels, find_labels, kinds_in, spelt_out
+from cosim.sampling.exports.headings import meaning_of
+from cosim.sampling.exports.labels import (
+    Labels,
+    find_labels,
+    holds_kinds,
+    is_named_after,
+    kinds_in,
+    quality_columns,
+    spelt_out,
+)
 from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import combined, first_rows, sorted_by
 from cosim.tables.grid import TEXT
@@ -28,10 +37,17 @@ DAILY, ACROSS = "a row for each day", "a row for each series"
 
 _TOTAL_WORDS = ("total", "totals", "totale", "sum", "summe", "gesamt", "totaal")
 _TOTAL = re.compile(rf"\b(sub|grand )?({'|'.join(_TOTAL_WORDS)})\b")
-_BAD = re.compile(r"(bad|invalid|missing|null|fail|error|no data|n$|ungültig|geen gegevens).*")
+_BAD = re.compile(
+    r"(?!good|ok|valid\b|estim|subst).*(?<![a-z])(?<!no[ _])(?<!not[ _])"
+    r"(bad|invalid|missing|null|fail|error|time ?out|off ?line|no[ _](good[ _])?data"
+    r"|not[ _]?(good|valid|connected)|ungültig|geen gegevens)|n$"
+)
+"""It finds `Comm Fail`, but not `No error` or `Estimated (missing read)`."""
 _AMOUNT = re.compile(r"(-?[\d.,]+) ?([a-z]{1,5})")
 _GUARDS = re.compile(r"""^(='|="?|')(?=\d+"?$)|(?<=\d)"$|(?<=\d{3})\.0$""")
 """Marks around a meter's number: a spreadsheet's quotes, as in ="007", and the .0 of pandas."""
+_OBIS = re.compile(r"\d\d?\.\d\d?\.\d")
+"""The code of a register, such as 1.8.0."""
 _MOST_CLOSING_ROWS = 10
 
 
@@ -77,9 +93,9 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
     table = _with_units_apart(_with_dated_rows(table))
     clock = find_clock(table, start, step)
     columns = [name for name in table.columns if name not in clock.columns]
-    if clock.is_daily and (intervals := periods.day_columns(columns)):
-        return _with_a_row_a_day(table, clock, intervals)
-    numeric = {name for name in columns if table.holds_numbers(name)}
+    if clock.is_daily and (runs := periods.day_columns(columns)):
+        return _with_a_row_a_day(table, clock, runs)
+    numeric = {name for name in columns if _holds_values(table, name)}
     labels = find_labels(table, clock, columns, numeric)
     spoken_for = {labels.meter, *labels.keys, *labels.kinds, *labels.units}
     spoken_for |= {*labels.qualities, *labels.serials}
@@ -92,11 +108,7 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
     valued = [name for name in free if name in numeric]
     if not valued:
         raise InputError(f"{table.name} has times but no series of numbers.")
-    cells = dict(zip(valued, _numbers(table, valued), strict=True))
-    for column in labels.qualities:
-        is_bad = _marked_bad(table, column)
-        for name in _beside(table, column, labels.qualities, valued) if is_bad.any() else ():
-            cells[name] = np.where(is_bad, np.nan, cells[name])
+    cells = _good_numbers(table, valued, labels.qualities)
     unit_column = {
         name: column
         for column in labels.units
@@ -111,6 +123,10 @@ def lay_out(table: Table, start: str | None, step: str | None) -> Export:
     channels = list(_channels(table, labels, clock.codes, values))
     is_long = bool(labels.meter or labels.keys or labels.kinds)
     return Export(table, LONG if is_long else WIDE, clock, channels)
+
+
+def _holds_values(table: Table, column: str) -> bool:
+    return table.holds_numbers(column) and not all(map(_OBIS.fullmatch, table.first_cells(column)))
 
 
 def _with_dated_rows(table: Table) -> Table:
@@ -185,12 +201,20 @@ def _has_hours(table: Table, row: int) -> bool:
     return any(periods.is_time_of_day(alone.first_cells(name)[0]) for name in table.columns)
 
 
-def _with_a_row_a_day(table: Table, dates: Clock, intervals: periods.DayColumns) -> Export:
-    cells = np.column_stack(_numbers(table, intervals.names))
+def _with_a_row_a_day(table: Table, dates: Clock, runs: list[periods.DayColumns]) -> Export:
+    used = _runs_of_values(table, runs)
+    intervals, valued = used[0], [name for run in used for name in run.names]
+    in_runs = dates.columns.union(*(run.names for run in runs))
+    others = [name for name in table.columns if name not in in_runs]
+    numeric = {name for name in others if _holds_values(table, name)}
+    labels = find_labels(table, dates, others, numeric.union(valued))
+    numbers_of = _good_numbers(table, valued, quality_columns(table))
+    blocks = [np.column_stack([numbers_of.pop(name) for name in run.names]) for run in used]
     days, width = dates.times.clock, len(intervals.names)
     in_that_day = np.full(len(days), intervals.a_day)
     if intervals.is_numbered:
-        filled = (~np.isnan(cells) * np.arange(1, width + 1, dtype=np.int16)).max(axis=1)
+        _empty_the_padding([cells[:, intervals.a_day :] for cells in blocks], dates.codes)
+        filled = (~np.isnan(blocks[0]) * np.arange(1, width + 1, dtype=np.int16)).max(axis=1)
         in_that_day = pd.Series(filled).groupby(dates.codes).max().to_numpy()
     each_day = np.arange(len(days)).repeat(width)
     numbers = np.tile(np.arange(width, dtype=float), len(days))
@@ -198,12 +222,37 @@ def _with_a_row_a_day(table: Table, dates: Clock, intervals: periods.DayColumns)
     times = dates.times.take(each_day)
     times = replace(times, clock=times.clock + pd.to_timedelta(minutes, unit="min"))
     codes: Ints = np.add.outer(width * dates.codes.astype(np.int32), np.arange(width, dtype="i4"))
-    others = [name for name in table.columns if name not in dates.columns.union(intervals.names)]
-    numeric = {name for name in others if table.holds_numbers(name)}
-    labels = find_labels(table, dates, others, numeric.union(intervals.names))
-    values = _Values(intervals.heading, cells, next(iter(labels.units), ""))
-    channels = list(_channels(table, labels, codes, [values]))
-    return Export(table, DAILY, Clock(codes, times, marks="start"), channels)
+    unit_column = next(iter(labels.units), "")
+    values = [
+        _Values(run.heading, cells, unit_column) for run, cells in zip(used, blocks, strict=True)
+    ]
+    clock = Clock(codes, times, marks="start", were_ends=intervals.are_ends)
+    return Export(table, DAILY, clock, list(_channels(table, labels, codes, values)))
+
+
+def _runs_of_values(table: Table, runs: list[periods.DayColumns]) -> list[periods.DayColumns]:
+    """The first that has numbers. Further ones are used if all say what they hold."""
+
+    def is_stated(run: periods.DayColumns) -> bool:
+        meaning = meaning_of(run.heading)
+        return bool(meaning.unit.is_power if meaning.unit else meaning.direction)
+
+    numeric = [run for run in runs if any(map(table.holds_numbers, run.names))] or runs
+    used = numeric[:1]
+    if is_stated(used[0]):
+        used = [run for run in numeric if is_stated(run) and len(run.names) == len(used[0].names)]
+    if unused := [f"{run.names[0]} to {run.names[-1]}" for run in numeric if run not in used]:
+        table.notes.append(f"{table.name}: these columns are not used: {some(unused)}.")
+    return used
+
+
+def _empty_the_padding(extra_hours: list[Floats], days: Ints) -> None:
+    """In place. Some files fill the 25th hour with 0 on the days that do not have one."""
+    cells = np.hstack(extra_hours)
+    if 2 * np.count_nonzero(cells == 0) > cells.size:
+        is_long_day = np.bincount(days, np.nan_to_num(cells).any(axis=1)) > 0
+        for each in extra_hours:
+            each[~is_long_day[days]] = np.nan
 
 
 def _with_times_across(table: Table, across: list[str]) -> Export:
@@ -211,14 +260,24 @@ def _with_times_across(table: Table, across: list[str]) -> Export:
         times, _ = read_stamps(across)
     except TimeError as error:
         raise InputError(f"{table.name}: the heading '{across[error.row]}' {error}.") from None
-    cells = np.column_stack(_numbers(table, across))
-    timed = set(across)
-    others = [name for name in table.columns if name not in timed]
+    qualities = quality_columns(table)
+    cells = np.column_stack(list(_good_numbers(table, across, qualities).values()))
+    spoken_for = {*across, *qualities}
+    others = [name for name in table.columns if name not in spoken_for]
     names = table.text(others[0]) if others else [""] * len(table)
     units = table.text(next((name for name in others if name in ("unit", "units", "uom")), "unit"))
+    kinds = [kinds_in(table, name) for name in others[1:] if holds_kinds(table, name)]
     codes = np.arange(len(across))
     channels = [
-        Channel("", codes, cells[row], partial(_same_row, row), name, unit=unit)
+        Channel(
+            "",
+            codes,
+            cells[row],
+            partial(_same_row, row),
+            name,
+            kinds=tuple(written[of_rows[row]] for of_rows, written in kinds),
+            unit=unit,
+        )
         for row, (name, unit) in enumerate(zip(names, units, strict=True))
     ]
     return Export(table, ACROSS, Clock(codes, times), channels)
@@ -228,40 +287,59 @@ def _same_row(row: int, place: int) -> int:
     return row
 
 
-def _numbers(table: Table, columns: Sequence[str]) -> list[Floats]:
-    found = [table.numbers_among_words(name) for name in columns]
-    if words := dict.fromkeys(word for _, words in found for word in words):
+def _good_numbers(table: Table, valued: list[str], qualities: list[str]) -> dict[str, Floats]:
+    """With NaN for a status word, and for a value that a column of quality marks as bad."""
+    found = {name: table.numbers_among_words(name) for name in valued}
+    if words := dict.fromkeys(word for _, words in found.values() for word in words):
         table.notes.append(
             f"{table.name}: cells with these words are treated as gaps: {some(words)}."
         )
-    return [values for values, _ in found]
+    cells = {name: values for name, (values, _) in found.items()}
+    count, marks = 0, dict[str, None]()
+    for column in qualities:
+        is_bad, bad = _marked_bad(table, column)
+        for name in _beside(table, column, qualities, valued) if bad else ():
+            count += int(np.count_nonzero(is_bad))
+            marks |= dict.fromkeys(bad)
+            cells[name] = np.where(is_bad, np.nan, cells[name])
+    if count:
+        table.notes.append(
+            f"{table.name} marks the quality of {counted(count, 'value')} as {some(marks)}. The "
+            f"marked values are treated as gaps."
+        )
+    return cells
 
 
-def _marked_bad(table: Table, column: str) -> Bools:
+def _marked_bad(table: Table, column: str) -> tuple[Bools, list[str]]:
+    """For each row, whether its mark is a bad one; and those marks."""
     codes, cells = table.labels(column)
     is_opc = "192" in cells  # where 192 is good, less than 64 is bad
     bad = [
-        cell
-        for cell in cells
-        if _BAD.fullmatch(cell) or (is_opc and cell.isdigit() and int(cell) < 64)
+        cell for cell in cells if _BAD.match(cell) or (is_opc and cell.isdigit() and int(cell) < 64)
     ]
     if "a" not in cells:  # N is null beside A for actual, and else normal or no
         bad = [cell for cell in bad if cell != "n"]
-    is_bad: Bools = np.isin(cells, bad)[codes]
-    if bad:
-        count = counted(int(is_bad.sum()), "row")
-        table.notes.append(
-            f"{table.name}: the column '{table.headings[column]}' marks {count} as {some(bad)}. "
-            f"The marked values are treated as gaps."
-        )
-    return is_bad
+    return np.isin(cells, bad)[codes], bad
 
 
 def _beside(table: Table, column: str, its_like: list[str], valued: list[str]) -> list[str]:
-    """The only column of units or of quality is for all values, and else for the one before it."""
-    order = list(table.columns)
-    before = [name for name in valued if order.index(name) < order.index(column)]
-    return valued if len(its_like) == 1 else before[-1:]
+    """The columns of values that a column of units or of quality describes.
+
+    They are those that it is named after. Numbered ones are paired with the values in order. Where
+    such columns alternate with the values, each is for its neighbour. Else it is for all values.
+    """
+    heading = table.headings[column]
+    if named := [name for name in valued if is_named_after(heading, table.headings[name])]:
+        return named
+    if len(its_like) == len(valued) and all(re.search(r"\d", name) for name in its_like):
+        return [valued[its_like.index(column)]]
+    place = {name: number for number, name in enumerate(table.columns)}
+    first, last = place[its_like[0]], place[its_like[-1]]
+    if not any(first < place[name] < last for name in valued):
+        return valued
+    if first < place[valued[0]] and last < place[valued[-1]]:
+        return [name for name in valued if place[name] > place[column]][:1]
+    return [name for name in valued if place[name] < place[column]][-1:] or valued
 
 
 def _channels(

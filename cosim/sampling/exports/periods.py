@@ -1,7 +1,7 @@
 """Times within a day: 13:30, hour 14, period 28, and the headings of a table with a row a day."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ class DayColumns(NamedTuple):
     heading: str
     """What the headings have in common, which may be a unit."""
     is_numbered: bool
+    are_ends: bool
+    """Whether the headings begin at 1 or at 00:30, and not at 0."""
 
 
 def is_time_of_day(cell: str) -> bool:
@@ -74,13 +76,21 @@ def may_jump_forward(times: pd.DatetimeIndex) -> Bools:
     return is_so
 
 
-def day_columns(names: Sequence[str]) -> DayColumns | None:
-    """Headings such as 00:30 to 24:00, `h1` to `h24` or `hh_0` to `hh_47`, in that order."""
-    return _timed_columns(names) or _numbered_columns(names)
+def day_columns(names: Sequence[str]) -> list[DayColumns]:
+    """Each run of headings such as 00:30 to 24:00, `h1` to `h24` or `hh_0` to `hh_47`."""
+    timed: dict[str, list[re.Match[str]]] = {}
+    for match in filter(None, map(_IN_HEADING.fullmatch, names)):
+        timed.setdefault(_beside_the_time(match), []).append(match)
+    if together := _timed_columns([match for matches in timed.values() for match in matches]):
+        return [together]
+    return list(filter(None, map(_timed_columns, timed.values()))) or list(_numbered_columns(names))
 
 
-def _timed_columns(names: Sequence[str]) -> DayColumns | None:
-    matches = [match for name in names if (match := _IN_HEADING.fullmatch(name))]
+def _beside_the_time(heading: re.Match[str]) -> str:
+    return re.sub(r"[\d:–-]+( ?[ap]m)?", "", f"{heading[1]} {heading[5]}").strip()
+
+
+def _timed_columns(matches: Sequence[re.Match[str]]) -> DayColumns | None:
     if len(matches) not in _PERIODS_A_DAY:
         return None
     minutes = [
@@ -90,11 +100,11 @@ def _timed_columns(names: Sequence[str]) -> DayColumns | None:
     step = DAY_MINUTES // len(matches)
     if minutes[0] > step or (np.diff(minutes) % DAY_MINUTES != step).any():
         return None
-    shared = re.sub(r"[\d:–-]+( ?[ap]m)?", "", f"{matches[0][1]} {matches[0][5]}")
-    return DayColumns([match[0] for match in matches], len(matches), shared.strip(), False)
+    names = [match[0] for match in matches]
+    return DayColumns(names, len(names), _beside_the_time(matches[0]), False, minutes[0] > 0)
 
 
-def _numbered_columns(names: Sequence[str]) -> DayColumns | None:
+def _numbered_columns(names: Sequence[str]) -> Iterator[DayColumns]:
     families: dict[tuple[str, str], dict[str, int]] = {}
     for match in filter(None, map(_NUMBERED.fullmatch, names)):
         families.setdefault((match[1], match[3]), {})[match[0]] = int(match[2])
@@ -106,5 +116,5 @@ def _numbered_columns(names: Sequence[str]) -> DayColumns | None:
         minutes = numbers // 100 * 60 + numbers % 100  # 0030, 0100
         steps = (numbers, 1), (minutes, DAY_MINUTES // count)
         if any(each[0] <= step and (np.diff(each) == step).all() for each, step in steps):
-            return DayColumns(list(members), count, f"{before} {after}".strip(" _"), True)
-    return None
+            heading = f"{before} {after}".strip(" _")
+            yield DayColumns(list(members), count, heading, True, bool(numbers[0]))

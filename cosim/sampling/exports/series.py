@@ -1,5 +1,6 @@
 """One file's channels as hourly series: cleaned, netted, and questioned if they may not be kW."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from cosim.errors import InputError, notes_on, some
 from cosim.options.timing import step_length
 from cosim.sampling.exports.cleaning import Cleaner, Trace
 from cosim.sampling.exports.describing import Described, describe
-from cosim.sampling.exports.headings import EXPORT, IMPORT
+from cosim.sampling.exports.headings import EXPORT, IMPORT, says
 from cosim.sampling.exports.intervals import TooCoarseError
 from cosim.sampling.exports.layouts import WIDE, Export
 from cosim.sampling.exports.units import KW, Quantity, Unit
@@ -27,6 +28,8 @@ Doubt: TypeAlias = Literal["", "unit", "apparent", "no power"]
 _UNSTATED = "none stated"
 _LEFT_OUT = "these series are left out, because they have"
 _LARGE_KW = 1000
+_ONE_TARIFF = re.compile(r"(?<![\w.])[1-4]\.(8|29)\.[1-9]")
+"""The OBIS registers 1.8.1 and 1.8.2 are parts of 1.8.0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,32 +143,45 @@ def _of_one_kind(
 ) -> dict[Described, Trace]:
     """Of several measures of one flow, the energy of each interval is the best."""
 
-    def rank(each: Described) -> tuple[bool, bool, bool]:
-        return each.is_loose, not (each.unit and each.unit.is_energy), traces[each].is_register
+    if len(traces) == 1:
+        return traces
 
-    if {0, IMPORT} <= {each.direction for each in traces}:  # the file has the net itself
-        traces = {each: trace for each, trace in traces.items() if not each.direction}
+    def rank(each: Described) -> tuple[bool, ...]:
+        is_one_tariff = bool(_ONE_TARIFF.search(_as_written(each)))
+        return each.is_loose, not each.is_energy, is_one_tariff, traces[each].is_register
 
-    kept: dict[Described, Trace] = {}
-    for direction in {each.direction for each in traces}:
+    directions = {each.direction for each in traces}
+    if {0, IMPORT} <= directions:
+        # A column with no direction is the net, unless it is a demand in kW beside energies.
+        is_demand = any(each.is_energy for each in traces if each.direction) and not any(
+            each.is_energy or says(_as_written(each), "net")
+            for each in traces
+            if not each.direction
+        )
+        directions = directions - {0} if is_demand else {0}
+    kept: set[Described] = set()
+    for direction in directions:
         rivals = [each for each in traces if each.direction == direction]
         best = [each for each in rivals if rank(each) == min(map(rank, rivals))]
         if len(rivals) > 1 and _follow_each_other([traces[each] for each in rivals]):
             best = rivals
         elif len(best) > 1 and not direction:
-            first, second = (
-                " ".join(filter(None, (*c.keys, *c.kinds, c.heading, c.unit)))
-                for c in (best[0].channel, best[1].channel)
-            )
+            first, second = map(_as_written, best[:2])
+            both = f"'{first}' and '{second}'" if first != second else "two rows"
             raise InputError(
-                f"{export.table.name}: '{first}' and '{second}' are both read as the series "
-                f"'{best[0].name}'. Rename or remove one of them."
+                f"{export.table.name}: {both} are both read as the series '{best[0].name}'. "
+                f"Rename or remove one of them."
             )
-        findings["these columns are not used, because another column measures the same flow"] += [
-            each.channel.heading or each.name for each in rivals if each not in best
-        ]
-        kept |= {each: traces[each] for each in best}
+        kept.update(best)
+    findings["these values are not used, because others measure the same flow"] += [
+        _as_written(each) or each.name for each in traces if each not in kept
+    ]
     return {each: traces[each] for each in traces if each in kept}
+
+
+def _as_written(described: Described) -> str:
+    channel = described.channel
+    return " ".join(filter(None, (*channel.keys, *channel.kinds, channel.heading, channel.unit)))
 
 
 def _follow_each_other(traces: list[Trace]) -> bool:
@@ -266,8 +282,8 @@ def _question(export: Export, described: Described, trace: Trace) -> tuple[str, 
         ), "unit"
     if described.suggests == "other":
         return (
-            f"{subject} states no unit, and its name suggests that it is not power. If it is power, "
-            f"give --unit=kW.",
+            f"{subject} states no unit, and its name suggests that it is not power. If it is "
+            f"power, give --unit=kW.",
             "no power",
         )
     if described.suggests == "scale":

@@ -68,6 +68,7 @@ _BARE = re.compile(
     re.IGNORECASE,
 )
 _POWER_IN_WATTS = re.compile(r"(?<![a-z])(power|demand|value|max|avg|p)[ _-]w$", re.IGNORECASE)
+_ENDS_IN_AN_AMOUNT = re.compile(r"kw[)\]]?\s*[\t:=]\s*[\d.]+\s*$", re.IGNORECASE)
 _NO_PART_OF_A_WORD = re.compile(r"[km](wh|varh?)", re.IGNORECASE)
 
 
@@ -97,6 +98,7 @@ def units_in_margins(margins: str, column: str, others: tuple[str, ...]) -> froz
     names_a_unit = re.search(r"(?i)\b(unit[eés]?|uom|einheit|eenheid|unidad)\b", margins)
     own: set[Unit] = set()
     general: set[Unit] = set()
+    amounts: set[Unit] = set()
     for clause in re.split(r"[\n,;]", margins):
         stated = {
             each.unit
@@ -104,12 +106,15 @@ def units_in_margins(margins: str, column: str, others: tuple[str, ...]) -> froz
             # `Contract: 9 kW` gives an amount, and not the table's unit.
             if not re.search(r"(^|\s)[\d.]+\s*$", clause[: each.start]) and each.unit.is_power
         }
+        if stated == {KW} and _ENDS_IN_AN_AMOUNT.search(clause):
+            amounts, stated = stated, set()
         if names_a_unit and (bare := re.search(r"(?:[\t:=]|\bin)\s*([WAJ])(?:\t|$)", clause)):
             stated.add(_UNITS[bare[1].lower()])
         named = {name for name in (column, *others) if _names(clause, name)}
         own |= stated if column in named else set()
         general |= set() if named else stated
-    return frozenset(own or general)
+    # `Contract (kW): 9` does not show that the table is in kW, but it casts doubt on another unit.
+    return frozenset(own or (general and general | amounts))
 
 
 def _names(clause: str, column: str) -> bool:
