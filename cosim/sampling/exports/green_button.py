@@ -48,7 +48,7 @@ def read_green_button(text: str, name: str) -> Table:
         reading, point = _above(entry, readings), _above(entry, points)
         linked = [kind for kind in kinds if reading and kind.address in reading.related]
         if len(linked or kinds) != 1:
-            raise InputError(f"{name}: it does not say which ReadingType '{entry.address}' has.")
+            raise InputError(f"{name} does not say which ReadingType '{entry.address}' has.")
         frame = _frame(rows, (linked or kinds)[0].element, name)
         is_titled = point and point.title and titles.count(point.title) == 1
         meter = point and (point.title if is_titled else point.address.rpartition("/")[2])
@@ -56,6 +56,10 @@ def read_green_button(text: str, name: str) -> Table:
     if not frames:
         raise InputError(f"{name} is XML, but has no Green Button readings of electricity.")
     joined = pd.concat(frames, ignore_index=True)
+    # A download may have daily or monthly totals beside the intervals.
+    is_total = joined.pop("is_total")
+    has_intervals = (~is_total).groupby([joined["meter"], joined["channel"]]).transform("any")
+    joined = joined[~(is_total & has_intervals)].reset_index(drop=True)
     joined["start"] = _local_stamps(joined["start"].to_numpy(), entries)
     columns = dict(zip(joined.columns, columns_of(joined), strict=True))
     return table_of(name, columns, range(1, len(joined) + 1), "reading")
@@ -63,7 +67,7 @@ def read_green_button(text: str, name: str) -> Table:
 
 def _entries(text: str, name: str) -> list[_Entry]:
     if "<!ENTITY" in text:
-        raise InputError(f"{name} declares XML entities, which no Green Button file needs.")
+        raise InputError(f"{name} declares XML entities, which cosim does not read for safety.")
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml [^>]*>", "", text))
     except ElementTree.ParseError as error:
@@ -85,7 +89,7 @@ def _entries(text: str, name: str) -> list[_Entry]:
 
 
 def _above(entry: _Entry, others: list[_Entry]) -> _Entry | None:
-    """By its address, or by the list that it is in."""
+    """The one of `others` that the entry belongs to, by its address or by a related link."""
     for other in others:
         if any(
             f"{entry.address}/".startswith(f"{each}/") for each in (other.address, *other.related)
@@ -112,7 +116,10 @@ def _frame(rows: list[Element], kind: Element, name: str) -> pd.DataFrame | None
         return None
     may_count_up = accumulation in _REGISTERS
     channel = f"{_DIRECTIONS.get(flow, 'net')} {unit}{'' if may_count_up else ' interval'}"
-    return pd.DataFrame({"start": starts, "channel": channel, "value": scale * values})
+    is_total = [_number(row, "duration", 0) > 3600 for row in rows]
+    return pd.DataFrame(
+        {"start": starts, "channel": channel, "value": scale * values, "is_total": is_total}
+    )
 
 
 def _number(element: Element, tag: str, default: int, base: int = 10) -> int:

@@ -25,7 +25,8 @@ _HOUR = pd.Timedelta(hours=1)
 
 def is_download(table: Table) -> bool:
     """Whether it is from PVGIS or Renewables.ninja, whose times are starts."""
-    return is_from_pvgis(table) or LOCAL_TIME in table.columns or "ninja" in table.margins
+    is_from_ninja = {"time", LOCAL_TIME} <= table.columns.keys() or "ninja" in table.margins
+    return is_from_ninja or is_from_pvgis(table)
 
 
 def is_from_pvgis(table: Table) -> bool:
@@ -73,19 +74,40 @@ def on_one_clock(
     if zone is None and in_utc and not local:
         if unzoned:
             raise InputError(
-                f"{some(in_utc)} is in UTC, but {some(unzoned)} states no time zone. Give the "
-                f"latter's with --timezone, such as Europe/Rome, UTC-5 or UTC."
+                f"{some(in_utc)} is in UTC, but {some(unzoned)} states no time zone. Give its "
+                f"zone with --timezone, such as Europe/Rome, UTC-5 or UTC."
             )
-        notes.append("The hours of the day are UTC. For the feeder's own, give --timezone.")
+        notes.append("All times are in UTC. To use the feeder's local time, give --timezone.")
     elif zone is None and zoned and unzoned:
         notes.append(
-            f"With no time zone of its own, {some(unzoned)} is read on the others' local clock. "
-            f"If it keeps another, give that with --timezone."
+            f"No time zone is stated in {some(unzoned)}, so the local time of the other files is "
+            f"assumed. If that is wrong, give the right zone with --timezone."
         )
-    target = _parse_zone(zone) if zone else (local or zoned or times)[0]
+    target = _parse_zone(zone) if zone else _local_clock(local) if local else (zoned or times)[0]
     clocks = [each.clock if each.utc_offset is None else _moved(each, target) for each in times]
     _question_daylight_saving(tables, times, clocks)
     return clocks
+
+
+def _local_clock(files: Sequence[Times]) -> Times:
+    """The first file's offsets from UTC, and those of the files for other months."""
+    spans = [(each.utc.min(), each.utc.max()) for each in files]
+
+    def overlap(one: int, other: int) -> bool:
+        (start, end), (its_start, its_end) = spans[one], spans[other]
+        shared = min(end, its_end) - max(start, its_start)
+        return bool(2 * shared > min(end - start, its_end - its_start))
+
+    taken: list[int] = []
+    for number in range(len(files)):
+        if not any(overlap(number, other) for other in taken):
+            taken.append(number)
+    first, *others = (files[number] for number in taken)
+    assert first.utc_offset is not None
+    return Times(
+        first.clock.append([each.clock for each in others]),
+        first.utc_offset.append([each.utc_offset for each in others]),
+    )
 
 
 def _is_utc(table: Table, times: Times) -> bool:
@@ -126,9 +148,10 @@ def _question_daylight_saving(
         for table, each, other in zip(tables, times, hours, strict=True):
             if each.utc_offset is None and len(both := skipped[skipped.isin(other)]):
                 table.notes.append(
-                    f"{table.name} has {both[0]:%Y-%m-%d %H:%M}, which daylight saving skips in "
-                    f"{jumper.name}. If it keeps standard time, the two are an hour apart in "
-                    f"summer: give the times their offsets, or --timezone one such as UTC+1."
+                    f"{table.name} has the time {both[0]:%Y-%m-%d %H:%M}, which daylight saving "
+                    f"skips in {jumper.name}. If it uses standard time all year, the two files are "
+                    f"an hour apart in summer. In that case, add UTC offsets to the times, or give "
+                    f"--timezone a fixed offset such as UTC+1."
                 )
 
 
@@ -141,5 +164,5 @@ def _parse_zone(name: str) -> tzinfo:
     known = {zone.lower(): zone for zone in available_timezones()}
     if text not in known:
         hint = nearest(name, known.values()) or " Give one such as Europe/Rome or UTC-5."
-        raise InputError(f"--timezone '{name}' is no time zone.{hint}")
+        raise InputError(f"--timezone '{name}' is not a known time zone.{hint}")
     return ZoneInfo(known[text])
