@@ -137,4 +137,4 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cause = error.strerror or str(error)
-        raise StudyError(f"{path} cannot be written: {cause}. Finished work is kept.") from None
+        raise StudyError(f"{path} cannot be written: {cause}.") from None

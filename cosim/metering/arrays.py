@@ -88,8 +88,13 @@ def _refuse(is_wrong: Bools, channels: list[Channel], complaint: str) -> None:
 def _index(times: ArrayLike | None, count: int) -> pd.Index:
     if times is None:
         return pd.RangeIndex(count)
+    given = times if np.ndim(times) else [times]
+    require(  # pandas would take them as nanoseconds since 1970
+        pd.api.types.infer_dtype(given) not in ("integer", "floating", "mixed-integer-float"),
+        "`times` must be dates and times, and not numbers. Convert them with pandas.to_datetime.",
+    )
     try:
-        index = pd.DatetimeIndex(times if np.ndim(times) else [times])
+        index = pd.DatetimeIndex(given)
     except (TypeError, ValueError) as error:
         raise InputError(f"`times` must be dates and times: {error}") from None
     require(

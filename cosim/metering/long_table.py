@@ -29,15 +29,21 @@ def long_reports(
     stamps = with_dates(table, "date", time) if has_both else None
     stamp, timeline = stamps or read_stamps(table, time, takes_unix_time)
     channel, channels = channels_of_rows(table, metered.places)
+    notes = []
     if time == "date" or time not in table.columns:
         _refuse_unread_times(table, stamp, channel)
+    if time not in table.columns and len(table) >= 2 * len(channels):
+        notes.append(
+            f"{table.name} has several rows for each meter, but no column 'time', so they all "
+            f"form one snapshot. To estimate them separately, label them in a column 'time'."
+        )
     (values, words), sigmas = read_values(table, "value"), table.shared_numbers("sigma")
     reports = Reports(table.name, timeline, channels, stamp, channel, values, sigmas, table.error)
-    notes: list[str] = []
     marks = {name: name for name in QUALITY_COLUMNS if name in table.columns}
     if marks or words:
         grades = np.maximum.reduce(list(read_grades(table, marks).values())) if marks else None
-        reports, notes = screened(reports, grades, [words] if words else [], metered)
+        reports, on_quality = screened(reports, grades, [words] if words else [], metered)
+        notes += on_quality
     if column := next((name for name in UNIT_COLUMNS if name in table.columns), None):
         reports, on_units = converted(reports, *table.labels(column), metered)
         notes += on_units

@@ -25,14 +25,21 @@ class PowerFlow:
         self.expected = model.values(metered.solved)
         self.whole_feeder = max(np.abs(metered.solved[len(metered.network.nodes) :]).sum(), 1e-3)
         self.is_voltage, self.is_frequency = model.kinds == "v", model.kinds == "f"
-        in_turn = model.kinds == "v_angle"
-        self.in_turn = in_turn & (in_turn.any() and np.ptp(self.expected[in_turn]) > 1)
+        self.in_turn = self._if_of_several_phases(model.kinds == "v_angle")
         """Voltage angles of several phases. If all of them read below 2π, they are in radians."""
         self.is_angle = np.isin(model.kinds, ANGLE_KINDS)
         self.main_paths = [
             np.isin(model.kinds, kinds) & (np.abs(self.expected) > 0.01 * self.whole_feeder)
             for kinds in (POWER_KINDS, ("i", "i_re", "i_im"))
         ]
+
+    def live_angles(self, is_dead: Bools) -> Bools:
+        """`in_turn`, but for the buses with a dead voltage, whose angles mean nothing."""
+        buses = np.array([channel.location for channel in self.channels])
+        return self._if_of_several_phases(self.in_turn & ~np.isin(buses, buses[is_dead]))
+
+    def _if_of_several_phases(self, angles: Bools) -> Bools:
+        return angles & bool(angles.any() and np.ptp(self.expected[angles]) > 1)
 
 
 _latest: WeakKeyDictionary[MeteredNetwork, PowerFlow] = WeakKeyDictionary()
@@ -64,7 +71,8 @@ def check_units(reports: Reports, readings: Readings, metered: MeteredNetwork) -
         is_off |= is_slip & is_stated & (expected > 0.4)
     wrong = np.where(is_voltage, is_off, ~flow.is_angle & (typical > 30 * flow.whole_feeder))
     wrong = np.where(flow.is_frequency, np.abs(ratio - 1) > 0.1, wrong)
-    is_out = (is_voltage & (ratio < 0.01)).any()
+    is_dead = is_voltage & (ratio < 0.01)
+    is_out = is_dead.any()
     for on_main_path in flow.main_paths:
         # One reading may be near zero, but not most of those on the main paths: that is MW or kA.
         large = on_main_path & (typical > 0)
@@ -73,8 +81,9 @@ def check_units(reports: Reports, readings: Readings, metered: MeteredNetwork) -
             # Behind an open switch they are smaller still, and of either sign.
             signed = medians(readings.values, of_sizes=False) / flow.units
             wrong |= large & (not is_out and np.median(signed[large] / expected[large]) > 1e-4)
-    if np.fmax.reduce(typical[flow.in_turn], initial=0) < np.radians(2 * np.pi):
-        wrong |= flow.in_turn
+    in_turn = flow.live_angles(is_dead) if is_out else flow.in_turn
+    if np.fmax.reduce(typical[in_turn], initial=0) < np.radians(2 * np.pi):
+        wrong |= in_turn
     for column in np.flatnonzero(wrong & ~np.isnan(typical)):
         kind, is_pair = flow.kinds[column], len(readings.channels[column].phase) > 1
         unit = {"v": "kV", "p": "kW", "q": "kvar", "v_angle": "degrees", "f": "Hz"}.get(kind, "A")

@@ -60,6 +60,8 @@ def candidate_meters(
     )
     sites, place = listed[["location", "bus"]], ["type", "location", "terminal", "phase"]
     is_open = ~sites.isin(barred).any(axis=1) & (sites.isin(allowed).any(axis=1) | (not allowed))
+    if options.meter_type:
+        is_open &= listed["type"].isin(as_list(options.meter_type))
     # A second meter on the same spot is worth offering only if it is a better one.
     there = {
         tuple(row[:-1]): row[-1] for row in installed[[*place, "error_pct"]].to_numpy().tolist()

@@ -160,7 +160,7 @@ class MeteredStudy:
             raise ConvergenceError(f"No hour of {name} could be solved. {reason}")
         if failed:
             count = counted(len(failed), "hour" if steps == 1 else "step")
-            note = f"No power flow was found for {count}, which have no readings: {some(failed)}."
+            note = f"There are no readings for {count} with no power flow solution: {some(failed)}."
             self._run.note(f"{note} {cause}".strip())
         if any(day.cause == CONTROLLERS_NOT_SETTLED for day in gaps):
             self._run.note(

@@ -149,7 +149,7 @@ def place_meters(
     if risk != "analytic" and draws and draws < needed:
         run.note(
             f"With only {counted(draws, 'draw')}, a bad plan can pass. To know a risk of "
-            f"{100 * (1 - probability):g} % with a relative error of {100 * precision:g} %, you "
+            f"{100 * (1 - probability):.2g} % with a relative error of {100 * precision:g} %, you "
             f"need {needed:,} draws."
         )
 
@@ -179,6 +179,7 @@ def place_meters(
             plan = grown
 
     final = evaluation(plan)
+    _note_failures(run, f"With --risk={risk}", final.failed_draws)
     nodes = _node_table(metered, final, probability)
     check = None
     if check_draws != 0 and nodes["v_std_pu"].notna().all():
@@ -263,7 +264,10 @@ def _simulated(
     estimator = Estimator._simulated(run, study.meters, "wls", options.assumed, expectation)
     count = partial(accurate_hours, estimator, Accuracy.of(options))
     done = study.each_day(partial(map, count), "Checked days")
-    passes, failed = (np.concatenate(part)[:hours] for part in zip(*done, strict=True))
+    passes, failed = (np.concatenate(part) for part in zip(*done, strict=True))
+    if lost := study.snapshot_count - len(passes):
+        run.note(f"The check leaves out {counted(lost, 'hour')} that OpenDSS could not solve.")
+    passes, failed = passes[:hours], failed[:hours]
     if not len(passes):
         raise ConvergenceError("The check could solve no hour. Give --check-draws=0 to skip it.")
     return _Check(passes.mean(axis=0), len(passes), int(failed.sum()), len(passes) / _ALIKE_HOURS)
@@ -281,12 +285,18 @@ def _review_check(
             f"The check contradicts this plan. In full estimates, the node {worst} reaches a "
             f"probability of only {lowest:.3f}. For a plan with more margin, raise --probability."
         )
-    if checked.failed:
-        count = counted(checked.failed, "estimate")
-        run.note(f"In the check, {count} did not converge. Each counts as a failure at every node.")
+    _note_failures(run, "In the check", checked.failed)
     return {
         "draws": checked.draws,
         "probability_min": lowest,
         "agrees": agrees,
         "failed": checked.failed,
     }
+
+
+def _note_failures(run: Run, where: str, count: int) -> None:
+    if count:
+        run.note(
+            f"{where}, {counted(count, 'estimate')} did not converge. Each counts as a failure at "
+            f"every node."
+        )

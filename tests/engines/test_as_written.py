@@ -109,11 +109,11 @@ def test_a_battery_follows_every_quarter_of_an_hour(small, tmp_path):
         ),
         ("Edit Load.shop duty=day daily=kw", cosim.replay, "mode does not follow the daily shape"),
         ("Edit Line.two normamps=0", cosim.inspect, "no overload of theirs is seen: line.two"),
-        ("Edit Load.shop daily=day", cosim.replay, "daily shapes are no year"),
+        ("Edit Load.shop daily=day", cosim.replay, "daily shapes do not cover a year"),
         (
             "New LoadShape.cloud npts=3 sinterval=1 mult=[1 .2 1]\nEdit Load.shop duty=cloud",
             cosim.replay,
-            "duty shapes are no year",
+            "duty shapes do not cover a year",
         ),
         (
             "Edit Load.shop yearly=quarters",

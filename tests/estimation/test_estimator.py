@@ -218,6 +218,12 @@ def test_the_notes_say_what_was_left_out_of_the_latest_readings(feeder, meters, 
     assert estimator.notes == []
 
 
+@pytest.mark.parametrize("times", [[10], 1_700_000_000, np.array([1.5])])
+def test_numbers_are_refused_as_times(estimator, meters, steps, times):
+    with pytest.raises(cosim.InputError, match="dates and times, and not numbers"):
+        estimator(meters.read(steps[0])["value"].to_numpy(), times=times)
+
+
 def test_a_fixed_kernel_is_said_to_replace_the_sigmas(feeder):
     [note] = cosim.Estimator(feeder, method="mcc", kernel=0.05).notes
     assert "a third of the kernel" in note

@@ -117,7 +117,7 @@ def test_a_day_after_a_gap_follows_its_own_last_hour(small, history):
 
 @pytest.mark.parametrize(
     ("days", "share", "message"),
-    [(7, 0.25, "is no week"), (14, 0.9, "fewer than 7 days"), (70, 1, "from 0 to below 1")],
+    [(7, 0.25, "less than one week"), (14, 0.9, "fewer than 7 days"), (70, 1, "from 0 to below 1")],
 )
 def test_too_little_to_hold_out_is_refused(small, history, days, share, message):
     with pytest.raises(cosim.InputError, match=message):

@@ -476,3 +476,18 @@ def test_a_tag_that_is_not_in_the_map_makes_no_snapshot(estimator, write, value)
 def test_a_row_of_units_under_the_headings_is_read(estimator, write, text):
     [found] = volts(estimator, write, text, TAGS).values()
     assert found == pytest.approx([2.4], rel=1e-4)
+
+
+def test_rows_that_repeat_without_a_time_are_said_to_form_one_snapshot(estimator, clean):
+    scenarios = clean.assign(scenario=list("abcd" * (len(clean) // 4))).drop(columns="time")
+    assert "they all form one snapshot" in read(estimator, scenarios)[1]
+    one = clean[clean["time"] == clean["time"].min()].drop(columns="time")
+    assert "one snapshot" not in read(estimator, one)[1]
+
+
+def test_the_angles_of_a_dead_section_are_not_taken_for_radians(write):
+    rows = [f"v,650,,{phase},2.4,0.01" for phase in "123"]
+    rows += [f"v,671,,{phase},0,0.01\nv_angle,671,,{phase},0.01,0.1" for phase in "123"]
+    path = write("r.csv", "\n".join([HEADER, *rows, "status,Line.650632,,,0,"]))
+    state = cosim.estimate("ieee13", path).state.groupby("bus")["v_pu"].max()
+    assert (state["671"], state["650"]) == (0, pytest.approx(1, abs=0.01))

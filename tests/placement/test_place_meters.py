@@ -153,9 +153,12 @@ def test_a_hundred_draws_can_pass_a_bad_plan():
     )
     assert not any(result.summary["reached"] for result in many)
     masked = next(seed for seed, result in enumerate(few) if result.summary["reached"])
-    assert "100 draws can mask a bad plan" in few[masked].notes[0]
+    assert "With only 100 draws, a bad plan can pass" in few[masked].notes[0]
     options |= {"draws": 100, "seed": masked, "probability": target, "check_draws": None}
-    assert not cosim.place_meters("uk95", **options).summary["check"]["agrees"]
+    checked = cosim.place_meters("uk95", **options)
+    assert not checked.summary["check"]["agrees"]
+    assert "the final check does not confirm it" in repr(checked)
+    assert "The target is met" not in repr(checked)
 
 
 @pytest.mark.parametrize(
@@ -245,13 +248,29 @@ def test_costs_budget_and_sites_are_respected():
     short = cosim.place_meters("uk95", budget=1.5, **options)
     assert (short.summary["reached"], short.summary["cost"]) == (False, 1)
     worst = short.nodes.nsmallest(1, "probability")["bus"].item()
-    assert f"out of reach within the budget. The best plan found is held back by {worst}" in repr(
-        short
-    )
+    assert f"within the budget. The best plan that was found misses it at {worst}" in repr(short)
     with pytest.raises(
         cosim.InputError, match="`bar`: the feeder has no energised bus or element '96'"
     ):
         cosim.place_meters("uk95", bar="96")
+
+
+def test_meter_type_also_chooses_among_a_table_of_candidates():
+    offered = pd.DataFrame({"type": ["pmu", "voltage"], "location": "2", "error_pct": 1, "cost": 1})
+    options = PAPER | {"meters": installed(3), "candidates": offered, "max_meters": 1}
+    plans = [cosim.place_meters("uk95", meter_type=kind, **options) for kind in (None, "voltage")]
+    assert [plan.meters.query("new")["type"].tolist() for plan in plans] == [["pmu"], ["voltage"]]
+
+
+def test_the_check_counts_the_hours_that_opendss_could_not_solve(small, tmp_path):
+    times = pd.date_range("2024-01-01", periods=24 * 28, freq="h")
+    history = pd.DataFrame({"time": times, "surge": np.where(times.hour == 18, 90_000, 10)})
+    case = tmp_path / "surge.dss"
+    case.write_text("New Load.surge bus1=675 kv=4.16 kw=10 vminpu=0 vlowpu=0")
+    options = {"history": history, "points": 0, "check_draws": 48, "max_meters": 0, "jobs": 1}
+    result = cosim.place_meters("ieee13", case=case, pseudo_from="ratings", **options)
+    assert result.summary["check"]["draws"] == 46
+    assert any("The check leaves out 2 hours" in note for note in result.notes)
 
 
 def test_a_three_phase_plan_from_nothing_holds_at_sampled_points_and_validates(
