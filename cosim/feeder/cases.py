@@ -24,7 +24,7 @@ def open_cases(
     compiled, wanted = feeder if isinstance(feeder, Feeder) else None, as_list(cases)
     if compiled and compiled._case is not None:
         require(
-            not wanted, f"The Feeder has its case already, {compiled._case_name}. Leave out --case."
+            not wanted, f"The Feeder already has the case {compiled._case_name}. Leave out --case."
         )
         inputs.include(compiled._inputs)
         return {compiled._case_name: _at(compiled, tolerance)}

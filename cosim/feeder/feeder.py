@@ -36,8 +36,8 @@ from cosim.tables.inputs import Inputs
 class Feeder:
     """An OpenDSS feeder, compiled and solved at its rated load with its controls acting.
 
-    Its files are read once. Nothing that is done with it changes it, and every study takes one in
-    place of a path. Names of buses and elements are in lower case.
+    Its files are read once, and it never changes. Every study accepts a `Feeder` in place of a
+    path. Names of buses and elements are in lower case.
 
     Examples
     --------
@@ -79,8 +79,9 @@ class Feeder:
     def devices(self) -> pd.DataFrame:
         """The transformers, capacitor banks and switches by name.
 
-        `kind` is the argument of `Step.set` that moves one. Its setting runs from `low` to `high`
-        by `step`, and is `setting` at the rated load. `winding` is a transformer's tapped one.
+        `kind` names the argument of `Step.set` that moves the device. `setting` is its value at
+        the rated load, which can go from `low` to `high` in increments of `step`. For a
+        transformer, `winding` is the winding that has the tap.
         """
         targets = Targets(self._circuit)
         rows = [
@@ -158,7 +159,10 @@ class Feeder:
         return self._script.checksum
 
     def _with_every_section(self, named: Collection[str]) -> Self | None:
-        """With the lines closed that cut a section off, and these that are disabled; if any are."""
+        """A copy in which every line that cuts a section off is closed, or None if there is none.
+
+        Disabled lines are closed too, if they are `named`.
+        """
         network, lines = self._circuit.network, unused_lines(self._circuit.engine)
         dead = {node.rpartition(".")[0] for node in self._circuit.dead_nodes}
         closed = [
@@ -188,7 +192,7 @@ class Feeder:
         other._script = replace(self._script, duty_steps_an_hour=steps_an_hour)
         return other
 
-    # An island differs in the rest.
+    # An islanded feeder overrides the methods below.
 
     def _stepper(self, feeds: Feeds, tolerance: float, rows_an_hour: int = 1) -> Stepper:
         return Stepper(self._script, feeds, tolerance, rows_an_hour)

@@ -34,13 +34,15 @@ def find_feeder(inputs: Inputs, feeder: PathLike) -> Location:
     if name in FEEDERS:
         if path.is_dir():
             inputs.note(
-                f"This is the bundled {name}. For the folder here, give {path / 'master.dss'}."
+                f"cosim used its bundled feeder {name}, not your folder of that name. To use the "
+                f"folder, give {path / 'master.dss'}."
             )
         return Location(FEEDERS[name].folder / "master.dss", FEEDERS[name])
     if path.is_dir():
         files = sorted(file.name for file in path.iterdir() if file.suffix.lower() == ".dss")
         masters = [file for file in files if "master" in file.lower()] or files
-        raise InputError(f"{path} is a folder. Give its master file: [{some(masters)}].")
+        examples = f", such as {some(masters)}" if masters else ""
+        raise InputError(f"{path} is a folder. Give the feeder's master file{examples}.")
     hint = nearest(path.name, [*FEEDERS, *(file.name for file in path.parent.glob("*.*"))])
     raise InputError(f"{path} is neither a file nor a bundled feeder ({', '.join(FEEDERS)}).{hint}")
 

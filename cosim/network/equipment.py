@@ -20,7 +20,7 @@ NEXT_TO_NOTHING = 1e-9
 def remedy(cause: str) -> str:
     """What to do when every hour fails for this cause."""
     if cause == CONTROLLERS_NOT_SETTLED:
-        return "Give each a dead band, or let it act only once for each `step.time`."
+        return "Give each controller a dead band, or let it act only once for each `step.time`."
     return "Check that the series are in kW and of a size that the feeder can carry."
 
 

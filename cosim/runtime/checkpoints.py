@@ -63,6 +63,6 @@ def require_unchanged(
     ]
     if changed:
         raise InputError(
-            f"The run in {folder.path} cannot be resumed, for these have changed since: "
-            f"{some(changed)}. Restore them, or leave out --resume to start afresh."
+            f"The run in {folder.path} cannot be resumed, because these have changed since: "
+            f"{some(changed)}. Restore them, or leave out --resume to start from the beginning."
         )

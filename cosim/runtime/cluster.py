@@ -36,10 +36,11 @@ def on_a_cluster(
             yield from _results(client, function, tasks)
     except distributed.KilledWorker:
         raise StudyError(
-            f"Several workers of {address} died over the same work, perhaps for want of memory."
+            f"Several workers of {address} died on the same work unit. They may have run out of "
+            f"memory."
         ) from None
     except (OSError, distributed.CancelledError) as error:
-        raise StudyError(f"The work on {address} was cut short: {error}") from None
+        raise StudyError(f"The work on {address} was interrupted: {error}") from None
 
 
 def _results(
@@ -76,7 +77,8 @@ def _results(
 def _run(wanted: str, job: bytes) -> Any:
     if (found := version("dss-cosim")) != wanted:
         raise StudyError(
-            f"A worker has cosim {found}, and this machine {wanted}. Install the same."
+            f"A worker has cosim {found}, but this machine has {wanted}. Install the same version "
+            f"on every machine."
         )
     function, unit = pickle.loads(job)
     with _one_at_a_time:

@@ -58,7 +58,7 @@ class Workers:
         """The results of about `count` units, in their order, whatever order they finish in.
 
         The store gets each result the moment it is finished, and a unit that it has is not run
-        again. Those of a worker that dies are. Closing the generator abandons the rest.
+        again. If a worker dies, its units are run again. Closing the generator abandons the rest.
         """
         numbered = enumerate(units)
         unfinished: dict[int, Unit | None] = {}
@@ -90,8 +90,8 @@ class Workers:
                 deaths.update(list(unfinished) or [-1])
                 if max(deaths.values()) == _ATTEMPTS:
                     raise StudyError(
-                        f"Worker processes died {_ATTEMPTS} times over the same work, perhaps for "
-                        f"want of memory. Try fewer --jobs{' and --resume' * bool(store)}."
+                        f"Worker processes died {_ATTEMPTS} times on the same work. They may have "
+                        f"run out of memory. Try fewer --jobs{', with --resume' * bool(store)}."
                     ) from None
                 logging.getLogger("cosim").warning("A worker process died; its work is run again.")
 

@@ -1,4 +1,4 @@
-"""OpenDSS solves some of the batch engine's samples again, and judges whether it is any help."""
+"""OpenDSS solves some of the batch engine's samples again, to check that the two engines agree."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -29,9 +29,9 @@ def audited_places(seed: int, block: int, size: int) -> list[int]:
 
 
 def disagreement(accumulator: Accumulator, latest: Outcome, target: Target, days: int) -> str:
-    """Why the batch engine is no help, if it is none. A sample has so many days."""
+    """How the batch engine fails the audit, or "" if it passes. `days` is a sample's length."""
     if (latest.hourly["failure"] == FAILURE_CAUSES.index(NOT_CONVERGED)).any():
-        return "it does not converge in some hours"
+        return "the batch engine did not converge in some hours"
     statistics = {name: accumulator.statistics[f"total.{name}"] for name in accumulator.totals}
     means = {name: abs(float(running.mean)) for name, running in statistics.items()}
     allowed: dict[str, float] = {
@@ -50,7 +50,8 @@ def disagreement(accumulator: Accumulator, latest: Outcome, target: Target, days
         size = float(np.hypot(*np.nan_to_num(statistics[name].correction)))
         if not size <= most:
             return (
-                f"its {name} is off by {size:.3g} in the audit, where the mean is {means[name]:.3g}"
+                f"the batch engine's {name} differs from OpenDSS's by {size:.3g}, on a mean of "
+                f"{means[name]:.3g}"
             )
     return ""
 

@@ -43,8 +43,8 @@ class UserFunctions:
         found = cls(tuple(as_list(controllers)), dict(indicators or {}))
         for name in found.indicators:
             is_text = isinstance(name, str) and name.strip() and name.isprintable()
-            require(bool(is_text) and "\\" not in name, f"{name!r} cannot name an indicator.")
-            require(name not in taken, f"The name '{name}' is taken. Give your indicator another.")
+            require(bool(is_text) and "\\" not in name, f"{name!r} is not a valid indicator name.")
+            require(name not in taken, f"The name '{name}' is taken. Rename your indicator.")
         for role, function in found._roles().items():
             hint = " Give an instance of it, not the class." * isinstance(function, type)
             require(
@@ -75,7 +75,7 @@ class UserFunctions:
             return number
         given = value if value is None or isinstance(value, Real) else f"a {type(value).__name__}"
         raise InputError(
-            f"The indicator '{name}' must give a number, but gave {given} {_when(step)}."
+            f"The indicator '{name}' must return a number, but returned {given} {_when(step)}."
         )
 
     def _controller(self, number: int) -> str:

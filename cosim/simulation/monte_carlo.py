@@ -38,8 +38,8 @@ class _Block(NamedTuple):
     """The places of those that OpenDSS solves again, on the batch engine."""
 
 
-class _NoHelpError(Exception):
-    """The batch engine gives way to OpenDSS, for this reason."""
+class _NeedsOpenDssError(Exception):
+    """Why the batch engine cannot do this run."""
 
 
 class MonteCarloRun:
@@ -55,12 +55,12 @@ class MonteCarloRun:
         if self.engine == "batch":
             try:
                 if record:
-                    raise _NoHelpError("--record keeps OpenDSS's own hours")
+                    raise _NeedsOpenDssError("--record works only with OpenDSS")
                 if self._options.controllers or self._options.indicators:
-                    raise _NoHelpError("controllers and indicators in Python need OpenDSS's steps")
+                    raise _NeedsOpenDssError("controllers and indicators work only with OpenDSS")
                 return self._draw(stage, sampler, cap, target, record)
-            except _NoHelpError as reason:
-                self._runner.note(f"OpenDSS did the work, not the batch engine: {reason}.")
+            except _NeedsOpenDssError as reason:
+                self._runner.note(f"This run used OpenDSS, not the batch engine: {reason}.")
                 self.engine = "opendss"
         return self._draw(stage, sampler, cap, target, record)
 
@@ -96,7 +96,7 @@ class MonteCarloRun:
                         if reason := audit.disagreement(
                             accumulator, outcome, target, len(sampler.days)
                         ):
-                            raise _NoHelpError(f"in the case {name}, {reason}")
+                            raise _NeedsOpenDssError(f"in the case {name}, {reason}")
                 advance(len(outcome))
                 is_whole = not accumulator.count % sampler.replicate_size
                 if (
@@ -137,7 +137,7 @@ class MonteCarloRun:
                 for case in self._cases
             ]
         except NotModelledError as what:
-            raise _NoHelpError(f"it does not model {what}") from None
+            raise _NeedsOpenDssError(f"that engine does not model {what}") from None
         indicators = [case.indicators(case.circuit) for case in self._cases]
 
         def units() -> Iterator[Unit | BatchUnit]:

@@ -57,7 +57,7 @@ class Segment:
         )
 
     def one_day(self, day: int) -> "Segment":
-        """After the days that lead up to it."""
+        """Only this day is counted. The days before it are still solved, to lead up to it."""
         kept = slice(day + 1)
         return replace(
             self,
@@ -69,7 +69,7 @@ class Segment:
         )
 
     def cut(self, hours: range) -> "Segment":
-        """Of a history."""
+        """These hours of a history's segment, as a segment of their own."""
         assert not isinstance(self.detail, BorrowedDetail)
         days, within = days_and_hours(hours)
         return replace(

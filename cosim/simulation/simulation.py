@@ -52,17 +52,18 @@ class Simulation:
         Parameters
         ----------
         table : DataFrame
-            Indexed by whole hours, with columns as `Sampler.draw` gives them: `ELEMENT_kw` and,
-            unless the rated power factor is to hold, `ELEMENT_kvar`. They drive the elements
-            as a history does. One with no column follows its own shape as in OpenDSS's yearly
-            mode, or keeps its rating. The rows may also be equal parts of an hour, down to a
-            second. The controls then act as they do in a replay at that `resolution`.
+            The powers, indexed by time, as `Sampler.draw` gives them. A column `ELEMENT_kw` drives
+            an element as a history does. Without a column `ELEMENT_kvar`, the element keeps its
+            rated power factor. An element with no column follows its own loadshape, as in
+            OpenDSS's yearly mode, or stays at its rating. The rows are whole hours, or equal parts
+            of an hour down to a second. With parts of an hour, the controls act as they do in a
+            replay at that `resolution`.
 
         Returns
         -------
         iterator of Step
-            One for each row; more if the feeder's own shapes are finer than that. A step that
-            fails has `converged` False, and brings a warning.
+            There is one step for each row, or several if the feeder's own loadshapes have shorter
+            intervals. If a step fails, its `converged` is False and a warning is issued.
 
         Examples
         --------
@@ -77,13 +78,14 @@ class Simulation:
         feeds, values = read_power_table(table, feeder._circuit)
         shapes, times = feeder._circuit.shapes, table.index
         if ignored := [name for name in shapes.ignored if name not in feeds.elements]:
-            message = (
-                f"OpenDSS's {shapes.mode} mode does not follow the shape of {some(ignored, 3)}"
+            warnings.warn(
+                f"OpenDSS's {shapes.mode} mode does not follow the shape of {some(ignored, 3)}. "
+                f"Add a column for the element to the table, or give it the shape as yearly=.",
+                stacklevel=2,
             )
-            warnings.warn(f"{message}. Give a column, or make it the yearly shape.", stacklevel=2)
         hours = HOURS * days_into_year(times) + times.hour.to_numpy()
         clock = rows * hours + (60 * times.minute + times.second).to_numpy() * rows // 3600
-        # Meters draw other errors for other tables.
+        # The table picks the random stream, so that different tables get different meter noise.
         stream = crc32(clock.astype("<i8").tobytes() + values.tobytes())
         loop = simulation._loop(feeds, rows_an_hour=rows)
         return self._steps(loop, Hours(values, clock, times, 0, 1, stream))

@@ -39,8 +39,8 @@ def split(case: Case, segments: list[Segment]) -> tuple[list[list[Segment]], str
         *["the day's lead-in"] * bool(len(whole.lead_in)),
     ]:
         return [segments], (
-            f"The case {case.name} ran on one core, because each step depends on those before it, "
-            f"through {some(reasons, 3)}."
+            f"The case {case.name} ran on one core, because these carry their state from one step "
+            f"to the next: {some(reasons, 3)}."
         )
     if not (feeds.elements or feeds.shapes) and circuit.shapes.repeat_weekly:
         return [segments], ""  # only its first weeks are solved

@@ -7,9 +7,10 @@ from cosim.arrays import Floats
 from cosim.sampling.seasons import Schedule
 
 _UNDEALT_SHARE = 0.2
-"""Of the variance within a season, what dealing its weeks is not trusted to remove.
+"""The share of a season's variance that is assumed to remain once each of its weeks has been used.
 
-It stands for the places within the ranks, the days that fill a part week, and the sampler's bias.
+A season's weeks are drawn without replacement, like cards dealt from a deck. This share allows for
+the random shift of each value, the days that complete a partial week, and the sampler's bias.
 """
 
 

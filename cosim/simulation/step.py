@@ -72,9 +72,10 @@ def stamp(time: pd.Timestamp) -> str:
 
 
 class Step:
-    """One solved moment of a feeder. `Simulation.run` yields it, and controllers are handed it.
+    """The solution of a feeder at one time step.
 
-    Its values never change, so it can be kept. Names are in lower case.
+    `Simulation.run` yields steps, and your controllers and indicators receive them. A step's
+    values never change, so you can keep it. Names are in lower case.
 
     Examples
     --------
@@ -99,7 +100,7 @@ class Step:
 
     @property
     def sample(self) -> int:
-        """The number, from 1, of the study's sample, metered day or typical day; else 1."""
+        """The number of the sample, metered day or typical day, from 1. In other runs it is 1."""
         return self._place.sample
 
     @property
@@ -109,7 +110,10 @@ class Step:
 
     @property
     def v_pu(self) -> pd.Series:
-        """Each node's voltage to ground in per unit, by names such as "675.1"; neutrals too."""
+        """Each node's voltage to ground in per unit, by names such as "675.1".
+
+        Neutrals are included.
+        """
         return pd.Series(np.abs(self._moment.voltages), self._readout.nodes, name="v_pu")
 
     @property
@@ -129,7 +133,10 @@ class Step:
 
     @property
     def powers(self) -> pd.DataFrame:
-        """By element, `p_kw` and `q_kvar`: what a load draws, or what anything else gives."""
+        """The `p_kw` and `q_kvar` of each load, generator, PV system, battery and source.
+
+        They are positive when a load consumes, and when any other element generates.
+        """
         return self._readout.powers(self._moment)
 
     @property
@@ -150,7 +157,7 @@ class Step:
 
     @property
     def source_kvar(self) -> float:
-        """The reactive power that it draws, in kvar."""
+        """The reactive power that the feeder draws from its source, in kvar."""
         return self._moment.source_kva.imag
 
     def set(
@@ -166,7 +173,7 @@ class Step:
     ) -> None:
         """Give an element a setting, which holds until it is set again.
 
-        The element leaves its OpenDSS control for the rest of the run. After a controller's
+        OpenDSS's own control of the element stops for the rest of the run. After a controller's
         change, this same step is solved again. In a loop over `Simulation.run`, the change takes
         effect in the next step.
 
@@ -179,15 +186,17 @@ class Step:
         steps : int, optional
             How many steps of a capacitor bank are closed.
         closed : bool, optional
-            Whether a line or switch is closed, or all the steps of a bank.
+            True closes a line, a switch or all the steps of a bank. False opens them.
         kw : float, optional
-            In kW, what a load draws, a generator gives, or a battery discharges. A negative value
-            charges a battery. A load or generator keeps its rated power factor, unless `kvar` is
-            set too. For a PV system this is an upper limit, which `math.inf` lifts.
+            The power in kW that a load draws, a generator produces, or a battery discharges. A
+            negative value charges a battery. A load or generator keeps its rated power factor,
+            unless `kvar` is set too. For a PV system this is an upper limit on the output, and
+            `math.inf` removes the limit.
         kvar : float, optional
-            In kvar, with the same signs. An inverter stays within its ratings.
+            The reactive power in kvar, with the same sign as in `powers`. An inverter stays
+            within its ratings.
         winding : int, optional
-            The winding for `tap`; else the regulated one, or the second.
+            The winding for `tap`. The default is the regulated winding, or else winding 2.
 
         Examples
         --------
@@ -198,7 +207,10 @@ class Step:
         0.0
         """
         if self._setter is None:
-            raise InputError("This step is only to be read. A controller can make settings.")
+            raise InputError(
+                "This step is read-only. Call `set` in a controller, on the step that it has just "
+                "received, or in a loop over `Simulation.run`."
+            )
         given = {"tap": tap, "steps": steps, "closed": closed, "kw": kw, "kvar": kvar}
         self._setter(element, winding, {name: v for name, v in given.items() if v is not None})
 

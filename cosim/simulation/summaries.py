@@ -35,8 +35,8 @@ class Summaries:
 
     def notes(self) -> list[str]:
         note = (
-            f"The samples, {counted(self._count, 'week')}, do not make up a year, so a year's "
-            f"lowest, highest and peak values may be more extreme than theirs."
+            f"The samples ({counted(self._count, 'week')}) do not make up a year. The lowest, "
+            f"highest and peak values of a whole year may be more extreme than those shown."
         )
         return [] if self._years else [note]
 

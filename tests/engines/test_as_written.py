@@ -108,7 +108,7 @@ def test_a_battery_follows_every_quarter_of_an_hour(small, tmp_path):
             "not follow the duty shape of load.shop",
         ),
         ("Edit Load.shop duty=day daily=kw", cosim.replay, "mode does not follow the daily shape"),
-        ("Edit Line.two normamps=0", cosim.inspect, "no overload of theirs is seen: line.two"),
+        ("Edit Line.two normamps=0", cosim.inspect, "not checked for overloads: line.two"),
         ("Edit Load.shop daily=day", cosim.replay, "daily shapes are no year"),
         (
             "New LoadShape.cloud npts=3 sinterval=1 mult=[1 .2 1]\nEdit Load.shop duty=cloud",
@@ -261,7 +261,7 @@ def test_a_stray_delta_load_is_named(small, write, is_first):
 
 def test_an_unconnected_source_is_named(small, write):
     adrift = write("adrift.dss", small().read_text().replace("small bus1=src", "small"))
-    with pytest.raises(cosim.InputError, match=r"touches vsource\.source at the bus sourcebus"):
+    with pytest.raises(cosim.InputError, match=r"to vsource\.source at the bus sourcebus"):
         cosim.inspect(adrift)
     summary = cosim.inspect(small("New Vsource.spare bus1=nowhere basekv=11")).summary
     assert any("on dead nodes: vsource.spare" in note for note in summary["notes"])
@@ -356,7 +356,7 @@ def test_an_edit_that_moves_the_snapshot_is_an_error(small, history, monkeypatch
         feed._circuit.engine.Text.Command("edit load.farm kvar=0")
 
     monkeypatch.setattr(feeding.Feed, "attach", careless)
-    with pytest.raises(cosim.StudyError, match=r"edits move the snapshot by .* at node b\."):
+    with pytest.raises(cosim.StudyError, match=r"edits change the voltage by .* at node b\."):
         cosim.replay(small(), history=history.iloc[:24], jobs=1)
 
 
@@ -368,7 +368,7 @@ def test_holding_the_protection_carelessly_is_an_error(small, monkeypatch):
         return names
 
     monkeypatch.setattr(switches, "hold", careless)
-    with pytest.raises(cosim.StudyError, match="edits move the snapshot"):
+    with pytest.raises(cosim.StudyError, match="edits change the voltage"):
         cosim.inspect(small(TIE + "New Recloser.p monitoredobj=Line.tie\nOpen Line.tie 1"))
 
 

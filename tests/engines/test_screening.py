@@ -154,7 +154,7 @@ def test_a_feeder_starts_nothing_and_writes_nothing(small, tmp_path, monkeypatch
     feeder = small(lines.format(out=out, folder=tmp_path, up=up))
     sent = " ".join(command.text for command in read_script(feeder).commands).lower()
     assert not any(word in sent for word in ("echo", "editor", "action=", "trace", "export"))
-    assert any("Left out" in note for note in cosim.inspect(feeder).notes)
+    assert any("were skipped" in note for note in cosim.inspect(feeder).notes)
     assert list(tmp_path.iterdir()) == [feeder]
 
 

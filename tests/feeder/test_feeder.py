@@ -53,7 +53,7 @@ def test_a_feeder_outlives_its_files_and_any_study_takes_it(small, write, histor
     master.unlink(), case.unlink()
     for study, options in calls.items():
         assert study(feeder, **options).summary == by_path[study].summary
-    with pytest.raises(cosim.InputError, match=r"has its case already, more\. Leave out `case`"):
+    with pytest.raises(cosim.InputError, match=r"already has the case more\. Leave out `case`"):
         cosim.inspect(feeder, case="base")
 
 

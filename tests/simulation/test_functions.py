@@ -195,9 +195,9 @@ def test_an_exception_names_the_function_the_sample_and_the_hour(options, jobs):
         ({"controllers": [lambda step: step.set("c", steps=2)]}, "<lambda>.*sample 1.*from 0 to 1"),
         ({"indicators": [len]}, "is a dict"),
         ({"indicators": {"loss_mwh": len}}, "'loss_mwh' is taken"),
-        ({"indicators": {"x": lambda step: step.v_pu}}, "must give a number, but gave a Series"),
-        ({"indicators": {"x": lambda step: np.nan}}, "but gave nan in sample 1"),
-        ({"indicators": {"x": lambda step: step.set("c", steps=0)}}, "only to be read"),
+        ({"indicators": {"x": lambda step: step.v_pu}}, "return a number, but returned a Series"),
+        ({"indicators": {"x": lambda step: np.nan}}, "but returned nan in sample 1"),
+        ({"indicators": {"x": lambda step: step.set("c", steps=0)}}, "is read-only"),
     ],
 )
 def test_a_bad_function_is_refused(options, given, message):

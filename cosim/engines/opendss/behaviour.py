@@ -33,7 +33,7 @@ def read_behaviour(circuit: Circuit, feeds: Feeds) -> Behaviour:
     if not others:
         raise NotModelledError("a feeder with no load")
     for node in np.setdiff1d(network.ports, [*network.branches.row_node, GROUND]):
-        raise NotModelledError(f"the node {network.nodes.names[node]}, which no branch touches")
+        raise NotModelledError(f"the node {network.nodes.names[node]}, which has no branch")
     laws = {each.name: read_law(circuit, each) for each in others}
     inverters = {
         each.name: read_inverter(circuit, each, each.name in feeds.elements)

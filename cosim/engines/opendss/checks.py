@@ -1,4 +1,4 @@
-"""Checks that every run makes, so that a circuit other than the one written is never a result."""
+"""Checks in every run that the circuit being solved is the one that the files describe."""
 
 from collections.abc import Collection
 
@@ -31,9 +31,10 @@ def check_as_written(circuit: Circuit) -> list[str]:
         found = np.where(np.isin(nodes.names, compiled.floating), circuit.voltages, found)
         _require_snapshot(circuit, found)
     findings: dict[str, Collection[str]] = {
-        "In OpenDSS these operate at the rated load, but here they do not": unedited.tripped,
-        "These switches stay as the files leave them, though OpenDSS's own time modes would throw "
-        "them to their normal state": unedited.thrown_by_a_time_mode(),
+        "These protective devices would operate at the rated load in OpenDSS, but cosim does not "
+        "let them trip": unedited.tripped,
+        "These switches stay as the files leave them, although OpenDSS would return them to their "
+        "normal state in a time-series mode": unedited.thrown_by_a_time_mode(),
     }
     return notes_on(findings)
 
@@ -95,7 +96,8 @@ class HourCheck:
         self.count += 1
         floor_pu = 10 * circuit.rounding_kw / BASE_KVA  # an hour may have next to no load
         if not gaps.max() < 1e-9:
-            finding = f"the voltage of node {nodes.names[int(gaps.argmax())]} is not OpenDSS's"
+            node = nodes.names[int(gaps.argmax())]
+            finding = f"cosim and OpenDSS find different voltages at node {node}"
         elif not abs(ours_kw - theirs_kw) <= 1e-6 * abs(theirs_kw) + circuit.rounding_kw:
             finding = f"cosim finds {ours_kw:.6g} kW of loss, and OpenDSS {theirs_kw:.6g} kW"
         elif not (finding := circuit.imbalance(currents, circuit.read_port_currents(), floor_pu)):
@@ -111,7 +113,7 @@ def _require_snapshot(circuit: Circuit, voltages: Complexes) -> None:
     gaps = np.abs(voltages - circuit.voltages)
     if not gaps.max() <= _SNAPSHOT_PU + 100 * circuit.tolerance:
         raise StudyError(
-            f"{circuit.script.name}: cosim's edits move the snapshot by {gaps.max():.2g} pu at "
-            f"node {circuit.network.nodes.names[int(gaps.argmax())]}, so there is no result. Look "
-            f"at the unusual properties of the elements near it, and please report this fault."
+            f"{circuit.script.name}: cosim's own edits change the voltage by {gaps.max():.2g} pu "
+            f"at node {circuit.network.nodes.names[int(gaps.argmax())]}, so there is no result. "
+            f"Look for unusual properties of the elements near that node. Please report this fault."
         )

@@ -30,7 +30,7 @@ from cosim.engines.opendss.properties import Properties
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.shapes import read_own_shapes
 from cosim.engines.opendss.solving import solve
-from cosim.errors import StudyError, counted, some
+from cosim.errors import StudyError, notes_on, some
 from cosim.network.equipment import Device
 from cosim.network.model import BASE_KVA, Network, across, selection
 from cosim.network.switching import SwitchedNetwork
@@ -102,7 +102,7 @@ class Circuit:
 
     @cached_property
     def rounding_kw(self) -> float:
-        """What the rounding of voltages can make of the stiffest branch's flow."""
+        """The error that rounded voltages can cause in the flow of the lowest-impedance branch."""
         return BASE_KVA * (1e-14 * float(abs(self.network.y).max()) + 1e-6)
 
     def per_unit(self, engine_volts: Complexes) -> Complexes:
@@ -143,7 +143,7 @@ class Circuit:
         return resting_devices(self.engine, self.network, set(self.devices))
 
     def adopt(self, device: Device) -> None:
-        """Add one that is about to be moved by hand to `devices`."""
+        """Add a tap or switch to `devices`, because the user is about to set it."""
         setting = self.resting.get(device, 1.0)  # any other line is closed
         self.devices += (device,)
         self.settings = np.append(self.settings, setting)
@@ -209,28 +209,32 @@ class Circuit:
             raise StudyError(f"{self.script.name}: cosim cannot reproduce the solution: {finding}.")
 
     def _remarks(self) -> list[str]:
-        remarks = []
-        if dead := self.dead_nodes:
-            remarks.append(f"These nodes have no path to a source, and are left out: {some(dead)}.")
         strays = [name for name in self.compiled.strays if name.partition(".")[0] in INJECTOR_KINDS]
-        if unfed := [*strays, *self._extraction.dead_injectors]:
-            remarks.append(f"{counted(len(unfed), 'element')} on dead nodes: {some(unfed)}.")
+        unfed = [*strays, *self._extraction.dead_injectors]
+        remarks = notes_on(
+            {
+                "These nodes have no path to a source, and are left out": self.dead_nodes,
+                "These elements are left out, because they are on dead nodes": unfed,
+            }
+        )
         if self.network.power_scale != 1:
             remarks.append(
-                "This is a positive-sequence model. As in OpenDSS, totals are three times what its "
-                "conductors carry. Ratings, series, readings and flows are those of one phase."
+                "This is a positive-sequence model. As in OpenDSS, totals are three times the "
+                "value of one phase. Ratings, series, readings and flows are those of one phase."
             )
         if self.is_frozen:
             remarks.append(
-                "With LoadModel=Admittance, OpenDSS holds every load and generator at the "
-                "admittance of its rating. None follows a shape."
+                "The files set LoadModel=Admittance, so every load and generator is a constant "
+                "admittance. None of them follows a loadshape."
             )
-        solution, scalable = self.engine.Solution, "that are not fixed or on a UseActual shape"
+        solution, unless = self.engine.Solution, "except those that are fixed or use UseActual"
         for setting, value, neutral, scaled in (
-            ("LoadMult", solution.LoadMult(), (1,), f"loads {scalable}"),
-            ("GenMult", solution.GenMult(), (1,), f"generators {scalable}"),
+            ("LoadMult", solution.LoadMult(), (1,), f"loads, {unless}"),
+            ("GenMult", solution.GenMult(), (1,), f"generators, {unless}"),
             ("Year", solution.Year(), (0, 1), "loads by their growth"),
         ):
             if value not in neutral:
-                remarks.append(f"{setting}={value:g} scales the {scaled}, on top of any series.")
+                remarks.append(
+                    f"{setting}={value:g} scales the {scaled}. It also applies to their series."
+                )
         return remarks

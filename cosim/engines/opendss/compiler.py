@@ -38,7 +38,7 @@ class Compiled:
     notes: list[str] = field(default_factory=list)
     protection: list[str] = field(default_factory=list)
     switch_controls: list[str] = field(default_factory=list)
-    """These two are disabled now."""
+    """The protection and the switch controls, which have been disabled."""
     busbars: list[str] = field(default_factory=list)
     opened: list[str] = field(default_factory=list)
     floating: list[str] = field(default_factory=list)
@@ -65,8 +65,8 @@ def compile_script(
     counts = Counter(map(str.lower, engine.Circuit.AllElementNames()))
     if twins := [name for name, count in counts.items() if count > 1]:
         raise InputError(
-            f"{script.name}: several elements are named {some(twins)}, so no result could tell "
-            f"them apart. Rename them."
+            f"{script.name}: several elements are named {some(twins)}. Give each element a name "
+            f"of its own."
         )
     if unsupported := list(_unsupported(engine)):
         raise InputError(
@@ -87,9 +87,9 @@ def compile_script(
         raise InputError(f"{script.name}: OpenDSS says: {_explain(error)}") from None
     if failure:
         remedy = (
-            f"Look for too narrow a band, or too little damping, in {_hunting(engine)}."
+            f"Look for a band that is too narrow, or too little damping, in {_hunting(engine)}."
             if failure == NOT_SETTLED
-            else "Look for loads too large for their lines, or wrong kV ratings."
+            else "Look for loads that are too large for their lines, or for wrong kV ratings."
         )
         raise ConvergenceError(f"{script.name}: {failure} at the rated load. {remedy}")
     if not np.abs(voltage_vector(engine)).max() > 0:
@@ -167,8 +167,9 @@ def _solve_at_ratings(engine: Engine, compiled: Compiled) -> str | None:
         compiled.tolerance = min(10 * tolerance, loosest)  # other hours have other rounding
         solution.Convergence(compiled.tolerance)
         compiled.notes.append(
-            f"It is solved to {compiled.tolerance:.0e} pu only, because the voltage of node "
-            f"{restless} does not settle further. Its part of the feeder may lack a ground."
+            f"The power flow's tolerance was loosened to {compiled.tolerance:.0e} pu, because the "
+            f"voltage of node {restless} does not converge further. That part of the feeder may "
+            f"have no ground."
         )
     return failure
 
@@ -196,15 +197,14 @@ def _hunting(engine: Engine) -> str:
 
 def _describe(compiled: Compiled) -> list[str]:
     findings = {
-        "These never trip, so an overload is reported, not cleared": compiled.protection,
-        "These are opened, and so left out, though OpenDSS may go on using them": compiled.opened,
-        (
-            f"These have almost no impedance, and are given {LEAST_IMPEDANCE_PU:g} pu so that "
-            f"their currents are more than rounding error"
-        ): compiled.busbars,
-        "These nodes are of unfed conductors that float, and are given a faint leak to ground": (
-            compiled.floating
-        ),
+        "These protective devices never trip in cosim, so overloads are reported and not "
+        "cleared": compiled.protection,
+        "These elements are opened in the files, so cosim leaves them out, although OpenDSS may "
+        "still give them power": compiled.opened,
+        f"These branches have almost no impedance, so it was raised to {LEAST_IMPEDANCE_PU:g} pu "
+        f"to compute their currents": compiled.busbars,
+        "These nodes have no supply and no ground, so they were grounded through a very large "
+        "resistance": compiled.floating,
     }
     return notes_on(findings)
 

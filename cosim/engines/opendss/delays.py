@@ -8,14 +8,14 @@ _ALWAYS_DELAYED_S = 60
 
 
 def is_time_driven(engine: Engine, steps_an_hour: int) -> bool:
-    """At a resolution below an hour."""
+    """Whether the controls wait for their delays, at this resolution below an hour."""
     if engine.Solution.ControlMode() == CONTROLS_OFF:
         return False
     return 3600 / steps_an_hour <= max(_ALWAYS_DELAYED_S, longest_delay_s(engine))
 
 
 def longest_delay_s(engine: Engine) -> float:
-    """A bank's dead time is none: in steps so long, regulators would lag by a step for each tap."""
+    """A bank's dead time does not count. In steps that long, each tap would take a whole step."""
     delays = [0.0]
     for control in enabled(engine, "regcontrol"):
         reverses = control.flag("reversible") or control.flag("cogen")

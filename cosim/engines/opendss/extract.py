@@ -55,8 +55,8 @@ def extract(engine: Engine, name: str, activate: Callable[[str], None]) -> Extra
     if not any(live[raw.refs].any() for raw in raw_branches):
         places = some([f"{raw.name} at the bus {raw.buses[0]}" for raw in sources])
         raise InputError(
-            f"{name}: no closed line or transformer touches {places}. Give the source the "
-            f"feeder's first bus, as in 'New Circuit.name bus1={raw_branches[0].buses[0]}'."
+            f"{name}: no closed line or transformer is connected to {places}. Put the source on "
+            f"the feeder's first bus, as in 'New Circuit.name bus1={raw_branches[0].buses[0]}'."
         )
     base_kv = bus_bases(engine)
     nodes, node_refs = _nodes(engine_names, live, base_kv)

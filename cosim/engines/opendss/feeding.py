@@ -30,7 +30,7 @@ class Feed:
         self._rows = {name: row for row, name in enumerate(feeds.elements)}
 
     def attach(self) -> None:
-        """To a circuit that is freshly compiled."""
+        """Create the shapes in the engine. This is needed after every compile."""
         circuit, engine = self._circuit, self._circuit.engine
         engine.Text.Command(f"new xycurve.{_FLAT_CURVE} npts=2 xarray=[0 100] yarray=[1 1]")
         self._taken: dict[str, tuple[Floats, Floats]] = {}
@@ -101,12 +101,12 @@ class Feed:
         engine, is_load = self._circuit.engine, element.kind == "load"
         base = kw, kvar = element.kw or NEXT_TO_NOTHING, element.kvar or NEXT_TO_NOTHING
         if element.is_fixed:
-            # It must vary to follow a shape, and is then under the multiplier that it was not.
+            # Only a variable element follows a shape. LoadMult or GenMult then applies, so undo it.
             properties.set("status", "variable")
             multiplier = engine.Solution.LoadMult() if is_load else engine.Solution.GenMult()
             if not multiplier:
                 raise InputError(
-                    f"{element.name} is fixed, so no series can drive it while "
+                    f"{element.name} has status=fixed, so no series can drive it while "
                     f"{'Load' if is_load else 'Gen'}Mult is 0."
                 )
             kw, kvar = kw / multiplier, kvar / (1 if element.sets_own_kvar else multiplier)

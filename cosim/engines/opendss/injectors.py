@@ -78,7 +78,10 @@ def read_inverter(circuit: Circuit, panel: Element, is_driven: bool) -> tuple[In
 
 
 def _asked_kvar(engine: Engine) -> float:
-    """Of the active PV system; NaN if it holds a power factor. The engine tells only by example."""
+    """The kvar setting of the active PV system, or NaN if it holds a power factor.
+
+    The engine does not say which of the two applies, so this tries two irradiances.
+    """
     value = engine.Properties.Value
     kept = {name: value(name) for name in ("irradiance", "%cutin", "%cutout")}
     kvars = []

@@ -43,7 +43,7 @@ class Injection(NamedTuple):
 def require_room_for_a_plant(circuit: Circuit, has_volt_var: bool) -> None:
     engine = circuit.engine
     for is_barred, reason in (
-        (circuit.is_frozen, "LoadModel=Admittance would hold it still"),
+        (circuit.is_frozen, "LoadModel=Admittance would keep its power constant"),
         (not engine.Solution.GenMult(), "GenMult is 0"),
         (
             has_volt_var and engine.Solution.ControlMode() == CONTROLS_OFF,
@@ -51,7 +51,7 @@ def require_room_for_a_plant(circuit: Circuit, has_volt_var: bool) -> None:
         ),
         (
             any(not one.words("genlist") for one in enabled(engine, "gendispatcher")),
-            "a GenDispatcher with no GenList would take it over",
+            "a GenDispatcher with no GenList would control its power",
         ),
     ):
         message = f"{circuit.script.name} cannot be given a new plant: {reason}."
@@ -117,9 +117,8 @@ class PlantStepper(Stepper):
 
     def _with_plants(self, values: Complexes, injection: Injection | None) -> Complexes:
         plants = np.zeros((len(values), len(self._plants)), dtype=complex)
-        copies = (
-            self.circuit.network.power_scale
-        )  # a positive-sequence model has one phase of three
+        # A positive-sequence model has one phase of three.
+        copies = self.circuit.network.power_scale
         if injection and injection.inverter_kw:
             column = self._site_count + injection.site
             self._resize(self._plants[column], injection.inverter_kw / copies)

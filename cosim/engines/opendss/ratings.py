@@ -39,7 +39,7 @@ def rating_notes(script: Script, network: Network, overloaded: Iterable[str]) ->
             f"These overloads depend on OpenDSS's default rating of {_DEFAULT_AMPS} A, as the "
             f"files give no NormAmps"
         ): [name for name in doubtful if name not in rated],
-        "These lines have no rating, so no overload of theirs is seen": [
+        "These lines have no rating, so they are not checked for overloads": [
             name for name, amps in lines.items() if not amps > 0
         ],
     }

@@ -106,7 +106,7 @@ class Screen:
         kind, name = (kind.lower(), name) if dot else (self._kind, target)
         if kind != "circuit" and kind not in vocabulary.properties():
             hint = nearest(kind, vocabulary.properties())
-            raise ValueError(f"'{target}' is of no class that OpenDSS has.{hint}")
+            raise ValueError(f"OpenDSS does not know the class of '{target}'.{hint}")
         self._kind, self._name = kind, name
 
     def option(self, word: Argument) -> Argument | None:

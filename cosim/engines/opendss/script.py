@@ -115,16 +115,18 @@ class _Reader:
     def summary(self) -> tuple[str, ...]:
         lists: dict[str, Collection[str]] = {
             **self._repairs,
-            "Left out, as they do not build the circuit": [
+            "These commands and properties were skipped, because cosim does not need them": [
                 name for name in self._skipped if name not in CONSEQUENTIAL
             ],
-            "Left out, as cosim starts from a snapshot and steps through time by itself": [
+            "These commands were skipped, because cosim runs the time series by itself": [
                 name for name in self._skipped if name in CONSEQUENTIAL
             ],
-            "These have a matrix of more rows than their nphases, which OpenDSS cuts to size": (
+            "These line codes have more matrix rows than phases, so OpenDSS cuts them to size": (
                 self.screen.oversized
             ),
-            "Edited but never defined, which OpenDSS ignores": dict.fromkeys(self.screen.missed),
+            "These elements are edited but not defined, so OpenDSS ignores the edits": (
+                dict.fromkeys(self.screen.missed)
+            ),
         }
         return (*self._notes, *notes_on(lists))
 
@@ -132,7 +134,8 @@ class _Reader:
         words = list(arguments(line))
         kept = list(takewhile(lambda word: word.value, words))
         if any(word.value for word in words[len(kept) :]):
-            self._repairs["OpenDSS ignores the rest of a line after an empty value"][place] = None
+            finding = "These lines have an empty value, and OpenDSS ignores everything after it"
+            self._repairs[finding][place] = None
         return [self._with_variable(word) for word in kept] if "@" in line else kept
 
     def _with_variable(self, word: Argument) -> Argument:
@@ -174,7 +177,7 @@ class _Reader:
             self._change_folder(path)
         elif verb in ("clear", "clearall"):
             if self.screen.has_circuit:
-                self._notes.append(f"'Clear' in {place} starts afresh.")
+                self._notes.append(f"'Clear' in {place} discards the circuit defined before it.")
             self.commands[:] = [each for each in self.commands if each.text.startswith("var ")]
             self.screen = Screen(self._skipped, self._locate)
         else:
@@ -199,7 +202,10 @@ class _Reader:
         if not 0 < frequency_hz < 1e6:
             raise ValueError(f"the base frequency '{written}' is not a number of hertz")
         if self.screen.has_circuit and frequency_hz != self.frequency_hz:
-            self._notes.append(f"{written} Hz is set after 'New Circuit'; it is applied before.")
+            self._notes.append(
+                f"DefaultBaseFrequency={written} comes after 'New Circuit', where OpenDSS would "
+                f"not apply it to the source. cosim applies it to the whole circuit."
+            )
         self.frequency_hz = frequency_hz
 
     def _count(self, limit: limits.Limit, amount: int = 1) -> None:
@@ -215,22 +221,24 @@ class _Reader:
     def _text(self, path: Path) -> str:
         data = self._content(path)
         if page := code_page(data):
-            self._repairs[f"Read in the code page {page}"][path.name] = None
+            finding = f"These files are not UTF-8, so they were read in the encoding {page}"
+            self._repairs[finding][path.name] = None
         return decode(data)
 
     def _look_for(self, written: str) -> Path | None:
         name = PureWindowsPath(written).name
         if path := find_file(self._folder, written):
+            lacks_suffix = path.suffix.lower() == ".dss" and not name.lower().endswith(".dss")
+            spellings = tuple(PureWindowsPath(written + end).as_posix() for end in ("", ".dss"))
+            is_respelt = not path.as_posix().endswith(spellings)
             repairs = {
-                "Found with .dss added": not name.lower().endswith(".dss")
-                and path.suffix.lower() == ".dss",
-                "Found under another letter case": not path.as_posix().endswith(
-                    tuple(PureWindowsPath(written + end).as_posix() for end in ("", ".dss"))
-                ),
+                "These files were found with .dss added to their names": lacks_suffix,
+                "These files were found with a different letter case": is_respelt,
             }
         else:
             path = find_moved(self._folder, written)
-            repairs = {"Found with the feeder, not at the full path given": path is not None}
+            finding = "These files are not at the full path given, but were found with the feeder"
+            repairs = {finding: path is not None}
         for repair in filter(repairs.get, repairs):
             self._repairs[repair][name] = None
         return path
@@ -254,7 +262,9 @@ class _Reader:
         if folder := find_folder(self._folder, written):
             self._folder = folder
         else:
-            self._notes.append(f"The folder {written} is not here, so {self._folder} is used.")
+            self._notes.append(
+                f"The folder {written} does not exist, so files are read from {self._folder}."
+            )
 
     def _locate(self, word: Argument) -> Argument:
         if word.name in _FILE_PROPERTIES:
@@ -278,7 +288,7 @@ class _Reader:
     def _read_coordinates(self, written: str, swap: bool) -> None:
         path = self._look_for(written)
         if path is None:
-            self._notes.append(f"The bus coordinates in {written} are missing; none are used.")
+            self._notes.append(f"The file of bus coordinates {written} was not found.")
             return
         for _, line in statements(self._text(path)):
             with suppress(ValueError):

@@ -29,7 +29,7 @@ class OwnShapes:
     daily: set[str]
     """The elements among those that have only a day's shape, written as such."""
     undrawn: set[str]
-    """Shapes with times of their own, or read from a start of its own by some element."""
+    """Shapes that cannot be sampled: they give each point's time, or an element has a DutyStart."""
     ignored: dict[str, str]
     """By element: "duty" or "daily", if it has such a shape that varies and this mode ignores."""
     others: list[Shape]
@@ -124,7 +124,7 @@ def read_own_shapes(engine: Engine, duty_steps_an_hour: int = 0) -> OwnShapes:
 
 
 def _can_be_a_year(duty: Shape, least_span_h: float) -> bool:
-    """Not a passing cloud: one by the second, or one shorter than the daily shapes beside it."""
+    """False for a short event: steps under a minute, or a span below that of the daily shapes."""
     return duty.step_h * MOST_STEPS_AN_HOUR > 0.99 and duty.span_h > 0.99 * least_span_h
 
 

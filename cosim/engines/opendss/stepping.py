@@ -204,7 +204,7 @@ class Stepper:
         return self.circuit.read_port_currents()
 
     def _release(self) -> None:
-        """Before the engine moves on, whatever moment is still wanted reads what it has not."""
+        """Before the engine moves on, read the port currents of each moment that is still held."""
         while self._moments:
             if moment := self._moments.pop()():
                 moment.detach()
@@ -225,7 +225,7 @@ class Stepper:
         self._is_rewired |= changes.is_rewired
 
     def _jump(self, first_row: int, end_row: int) -> None:
-        """To the start of some rows that follow each other."""
+        """Move the clock to the start of a run of consecutive rows."""
         seconds = 3600 // self.rows_an_hour
         if self._has_delays and seconds * first_row < self._reached_s:
             self._begin_again()  # at New Year, a delay that is running would last for a year
@@ -306,7 +306,7 @@ class Stepper:
         self._settings, self._may_have_moved = settings, False
 
     def _retry(self, failure: str | None) -> str | None:
-        """From the last good step."""
+        """Solve again from the last good step, by slower and safer methods."""
         with closing(harder_ways(self._engine)) as ways:
             for _ in ways:
                 # A delayed action that has been carried out would not come again in this step.
@@ -317,7 +317,7 @@ class Stepper:
         return failure
 
     def _begin_again(self) -> None:
-        """From the last good step, with no delay running."""
+        """Go back to the last good step, and cancel the delays that are running."""
         if self._has_delays:
             self._reset_controls()
             self._engine.CtrlQueue.DoAllQueue()  # they do nothing now, but free their controls
@@ -325,7 +325,7 @@ class Stepper:
         self._restore()
 
     def _restore(self) -> None:
-        """To the last good step, but for the settings that have been made by hand."""
+        """Go back to the last good step, but keep the settings that the user has made."""
         engine = self._engine
         settings = self.circuit.switched.widened(self.settings).tolist()
         if engine.Solution.ControlMode() != TIME_CONTROL:  # else the delays run on
@@ -374,7 +374,7 @@ class Stepper:
 
 
 def _jumps(clock: Ints, steps_a_row: int) -> dict[int, tuple[int, int]]:
-    """By step, wherever a row is not the one that comes next anyway: it, and the end of its run."""
+    """For each run of consecutive rows, by its first step: its first row and one past its last."""
     rows = np.flatnonzero(np.diff(clock, prepend=-2) != 1)
     ends = clock[rows] + np.diff(rows, append=len(clock))
     runs = zip(clock[rows].tolist(), ends.tolist(), strict=True)

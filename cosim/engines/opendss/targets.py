@@ -80,12 +80,12 @@ class Targets:
         ]
         if len(found := fitting or named) == 1:
             return found[0]
-        require(not found, f"'{name}' could be {some(found)}.")
+        require(not found, f"'{name}' could be {some(found)}. Give the full name.")
         hint = nearest(name, self._names)
         if "control." in name:
             hint = " Name the transformer, capacitor or inverter, not its control."
         elif name.startswith("line."):
-            hint += " To close a line later, write it with Open, not as disabled."
+            hint += " To close a line later, use Open in the files instead of disabling it."
         raise InputError(f"The feeder has no energised element '{name}' that can be set.{hint}")
 
     def _device(self, name: str, winding: int | None) -> Device:
@@ -99,8 +99,8 @@ class Targets:
         dead = {node.rpartition(".")[0] for node in self._circuit.dead_nodes}
         for bus in dead.intersection(branches.items[branches.index[line]].buses):
             raise InputError(
-                f"{line} cannot be closed, for the files leave bus {bus} without supply, and so "
-                f"out of the model. Write the line closed, and open it with a controller."
+                f"{line} cannot be closed. The files leave bus {bus} without supply, so it is not "
+                f"in the model. Close the line in the files, and open it with a controller."
             )
 
     def _power(self, name: str, quantity: str, value: float) -> Power:
@@ -108,7 +108,10 @@ class Targets:
         require(
             isfinite(value) or (is_cap and value == inf), f"{name} cannot take {value} {quantity}."
         )
-        require(value >= 0 or not is_cap, f"{name} cannot give {value:g} kW. Its kw is a limit.")
+        require(
+            value >= 0 or not is_cap,
+            f"The kw of {name} is a limit on its output, so it cannot be negative ({value:g}).",
+        )
         element = self._elements.get(name)
         if element and element.kind != "pvsystem":
             for is_barred, reason in (
@@ -132,5 +135,5 @@ def _setting(device: Device, quantity: str, value: float) -> float:
         return value * device.high
     is_valid = device.low - _ROUNDING <= value <= device.high + _ROUNDING
     is_valid &= quantity == "tap" or value.is_integer()
-    require(is_valid, f"{device.branch} cannot have {quantity}={value:g}. That is {device.rule}.")
+    require(is_valid, f"{device.branch} cannot have {quantity}={value:g}. Give {device.rule}.")
     return round(value, 10)

@@ -40,16 +40,18 @@ def require_survivable(script: Script, tolerance: float) -> None:
             if last != _SURVIVED:
                 _dismiss()
     if not last:
-        raise StudyError(f"A process to try {script.name} in could not be started.")
+        raise StudyError(
+            f"cosim could not start the Python process in which it first compiles {script.name}."
+        )
     if int(last) < len(script.commands):
         _, file, number = script.commands[int(last)]
         raise InputError(
-            f"{file}, line {number}: OpenDSS crashed or hung here. Check that the counts of "
-            f"phases, windings and points fit their lists, in this element and those before it."
+            f"{file}, line {number}: OpenDSS crashed or hung here. In this element and those "
+            f"before it, check that the numbers of phases, windings and points match the lists."
         )
     raise InputError(
-        f"{script.name}: OpenDSS crashed or hung in solving it. Check that each element's counts "
-        f"of phases, nodes, windings and points fit its lists and matrices."
+        f"{script.name}: OpenDSS crashed or hung while solving the feeder. Check that each "
+        f"element's numbers of phases, nodes, windings and points match its lists and matrices."
     )
 
 
