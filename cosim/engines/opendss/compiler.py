@@ -74,7 +74,7 @@ def compile_script(
             f"If power flows through it, join its buses by a line or a regulator."
         )
     try:
-        compiled.notes += complete_voltage_bases(engine, script.name) + prepare_to_solve(engine)
+        compiled.notes += complete_voltage_bases(engine, script) + prepare_to_solve(engine)
         compiled.protection = switches.hold(engine, *switches.PROTECTION)
         compiled.opened = switches.disconnect_opened(engine, script.name)
         compiled.busbars = lift_busbars(engine)

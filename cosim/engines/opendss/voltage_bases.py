@@ -2,36 +2,45 @@
 
 from cosim import limits
 from cosim.engines.opendss.engine import Engine, each
+from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.syntax import quote
-from cosim.errors import some
+from cosim.errors import notes_on, some
+
+_SAME_LEVEL = 0.12
+"""A winding of 433 V belongs to the level of 400 V, but one of 480 V does not."""
 
 
-def complete_voltage_bases(engine: Engine, name: str) -> list[str]:
+def complete_voltage_bases(engine: Engine, script: Script) -> list[str]:
     """Give a base to each bus without one, such as those that a case adds."""
     engine.Text.Command("makebuslist")
-    limits.NODES.check(engine.Circuit.NumNodes(), name)
-    bases = {}
-    for index in range(engine.Circuit.NumBuses()):
-        engine.Circuit.SetActiveBusi(index)
-        bases[engine.Bus.Name()] = engine.Bus.kVBase()
-    if all(bases.values()):
+    limits.NODES.check(engine.Circuit.NumNodes(), script.name)
+    given = _present_bases(engine)
+    if all(given.values()):
         return []
-    notes = []
-    if any(bases.values()):
-        levels = {base * 3**0.5 for base in bases.values() if base}
-        levels |= {kv for kv in _rated_levels(engine) if all(abs(kv / x - 1) > 0.2 for x in levels)}
-    else:
-        levels = _rated_levels(engine)
-        listed = some([f"{kv:.4g}" for kv in sorted(levels, reverse=True)])
-        notes.append(f"No voltage bases are set, so the rated voltages are used: {listed} kV.")
-    engine.Settings.VoltageBases(sorted(levels))
+    levels = {base * 3**0.5 for base in given.values() if base} | _listed_levels(engine, script)
+    rated = {
+        kv for kv in _rated_levels(engine) if all(abs(kv / x - 1) > _SAME_LEVEL for x in levels)
+    }
+    engine.Settings.VoltageBases(sorted(levels | rated))
     engine.Text.Command("calcvoltagebases")
-    for index in range(engine.Circuit.NumBuses()):
-        engine.Circuit.SetActiveBusi(index)
-        base = bases[engine.Bus.Name()]
-        if base and abs(engine.Bus.kVBase() / base - 1) > 1e-9:
-            engine.Text.Command(f"setkvbase bus={quote(engine.Bus.Name())} kvln={base!r}")
-    return notes
+    by_rating = []
+    for bus, base in _present_bases(engine).items():
+        if given[bus] and abs(base / given[bus] - 1) > 1e-9:
+            engine.Text.Command(f"setkvbase bus={quote(bus)} kvln={given[bus]!r}")
+        elif not given[bus] and any(abs(base * 3**0.5 / kv - 1) < 1e-6 for kv in rated):
+            by_rating.append(bus)
+    if not levels:
+        listed = some([f"{kv:.4g}" for kv in sorted(rated, reverse=True)])
+        return [f"No voltage bases are set, so the rated voltages are used: {listed} kV."]
+    finding = "No voltage base in the files fits these buses, so their rated voltage is used"
+    return notes_on({finding: by_rating})
+
+
+def _listed_levels(engine: Engine, script: Script) -> set[float]:
+    """Those of `Set VoltageBases`. The engine's default list does not count."""
+    options = (each.text for each in script.commands if each.text.startswith("set "))
+    is_set = any(" voltagebases=" in text for text in options)
+    return {kv for kv in engine.Settings.VoltageBases() if kv > 0} if is_set else set()
 
 
 def _rated_levels(engine: Engine) -> set[float]:
@@ -56,8 +65,13 @@ def _rated_levels(engine: Engine) -> set[float]:
 
 def bus_bases(engine: Engine) -> dict[str, float]:
     """In kV to ground."""
+    return {bus: base or 1.0 for bus, base in _present_bases(engine).items()}
+
+
+def _present_bases(engine: Engine) -> dict[str, float]:
+    """In kV to ground, or 0 for a bus that has none."""
     bases = {}
     for index in range(engine.Circuit.NumBuses()):
         engine.Circuit.SetActiveBusi(index)
-        bases[engine.Bus.Name().lower()] = engine.Bus.kVBase() or 1.0
+        bases[engine.Bus.Name().lower()] = engine.Bus.kVBase()
     return bases
