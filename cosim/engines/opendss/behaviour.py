@@ -62,6 +62,8 @@ def read_regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, 
     winding, tapped, remote = int(number("winding")), int(number("tapwinding")), control.text("bus")
     ratio, remote_ratio, ct = number("ptratio"), number("remoteptratio"), number("ctprim")
     device = _device(circuit, branch.name, tapped)
+    if circuit.devices[device].low >= circuit.devices[device].high:
+        raise NotModelledError(f"{control.name}, whose winding has no tap range")
     regulator = b.Regulator(
         device=device,
         target=number("vreg"),

@@ -8,6 +8,8 @@ from cosim.network.equipment import Device
 from cosim.network.model import Network
 
 _TAP_RANGE = ("mintap", "maxtap", "numtaps")
+_USUAL_TAP_STEP = 0.00625
+"""For a winding whose MinTap equals its MaxTap, because tap positions are counted in steps."""
 
 
 def controlled_devices(engine: Engine, network: Network) -> tuple[Device, ...]:
@@ -64,7 +66,7 @@ def tap_device(engine: Engine, name: str, winding: int) -> Device:
     else:
         _select_winding(engine, name, winding)
         low, high, taps = (float(engine.Properties.Value(p)) for p in _TAP_RANGE)
-    return Device("tap", name, winding, low, high, (high - low) / max(taps, 1))
+    return Device("tap", name, winding, low, high, (high - low) / max(taps, 1) or _USUAL_TAP_STEP)
 
 
 def setting_reader(engine: Engine, device: Device) -> Callable[[], float]:
