@@ -10,7 +10,7 @@ from typing import Any, Self
 import pandas as pd
 
 from cosim.arrays import Complexes, Sparse
-from cosim.engines.opendss.checks import check_as_written
+from cosim.engines.opendss.checks import check_as_written, check_supply
 from cosim.engines.opendss.circuit import TRUTH_TOLERANCE, Circuit
 from cosim.engines.opendss.devices import unused_lines
 from cosim.engines.opendss.script import read_script
@@ -144,7 +144,8 @@ class Feeder:
         if not is_ours:
             require_survivable(self._script, tolerance)
         inputs.checksums[f"case {self._case_name}"] = self._script.checksum
-        inputs.note(*self._circuit.notes, *check_as_written(self._circuit))
+        circuit = self._circuit
+        inputs.note(*circuit.notes, *check_as_written(circuit), *check_supply(circuit))
         return self
 
     @cached_property

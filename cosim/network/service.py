@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Bools, Complexes, Floats, Ints, Sparse
+from cosim.errors import InputError
 from cosim.network.linear_flow import no_load_voltages
 from cosim.network.model import GROUND, LEAK, Network, across
 
@@ -63,6 +64,11 @@ def service_voltages(network: Network) -> ServiceVoltages:
             pairs += judged
             scales += [3**-0.5 if line_to_line else 1.0] * len(judged)
             counts.append(len(judged))
+    if not buses:
+        raise InputError(
+            f"Every bus of the feeder is below {_NEUTRAL_BELOW_PU} pu even with no load. Check "
+            f"that Set VoltageBases lists the source's voltage, in kV line to line."
+        )
     last = np.cumsum(counts) - 1
     slots = np.minimum(last - counts + 1 + np.arange(max(counts))[:, None], last)
     matrix = sparse.diags_array(scales) @ across(np.array(pairs), len(nodes))

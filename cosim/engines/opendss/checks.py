@@ -13,10 +13,27 @@ from cosim.engines.opendss.properties import Properties
 from cosim.engines.opendss.repairs import lift_busbars
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.solving import prepare_to_solve, solve
-from cosim.errors import StudyError, notes_on
+from cosim.errors import StudyError, notes_on, some
 from cosim.network.model import BASE_KVA
+from cosim.network.service import service_voltages
 
 _SNAPSHOT_PU = 2e-5
+_SUPPLIED_ABOVE_PU = 0.7
+
+
+def check_supply(circuit: Circuit) -> list[str]:
+    """A note on the phases that have a load or a generator, but look like neutrals."""
+    nodes, fed = circuit.network.nodes, np.unique(circuit.network.ports[:, 0])
+    low = fed[(np.abs(circuit.voltages[fed]) < _SUPPLIED_ABOVE_PU) & (nodes.phase[fed] <= 3)]
+    if not len(low):
+        return []
+    unchecked = [nodes.names[n] for n in low[service_voltages(circuit.network).is_neutral[low]]]
+    note = (
+        f"These nodes have a load or a generator but almost no voltage, so they are treated as "
+        f"neutrals and no voltage limit applies to them: {some(unchecked)}. Look for an open "
+        f"phase, or for a voltage base that is missing from Set VoltageBases."
+    )
+    return [note] if unchecked else []
 
 
 def check_as_written(circuit: Circuit) -> list[str]:
