@@ -49,9 +49,14 @@ def find_feeder(inputs: Inputs, feeder: PathLike) -> Location:
 
 def find_case(feeder: Location, case: PathLike) -> Path | None:
     """A file, or the name of one in the folder `cases` beside the master."""
+    require(
+        isinstance(case, str | os.PathLike),
+        f"--case must be the path or the name of a .dss file, not {case!r}.",
+    )
     if Path(case).is_file():
         return Path(case)
-    named = {path.stem.lower(): path for path in (feeder.master.parent / "cases").glob("*.dss")}
+    files = sorted(feeder.master.parent.glob("[cC][aA][sS][eE][sS]/*.[dD][sS][sS]"))
+    named = {path.stem.lower(): path for path in files}
     name = str(case).lower()
     if name in named or name == BASE:
         return named.get(name)

@@ -191,7 +191,8 @@ class Step:
             The power in kW that a load draws, a generator produces, or a battery discharges. A
             negative value charges a battery. A load or generator keeps its rated power factor,
             unless `kvar` is set too. For a PV system this is an upper limit on the output, and
-            `math.inf` removes the limit.
+            `math.inf` removes the limit. LoadMult and GenMult do not scale the value, but the
+            load growth of `Set Year` does.
         kvar : float, optional
             The reactive power in kvar, with the same sign as in `powers`. An inverter stays
             within its ratings.

@@ -36,7 +36,7 @@ class Summaries:
     def notes(self) -> list[str]:
         note = (
             f"The samples ({counted(self._count, 'week')}) do not make up a year. The lowest, "
-            f"highest and peak values of a whole year may be more extreme than those shown."
+            f"highest and peak values of a whole year may be more extreme."
         )
         return [] if self._years else [note]
 

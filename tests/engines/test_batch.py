@@ -281,7 +281,9 @@ def test_the_audit_judges_extremes_counts_and_vars(small, history, monkeypatch, 
     options = {"history": history, "samples": 4, "engine": "batch", "jobs": 1}
     assert cosim.assess(feeder, **options).summary["engine"] == "batch"
     monkeypatch.setattr(batch_units.BatchUnit, "run", skewed)
-    assert any(f"{indicator} differs from" in note for note in cosim.assess(feeder, **options).notes)
+    assert any(
+        f"{indicator} differs from" in note for note in cosim.assess(feeder, **options).notes
+    )
 
 
 def test_a_feeder_with_no_load_is_left_to_opendss(small):

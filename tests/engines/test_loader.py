@@ -74,6 +74,65 @@ def test_voltage_bases_are_completed(write, small):
         assert result.voltages["v_pu"].between(0.95, 1.03).all()
 
 
+@pytest.mark.parametrize(("kv", "base_kv"), [(0.433, 0.4), (0.48, 0.48)])
+def test_a_new_bus_takes_the_listed_base_that_fits_it(write, small, kv, base_kv):
+    step_down = f"New Transformer.t buses=[b low] kvs=[11 {kv}] kvas=[100 100]"
+    uncalculated = write("bare.dss", PLAIN.replace("CalcVoltageBases", step_down))
+    for feeder in (
+        cosim.Feeder(uncalculated),
+        cosim.Feeder(small(), case=write("c.dss", step_down)),
+    ):
+        assert feeder.nodes.loc["low.1", "base_kv"] == pytest.approx(base_kv / 3**0.5)
+        assert ["voltage is used: low." in note for note in feeder.notes] == [True] * (kv == 0.48)
+
+
+@pytest.mark.parametrize(
+    ("extra", "nodes"),
+    [
+        ("Open Line.two 1 2", "b.2"),
+        ("Edit Load.farm conn=delta\nOpen Line.two 1 2", "b.2"),
+        (
+            "New Transformer.t buses=[b lv] kvs=[11 0.12]\nNew Load.x bus1=lv.1 phases=1 kv=0.07",
+            "lv.1",
+        ),
+    ],
+)
+def test_a_load_whose_voltage_is_not_judged_is_noted(small, history, extra, nodes):
+    notes = cosim.replay(small(extra), history=history[:24], jobs=1).notes
+    assert any(f"no voltage limit applies to them: {nodes}. Look for" in note for note in notes)
+
+
+def test_voltage_bases_in_volts_are_refused(write):
+    with pytest.raises(cosim.InputError, match=r"Every bus .* Set VoltageBases"):
+        cosim.inspect(write("volts.dss", PLAIN.replace("[11 0.4]", "[11000]")))
+
+
+def test_disabling_a_misspelt_element_is_noted(small):
+    [note] = cosim.Feeder(small("Disable Load.frm\nDisable Load.shop\nEnable Load.*")).notes
+    assert note.endswith("ignores the edits: load.frm.")
+
+
+def test_a_case_is_found_in_any_letter_case(write, small):
+    write("Cases/Big.DSS", "Edit Load.farm kw=900")
+    assert cosim.Feeder(small(), case="big").elements.loc["load.farm", "rated_kw"] == 900
+    with pytest.raises(cosim.InputError, match=r"name of a \.dss file, not 5"):
+        cosim.Feeder(small(), case=5)
+
+
+@pytest.mark.parametrize("control", ["", "New RegControl.r transformer=t winding=2 ptratio=2"])
+def test_a_transformer_with_no_tap_range(small, history, control):
+    fixed = "New Transformer.t buses=[b low] kvs=[11 0.4]"
+    options = {"history": history[:24], "controllers": [lambda step: None], "jobs": 1}
+    expected = cosim.replay(small(fixed), **options).hourly["loss_kw"].tolist()
+    feeder = small(f"{fixed} mintap=1 maxtap=1\n{control}")
+    result = cosim.replay(feeder, **options)
+    assert result.hourly["loss_kw"].tolist() == pytest.approx(expected)
+    assert result.summary["cases"]["base"]["tap_operations"]["total"] == 0
+    if control:
+        notes = cosim.assess(feeder, history=history, samples=1, engine="batch", jobs=1).notes
+        assert any("has no tap range" in note for note in notes)
+
+
 def test_dead_sections_and_neutrals_are_named_and_not_judged(small):
     extra = """
         New Line.cut bus1=b bus2=island linecode=wire length=1

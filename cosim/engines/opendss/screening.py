@@ -109,6 +109,12 @@ class Screen:
             raise ValueError(f"OpenDSS does not know the class of '{target}'.{hint}")
         self._kind, self._name = kind, name
 
+    def enable_or_disable(self, target: str) -> None:
+        """The engine ignores a name that does not exist here too."""
+        self.select(target)
+        if self._name != "*":
+            self._keep_track("edit")
+
     def option(self, word: Argument) -> Argument | None:
         """An option of `Set`, if it is one to keep."""
         if word.name in ("class", "type"):

@@ -159,7 +159,9 @@ class _Reader:
             return self._set(words) + [SOLVE] * (verb == "solve")
         if verb == "?" and first.count(".") > 1:
             self.screen.select(first.rpartition(".")[0])
-        if verb in SELECTING and first:
+        if verb in ("enable", "disable") and first:
+            self.screen.enable_or_disable(first)
+        elif verb in SELECTING and first:
             self.screen.select(first)
         elif verb == "var":
             self._variables |= {word.name: word for word in words}
