@@ -34,22 +34,29 @@ def find_feeder(inputs: Inputs, feeder: PathLike) -> Location:
     if name in FEEDERS:
         if path.is_dir():
             inputs.note(
-                f"This is the bundled {name}. For the folder here, give {path / 'master.dss'}."
+                f"cosim used its bundled feeder {name}, not your folder of that name. To use the "
+                f"folder, give {path / 'master.dss'}."
             )
         return Location(FEEDERS[name].folder / "master.dss", FEEDERS[name])
     if path.is_dir():
         files = sorted(file.name for file in path.iterdir() if file.suffix.lower() == ".dss")
         masters = [file for file in files if "master" in file.lower()] or files
-        raise InputError(f"{path} is a folder. Give its master file: [{some(masters)}].")
+        examples = f", such as {some(masters)}" if masters else ""
+        raise InputError(f"{path} is a folder. Give the feeder's master file{examples}.")
     hint = nearest(path.name, [*FEEDERS, *(file.name for file in path.parent.glob("*.*"))])
     raise InputError(f"{path} is neither a file nor a bundled feeder ({', '.join(FEEDERS)}).{hint}")
 
 
 def find_case(feeder: Location, case: PathLike) -> Path | None:
     """A file, or the name of one in the folder `cases` beside the master."""
+    require(
+        isinstance(case, str | os.PathLike),
+        f"--case must be the path or the name of a .dss file, not {case!r}.",
+    )
     if Path(case).is_file():
         return Path(case)
-    named = {path.stem.lower(): path for path in (feeder.master.parent / "cases").glob("*.dss")}
+    files = sorted(feeder.master.parent.glob("[cC][aA][sS][eE][sS]/*.[dD][sS][sS]"))
+    named = {path.stem.lower(): path for path in files}
     name = str(case).lower()
     if name in named or name == BASE:
         return named.get(name)

@@ -33,7 +33,7 @@ def read_behaviour(circuit: Circuit, feeds: Feeds) -> Behaviour:
     if not others:
         raise NotModelledError("a feeder with no load")
     for node in np.setdiff1d(network.ports, [*network.branches.row_node, GROUND]):
-        raise NotModelledError(f"the node {network.nodes.names[node]}, which no branch touches")
+        raise NotModelledError(f"the node {network.nodes.names[node]}, which has no branch")
     laws = {each.name: read_law(circuit, each) for each in others}
     inverters = {
         each.name: read_inverter(circuit, each, each.name in feeds.elements)
@@ -62,6 +62,8 @@ def read_regulator(circuit: Circuit, control: Properties) -> tuple[b.Regulator, 
     winding, tapped, remote = int(number("winding")), int(number("tapwinding")), control.text("bus")
     ratio, remote_ratio, ct = number("ptratio"), number("remoteptratio"), number("ctprim")
     device = _device(circuit, branch.name, tapped)
+    if circuit.devices[device].low >= circuit.devices[device].high:
+        raise NotModelledError(f"{control.name}, whose winding has no tap range")
     regulator = b.Regulator(
         device=device,
         target=number("vreg"),

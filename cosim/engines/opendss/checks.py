@@ -1,4 +1,4 @@
-"""Checks that every run makes, so that a circuit other than the one written is never a result."""
+"""Checks in every run that the circuit being solved is the one that the files describe."""
 
 from collections.abc import Collection
 
@@ -13,10 +13,27 @@ from cosim.engines.opendss.properties import Properties
 from cosim.engines.opendss.repairs import lift_busbars
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.solving import prepare_to_solve, solve
-from cosim.errors import StudyError, notes_on
+from cosim.errors import StudyError, notes_on, some
 from cosim.network.model import BASE_KVA
+from cosim.network.service import service_voltages
 
 _SNAPSHOT_PU = 2e-5
+_SUPPLIED_ABOVE_PU = 0.7
+
+
+def check_supply(circuit: Circuit) -> list[str]:
+    """A note on the phases that have a load or a generator, but look like neutrals."""
+    nodes, fed = circuit.network.nodes, np.unique(circuit.network.ports[:, 0])
+    low = fed[(np.abs(circuit.voltages[fed]) < _SUPPLIED_ABOVE_PU) & (nodes.phase[fed] <= 3)]
+    if not len(low):
+        return []
+    unchecked = [nodes.names[n] for n in low[service_voltages(circuit.network).is_neutral[low]]]
+    note = (
+        f"These nodes have a load or a generator but almost no voltage, so they are treated as "
+        f"neutrals and no voltage limit applies to them: {some(unchecked)}. Look for an open "
+        f"phase, or for a voltage base that is missing from Set VoltageBases."
+    )
+    return [note] if unchecked else []
 
 
 def check_as_written(circuit: Circuit) -> list[str]:
@@ -31,9 +48,10 @@ def check_as_written(circuit: Circuit) -> list[str]:
         found = np.where(np.isin(nodes.names, compiled.floating), circuit.voltages, found)
         _require_snapshot(circuit, found)
     findings: dict[str, Collection[str]] = {
-        "In OpenDSS these operate at the rated load, but here they do not": unedited.tripped,
-        "These switches stay as the files leave them, though OpenDSS's own time modes would throw "
-        "them to their normal state": unedited.thrown_by_a_time_mode(),
+        "These protective devices would operate at the rated load in OpenDSS, but cosim does not "
+        "let them trip": unedited.tripped,
+        "These switches stay as the files leave them, although OpenDSS would return them to their "
+        "normal state in a time-series mode": unedited.thrown_by_a_time_mode(),
     }
     return notes_on(findings)
 
@@ -95,7 +113,8 @@ class HourCheck:
         self.count += 1
         floor_pu = 10 * circuit.rounding_kw / BASE_KVA  # an hour may have next to no load
         if not gaps.max() < 1e-9:
-            finding = f"the voltage of node {nodes.names[int(gaps.argmax())]} is not OpenDSS's"
+            node = nodes.names[int(gaps.argmax())]
+            finding = f"cosim and OpenDSS find different voltages at node {node}"
         elif not abs(ours_kw - theirs_kw) <= 1e-6 * abs(theirs_kw) + circuit.rounding_kw:
             finding = f"cosim finds {ours_kw:.6g} kW of loss, and OpenDSS {theirs_kw:.6g} kW"
         elif not (finding := circuit.imbalance(currents, circuit.read_port_currents(), floor_pu)):
@@ -111,7 +130,7 @@ def _require_snapshot(circuit: Circuit, voltages: Complexes) -> None:
     gaps = np.abs(voltages - circuit.voltages)
     if not gaps.max() <= _SNAPSHOT_PU + 100 * circuit.tolerance:
         raise StudyError(
-            f"{circuit.script.name}: cosim's edits move the snapshot by {gaps.max():.2g} pu at "
-            f"node {circuit.network.nodes.names[int(gaps.argmax())]}, so there is no result. Look "
-            f"at the unusual properties of the elements near it, and please report this fault."
+            f"{circuit.script.name}: cosim's own edits change the voltage by {gaps.max():.2g} pu "
+            f"at node {circuit.network.nodes.names[int(gaps.argmax())]}, so there is no result. "
+            f"Look for unusual properties of the elements near that node. Please report this fault."
         )
