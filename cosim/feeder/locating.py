@@ -11,6 +11,8 @@ from cosim.tables.inputs import Inputs
 
 BASE = "base"
 
+_LONGEST_NAME = 255
+
 
 @dataclass(frozen=True)
 class Location:
@@ -28,6 +30,7 @@ def find_feeder(inputs: Inputs, feeder: PathLike) -> Location:
         isinstance(feeder, str | os.PathLike),
         f"Give the path of a master file or a bundled name, not a {type(feeder).__name__}.",
     )
+    _refuse_commands(feeder, "feeder")
     path, name = Path(feeder), str(feeder).lower()
     if path.is_file():
         return Location(path, None)
@@ -53,6 +56,7 @@ def find_case(feeder: Location, case: PathLike) -> Path | None:
         isinstance(case, str | os.PathLike),
         f"--case must be the path or the name of a .dss file, not {case!r}.",
     )
+    _refuse_commands(case, "case")
     if Path(case).is_file():
         return Path(case)
     files = sorted(feeder.master.parent.glob("[cC][aA][sS][eE][sS]/*.[dD][sS][sS]"))
@@ -63,4 +67,12 @@ def find_case(feeder: Location, case: PathLike) -> Path | None:
     known = [BASE, *sorted(named)]
     raise InputError(
         f"The case '{case}' is neither a file nor one of {', '.join(known)}.{nearest(name, known)}"
+    )
+
+
+def _refuse_commands(given: PathLike, role: str) -> None:
+    text = str(given).strip()
+    require(
+        "\n" not in text and all(len(part) <= _LONGEST_NAME for part in Path(text).parts),
+        f"The {role} must be a path. Save your OpenDSS commands in a .dss file, and give its path.",
     )

@@ -59,7 +59,7 @@ def _hidden_count(network: Network) -> int:
 
 def _scaled_lines(circuit: Circuit, factor: float) -> Iterator[str]:
     """Each line as the matrices of its whole length, however it was written, and as charged."""
-    network, hz = circuit.network, circuit.script.base_frequency_hz
+    network, hz = circuit.network, circuit.frequency_hz
     for index, line in enumerate(network.branches.items):
         if line.kind != "line":
             continue

@@ -54,7 +54,7 @@ class IslandedFeeder(Feeder):
             )
         table = inputs.read(source, "droop", tables.REQUIRED, tables.OPTIONAL)
         grid = feeder._circuit
-        nominal_hz, supply = grid.script.base_frequency_hz, grid.network.source
+        nominal_hz, supply = grid.frequency_hz, grid.network.source
         found = tables.read_droop(table, Places(grid.network), nominal_hz)
         vars(self).update(feeder.__getstate__())
         self._script = islanded(grid, dict(zip(found.elements, found.buses, strict=True)))

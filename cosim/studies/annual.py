@@ -233,7 +233,7 @@ class AnnualStudy:
             if low < 0.7 or high > 1.3:
                 self.run.note(
                     f"In the case {name}, voltages run from {low:.2f} to {high:.2f} pu. Look for a "
-                    f"wrong kV rating, voltage base or unit."
+                    f"wrong kV rating, voltage base or unit, or for an open switch."
                 )
             if accumulator is not first and accumulator.totals == first.totals:
                 self.run.note(

@@ -131,7 +131,7 @@ def _of_feeder(run: Run, opened: Feeder) -> tuple[dict[str, Any], dict[str, pd.D
         "neutrals": neutrals,
         "dead_nodes": circuit.dead_nodes,
         "counts": dict(sorted(circuit.element_counts.items())),
-        "frequency_hz": circuit.script.base_frequency_hz,
+        "frequency_hz": circuit.frequency_hz,
         "levels_kv": sorted({float(f"{kv * 3**0.5:.4g}") for kv in network.nodes.base_kv})[::-1],
         "source_kw": circuit.source_kva.real,
         "source_kvar": circuit.source_kva.imag,

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import opendssdirect
+import pandas as pd
 import pytest
 
 import cosim
@@ -117,6 +118,24 @@ def test_a_case_is_found_in_any_letter_case(write, small):
     assert cosim.Feeder(small(), case="big").elements.loc["load.farm", "rated_kw"] == 900
     with pytest.raises(cosim.InputError, match=r"name of a \.dss file, not 5"):
         cosim.Feeder(small(), case=5)
+
+
+@pytest.mark.parametrize("commands", ["Edit Load.farm kw=9\nEdit Load.shop kw=9", "kw=9 " * 99])
+def test_commands_in_place_of_a_path_are_refused(small, commands):
+    for feeder, case in ((commands, None), (small(), commands)):
+        with pytest.raises(cosim.InputError, match="Save your OpenDSS commands"):
+            cosim.Feeder(feeder, case=case)
+
+
+def test_the_frequency_is_that_of_the_solution_however_it_is_set(small, write):
+    text = small().read_text().replace("x0=0.01", "x0=0.01 frequency=50\nSet BaseFrequency=50", 1)
+    feeder = write("fifty.dss", text)
+    assert cosim.inspect(feeder).summary["frequency_hz"] == 50
+    droop = {"bus": ["a"], "p_droop_pu": 0.004, "q_droop_pu": 0.01, "f0_hz": 50.2, "v0_pu": 1.02}
+    island = cosim.island(feeder, droop=pd.DataFrame(droop | {"s_max_kva": 2000})).summary
+    supplied_mw = (island["load_kw"] + island["loss_kw"]) / 1000
+    assert island["frequency_hz"] == pytest.approx(50.2 - 50 * 0.004 * supplied_mw)
+    assert island["opendss_difference_pu"] < 1e-6
 
 
 @pytest.mark.parametrize("control", ["", "New RegControl.r transformer=t winding=2 ptratio=2"])

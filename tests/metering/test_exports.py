@@ -479,7 +479,8 @@ def test_a_row_of_units_under_the_headings_is_read(estimator, write, text):
 
 
 def test_rows_that_repeat_without_a_time_are_said_to_form_one_snapshot(estimator, clean):
-    scenarios = clean.assign(scenario=list("abcd" * (len(clean) // 4))).drop(columns="time")
+    scenarios = clean.query("kind == 'v'").rename(columns={"time": "scenario"})
+    scenarios["scenario"] = "case " + scenarios["scenario"].dt.hour.astype(str)
     assert "they all form one snapshot" in read(estimator, scenarios)[1]
     one = clean[clean["time"] == clean["time"].min()].drop(columns="time")
     assert "one snapshot" not in read(estimator, one)[1]

@@ -262,12 +262,13 @@ def test_meter_type_also_chooses_among_a_table_of_candidates():
     assert [plan.meters.query("new")["type"].tolist() for plan in plans] == [["pmu"], ["voltage"]]
 
 
-def test_the_check_counts_the_hours_that_opendss_could_not_solve(small, tmp_path):
+def test_the_check_counts_the_hours_that_opendss_could_not_solve(tmp_path):
     times = pd.date_range("2024-01-01", periods=24 * 28, freq="h")
     history = pd.DataFrame({"time": times, "surge": np.where(times.hour == 18, 90_000, 10)})
     case = tmp_path / "surge.dss"
     case.write_text("New Load.surge bus1=675 kv=4.16 kw=10 vminpu=0 vlowpu=0")
     options = {"history": history, "points": 0, "check_draws": 48, "max_meters": 0, "jobs": 1}
+    options["assign"] = pd.DataFrame({"element": ["load.surge"], "series": "surge", "scale": 1})
     result = cosim.place_meters("ieee13", case=case, pseudo_from="ratings", **options)
     assert result.summary["check"]["draws"] == 46
     assert any("The check leaves out 2 hours" in note for note in result.notes)

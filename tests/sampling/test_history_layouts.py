@@ -184,3 +184,15 @@ def test_green_button_s_totals_are_no_intervals(write, days):
     )
     text = green_button(kw).replace("</IntervalBlock>", f"{totals}</IntervalBlock>", 1)
     assert_reads_back(write("h.xml", text), kw)
+
+
+@pytest.mark.parametrize(
+    ("heading", "stamps", "peak"),
+    [("Hour", None, 13), ("Hour", "start", 13), ("Hour", "end", 12), ("Hour Ending", None, 12)],
+)
+def test_the_hours_of_daylight_alone_are_clock_hours(heading, stamps, peak):
+    times = pd.date_range("2024-01-01", periods=24 * 7, freq="h")
+    rows = pd.DataFrame({"Date": times.date, heading: times.hour, "kWh": 8 - abs(times.hour - 13)})
+    found, result = hours(rows[rows["kWh"] > 0], stamps=stamps)
+    assert found.iloc[:, 0].idxmax().hour == peak
+    assert any("6 is read as 06:00" in note for note in result.notes) == (heading == "Hour")

@@ -68,6 +68,7 @@ class Circuit:
         self._ports.attach(self.activate)
         self.voltages = self.per_unit(voltage_vector(engine))
         self.state = np.append(self.voltages, self.read_port_currents())
+        self.frequency_hz = float(engine.Solution.Frequency())
         self.loss_kw = self.solved_loss_kw()
         self.source_kva = -complex(*engine.Circuit.TotalPower())
         self.limits_pu = (float(engine.Settings.NormVminpu()), float(engine.Settings.NormVmaxpu()))

@@ -220,7 +220,10 @@ def _numbered(table: Table, dates: Clock, others: Sequence[str]) -> Clock:
     rows = first_rows(codes)
     days = dates.times.clock[dates.codes[rows]]
     numbers = [_whole_numbers(table, name, rows) for name in used]
-    minutes, is_certain = _minutes(table, column, days, numbers[0])
+    if hour and finer in (None, minute) and _are_some_clock_hours(table, hour, numbers[0]):
+        minutes, is_certain = 60 * numbers[0], False
+    else:
+        minutes, is_certain = _minutes(table, column, days, numbers[0])
     marks: Stamps | None = "start" if is_certain else None
     if finer and finer == minute:
         minutes, marks = minutes + numbers[1], "end" if numbers[1].max() == 60 else marks
@@ -234,6 +237,19 @@ def _numbered(table: Table, dates: Clock, others: Sequence[str]) -> Clock:
     were_ends = marks == "start" and not (hour and minute) and bool(numbers[-1].min())
     clock = Clock(codes, times, dates.columns.union(used), marks, were_ends=were_ends)
     return _as_headed(table, clock, column, cells)
+
+
+def _are_some_clock_hours(table: Table, column: str, hours: Floats) -> bool:
+    """With neither 0 nor 24, as of daylight alone, nothing shows that they count from 1."""
+    heading = table.headings[column]
+    if not 0 < hours.min() <= hours.max() < 24 or says(heading, _END):
+        return False
+    if not says(heading, _START):
+        table.notes.append(
+            f"In {table.name}, the column '{heading}' has neither 0 nor 24, so {hours.min():g} is "
+            f"read as {hours.min():02.0f}:00. If its interval ends then, give --stamps=end."
+        )
+    return True
 
 
 def _is_number_of(table: Table, column: str, pattern: str) -> bool:
