@@ -14,7 +14,6 @@ from cosim.report.words import Summary, Tables, in_steps, large_file, node_names
 _READING = {"time": "Time", "kind": "Kind", "location": "Location", "terminal": "Terminal"}
 _READING |= {"phase": "Phase", "value": "Value", "sigma": "Sigma"}
 _PSEUDO = {
-    "forecast": "a forecast, which is their true power with a random error of up to {error} %",
     "history": "the power that the history suggests for that hour",
     "ratings": "their ratings, each with an assumed accuracy of {error} %",
 }
@@ -213,7 +212,7 @@ def _validation_findings(summary: Summary, tables: Tables) -> Iterator[str]:
         yield finding
     if options["pseudo_band"]:
         yield f"Loads and generators with no meter were held within ±{options['pseudo_band']:g} %."
-    elif options["pseudo"]:
+    elif options["pseudo"] and options["pseudo_from"] in _PSEUDO:  # a forecast has its own remark
         source = _PSEUDO[options["pseudo_from"]].format(error=number(options["pseudo_error"]))
         yield f"Loads and generators with no meter were given {source}."
 

@@ -54,7 +54,7 @@ def _draw_scale(figure: Figure, axes: list[Axes], shown: FeederMap) -> None:
     bar = figure.colorbar(shown.scale, ax=axes, label=shown.scale_label, shrink=0.85, aspect=30)
     low, high = shown.scale.get_clim()
     if isinstance(shown.scale.norm, LogNorm) and high < 1e4 * low:
-        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
         bar.ax.yaxis.set_major_formatter(lambda value, _: number(float(f"{value:.1g}"), 1))
         bar.minorticks_off()
     if shown.limit:

@@ -75,7 +75,7 @@ def place_pmus(summary: Summary, tables: Tables) -> Page:
     curves: dict[str, tuple[str, float | None]] = {"nodes_seen": ("Nodes observed", len(nodes))}
     if summary["readings"]:
         findings.append(
-            f"The method phase can then check {summary['covered']:,} of the "
+            f"With --method phase, the PMUs can check {summary['covered']:,} of the "
             f"{counted(summary['readings'], 'SCADA reading')}."
         )
         curves["covered"] = ("SCADA readings covered", summary["readings"])

@@ -142,17 +142,15 @@ class Accumulator:
         names = np.array([device.branch for device in self._regulators], dtype=str)
         lowest = np.repeat([d.position(np.array(d.low)) for d in self._regulators], len(labels))
         windings = np.array([device.winding for device in self._regulators], dtype=int)
-        return pd.DataFrame(
-            {
-                "element": np.repeat(names, len(labels)),
-                "winding": np.repeat(windings, len(labels)),
-                period: np.tile(labels, len(names)),
-                **{
-                    f"tap_{name}": (lowest + quantile_bin(histogram, share)).astype(int)
-                    for name, share in _BOX.items()
-                },
-            }
-        )
+        places = {
+            "element": np.repeat(names, len(labels)),
+            "winding": np.repeat(windings, len(labels)),
+            period: np.tile(labels, len(names)),
+        }
+        taps = {f"tap_{name}": lowest + quantile_bin(histogram, q) for name, q in _BOX.items()}
+        boxes = pd.DataFrame(taps).astype(int)
+        boxes = boxes.where(pd.Series(histogram.any(axis=1)), axis=0)  # a short run lacks weekdays
+        return pd.DataFrame(places).join(boxes)
 
     def _rank_days(self, outcome: Outcome) -> None:
         """The worst day has the most failed hours, then violation, then overload, then loss."""

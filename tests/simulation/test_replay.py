@@ -124,6 +124,14 @@ def test_tap_boxes_and_time_at_the_limit(tmp_path):
         assert np.array_equal(boxes, expected)
 
 
+def test_a_weekday_that_was_not_run_has_no_taps():
+    result = cosim.replay("ieee13", typical_days=1)
+    medians = result.tap_weekdays.query("element == 'transformer.reg1'")["tap_median"]
+    assert medians.notna().sum() == 1
+    assert medians.min() >= result.tap_hours["tap_min"].min() > 0
+    assert result.tap_hours["tap_median"].dtype == int
+
+
 def test_typical_days_are_exact_when_days_repeat(small, history):
     three_kinds = history.iloc[:72].to_numpy().reshape(3, 24, -1)[[0, 1, 1, 2, 1, 0, 1]]
     week = pd.DataFrame(three_kinds.reshape(168, -1), history.index[:168], history.columns)

@@ -74,7 +74,10 @@
     }
 
     showWhole() {
-      this.map.fitBounds(this.layout.points, { padding: [40, 30], animate: false, maxZoom: 1 });
+      this.map.fitBounds(this.layout.points, {
+        // The zoom buttons are at the top left, where a tree has its source.
+        paddingTopLeft: [75, 30], paddingBottomRight: [40, 30], animate: false, maxZoom: 1,
+      });
       this.wholeZoom = this.map.getZoom();
     }
 
