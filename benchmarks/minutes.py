@@ -1,7 +1,7 @@
 """The whole of `replay` by the minute against OpenDSS's own time-mode run; and its memory."""
 
-import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,17 +10,11 @@ import pandas as pd
 
 import cosim
 from benchmarks.common import fastest, public_feeder, verdict
+from benchmarks.memory import peak_gb
+from benchmarks.streaming import call
 from cosim.engines.opendss.circuit import ASSESSMENT_TOLERANCE, Circuit
 
 _MOST = 1.5
-_MEASURED = """
-import resource, sys, cosim
-study, feeder, history, assign, resolution, out = sys.argv[1:]
-options = dict(history=history, assign=assign, resolution=resolution, out=out, report=False)
-getattr(cosim, study)(feeder, jobs=1, **options, **{"parquet": True} if study == "measure" else {})
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (2**20 if sys.platform == "darwin" else 2**10))
-"""
 
 
 def run() -> None:
@@ -93,7 +87,13 @@ def memory(label: str, master: Path, study: str, runs: list[tuple[int, str]]) ->
             files = [Path(folder, name) for name in ("history.csv", "assign.csv")]
             history.to_csv(files[0])
             assign.to_csv(files[1], index=False)
-            arguments = map(str, (study, master, *files, resolution, Path(folder, "out")))
-            peak = subprocess.check_output([sys.executable, "-c", _MEASURED, *arguments], text=True)
+            options: dict[str, object] = {
+                "history": files[0],
+                "assign": files[1],
+                "resolution": resolution,
+            }
+            options |= {"out": Path(folder, "out"), "report": False, "jobs": 1}
+            options |= {"parquet": True} if study == "measure" else {}
+            peak = peak_gb(partial(call, study, master, **options))
         steps = days * pd.Timedelta("1D") // pd.Timedelta(resolution)
-        print(f"  {label:10}{study:8}{steps:8,} steps of {resolution:5}{float(peak):5.0f} MB")
+        print(f"  {label:10}{study:8}{steps:8,} steps of {resolution:5}{1000 * peak:5.0f} MB")

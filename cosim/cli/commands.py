@@ -29,7 +29,8 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _program(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        bool,
+        typer.Option("--version", callback=_print_version, metavar="", help="Print the version."),
     ] = False,
 ) -> None:
     pass
@@ -77,7 +78,7 @@ def _parameter(option: Option) -> Parameter:
     flag = typer.Option(
         *[option.flag] * has_no_opposite,
         help=option.help,
-        metavar=metavar,
+        metavar="" if kind is bool else metavar,  # a flag takes no value
         rich_help_panel=option.panel,
     )
     annotation = Annotated[kind if default is not None else kind | None, flag]  # type: ignore[valid-type]

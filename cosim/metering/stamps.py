@@ -121,8 +121,8 @@ def varying_times(table: Table, among: Collection[str]) -> str | None:
 
 def _unclear_hours(table: Table, column: str) -> InputError:
     return InputError(
-        f"In {table.name}, which moment does '{column}' stand for? Beside the date, give a column "
-        f"'time' with times such as 13:00."
+        f"In {table.name}, which moment does '{column}' stand for? Write its values as times of "
+        f"day, such as 13:00, and name the column 'time'."
     )
 
 

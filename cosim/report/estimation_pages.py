@@ -66,11 +66,7 @@ def estimate(summary: Summary, tables: Tables) -> Page:
     ]
     if has_deviations:
         spread, vaguest = number(1.96 * voltages.vaguest_pu, 2), voltages.vaguest_node
-        findings.insert(
-            1,
-            f"Every voltage is known to within ±{spread} pu, with a probability of 95 %. Node "
-            f"{vaguest} is the least certain.",
-        )
+        findings.insert(1, f"The widest 95 % interval is ±{spread} pu, at node {vaguest}.")
         deviations = {"": voltages.std_by_bus}
         shown = FeederMap({"": layout}, deviations, "Standard deviation, pu")
         caption = "The colour shows the largest standard deviation of each bus's voltage."

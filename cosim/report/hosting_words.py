@@ -87,12 +87,14 @@ def remarks(summary: Summary, buses: pd.DataFrame) -> Iterator[str]:
             yield remark[0].upper() + remark[1:]
         else:
             yield f"In the case{'s' * (len(cases) > 1)} {some(cases)}, {remark}"
-    had = any(any(figures["hours_before"].values()) for figures in summary["cases"].values())
-    if had and not summary["options"]["hours"]:
+    before = (figures["hours_before"] for figures in summary["cases"].values())
+    kinds = {kind for hours in before for kind, count in hours.items() if count}
+    if kinds and not summary["options"]["hours"]:
+        limits = "the ratings" if kinds == {"overload"} else "--vmin and --vmax"
         yield (
             "A feeder that already breaks its limits may take very little, because one worse hour "
-            "is enough to refuse a plant. Allow some such hours with --hours, or "
-            "check --vmin and --vmax."
+            f"is enough to refuse a plant. Allow some such hours with --hours, or check {limits}. "
+            "The study replay shows where the feeder breaks its limits, and by how much."
         )
 
 

@@ -35,8 +35,8 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
     sections = [
         map_section(
             "The meters, and the risk that is left",
-            "Each bus has the colour of its worst phase. The line on the scale is the limit. "
-            "New meters are drawn bold.",
+            "Each bus has the colour of its worst phase. The black line on the scale is the limit "
+            f"of {100 * (1 - options['probability']):.3g} %. New meters are drawn bold.",
             "map",
             FeederMap(
                 {"": tables["layout"]},
@@ -47,9 +47,9 @@ def place_meters(summary: Summary, tables: Tables) -> Page:
             ),
         ),
         Section(
-            "Risk against the number of meters",
-            "The new meters are added in the order of meters.csv. The risk is found by the "
-            "analytic method.",
+            "Accuracy after each new meter",
+            "The new meters are added in the order of meters.csv. The probabilities are found by "
+            "the analytic method.",
             "steps",
             partial(_against_number, steps, curves, "New meters"),
         ),

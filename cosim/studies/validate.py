@@ -172,8 +172,5 @@ def _failures(run: Run, snapshots: pd.DataFrame) -> dict[str, int]:
         counts[name] = len(problems)
         if len(problems):
             count = counted(len(problems), "snapshot")
-            run.note(
-                f"{name} failed on {count}. Its errors are those of the other snapshots. "
-                f"{problems.iloc[0]}"
-            )
+            run.note(f"{name} failed on {count}. Its scores leave these out. {problems.iloc[0]}")
     return counts

@@ -10,6 +10,11 @@ def test_help_needs_no_numerical_library():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_help_offers_no_value_for_a_flag(run):
+    [line] = (line for line in run("inspect --help")[1].splitlines() if "--quiet" in line)
+    assert "bool" not in line.lower()
+
+
 def test_assess_prints_its_cases_and_where_the_results_are(run, tmp_path):
     status, output, errors = run("assess bus23 --samples 2 --jobs 1 --no-report")
     assert (status, errors) == (0, "")

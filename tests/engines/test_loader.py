@@ -127,6 +127,12 @@ def test_commands_in_place_of_a_path_are_refused(small, commands):
             cosim.Feeder(feeder, case=case)
 
 
+def test_controls_that_the_files_turn_off_are_named(small, write):
+    off = write("off.dss", "Set ControlMode=Off")
+    assert any("do not act: regcontrol." in note for note in cosim.Feeder("ieee13", case=off).notes)
+    assert cosim.Feeder(small(), case=off).notes == cosim.Feeder(small()).notes
+
+
 def test_the_frequency_is_that_of_the_solution_however_it_is_set(small, write):
     text = small().read_text().replace("x0=0.01", "x0=0.01 frequency=50\nSet BaseFrequency=50", 1)
     feeder = write("fifty.dss", text)

@@ -335,6 +335,28 @@ def test_rows_of_bad_quality_are_gaps():
     assert "marks the quality of 1 value as bad" in assert_is_the_house(rows)[1]
 
 
+def test_an_unknown_quality_mark_is_counted_in_a_note():
+    rows = house().to_frame("a").assign(Quality="A")
+    rows.iloc[30], rows.iloc[31, 1] = (0.0, "No Read"), "E"
+    assert "does not know" not in assert_is_the_house(rows)[1]
+    rows.iloc[40:43, 1] = "M"
+    assert "are used as good: 'm' (3 rows)." in assert_is_the_house(rows)[1]
+
+
+def test_a_note_says_which_of_two_columns_names_the_series():
+    homes = [{"Service Point": f"SP{n}", "Meter Number": f"M{n}"} for n in (1, 2)]
+    rows = pd.concat(house().to_frame("kW").assign(**home) for home in homes)
+    series, notes = inspected(rows)
+    assert series.index.tolist() == ["sp1", "sp2"]
+    assert "from the column 'Service Point', and not from 'Meter Number'" in notes
+
+
+def test_a_step_that_overrules_uneven_times_of_day_is_noted(write):
+    path = write("h.csv", "time,pv\n" + "".join(f"{hour:02}:00,1\n" for hour in range(6, 21)) * 10)
+    notes = inspected(path, start="2024-01-01", step="1h")[1]
+    assert "06:00 does not come 3600 s after 20:00" in notes
+
+
 def test_a_mistyped_number_is_no_status(write):
     text = house().rename("a").to_csv().replace("03:00:00,2.0", "03:00:00,2.O", 1)
     with pytest.raises(InputError, match=r"line 5: a '2\.O' is not a number"):

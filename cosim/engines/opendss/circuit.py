@@ -26,10 +26,10 @@ from cosim.engines.opendss.engine import (
 )
 from cosim.engines.opendss.extract import extract
 from cosim.engines.opendss.ports import PortReader
-from cosim.engines.opendss.properties import Properties
+from cosim.engines.opendss.properties import Properties, enabled
 from cosim.engines.opendss.script import Script
 from cosim.engines.opendss.shapes import read_own_shapes
-from cosim.engines.opendss.solving import solve
+from cosim.engines.opendss.solving import CONTROLS_OFF, solve
 from cosim.errors import StudyError, notes_on, some
 from cosim.network.equipment import Device
 from cosim.network.model import BASE_KVA, Network, across, selection
@@ -40,6 +40,7 @@ TRUTH_TOLERANCE = 1e-9
 """An estimator is scored against voltages far more exact than anything it could reach."""
 
 _ADMITTANCE = 2
+_CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller")
 
 
 class Circuit:
@@ -229,6 +230,13 @@ class Circuit:
                 "admittance. None of them follows a loadshape."
             )
         solution, unless = self.engine.Solution, "except those that are fixed or use UseActual"
+        if solution.ControlMode() == CONTROLS_OFF and (
+            idle := [control.name for control in enabled(self.engine, *_CONTROLS)]
+        ):
+            remarks.append(
+                f"The files set ControlMode=Off, so these controls do not act: {some(idle)}. To "
+                f"let them act, remove that command, or add 'Set ControlMode=Static' in a case."
+            )
         for setting, value, neutral, scaled in (
             ("LoadMult", solution.LoadMult(), (1,), f"loads, {unless}"),
             ("GenMult", solution.GenMult(), (1,), f"generators, {unless}"),

@@ -248,8 +248,8 @@ class Cleaner:
             listed = some(hours.unique().strftime("%Y-%m-%d %H:%M"))
             if self._is_news(listed):
                 table.notes.append(
-                    f"{table.name} repeats the hour {listed}, as at the end of daylight saving. "
-                    f"The repeated values are averaged."
+                    f"{table.name} repeats the hour that begins at {listed}, as at the end of "
+                    f"daylight saving. The repeated values are averaged."
                 )
         elif export.layout != WIDE and len(times) <= count / 100:
             finding = "these series have two different values for one time, which are averaged"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats, Ints
-from cosim.errors import InputError
+from cosim.errors import InputError, with_flags
 from cosim.options.timing import seconds_in
 from cosim.options.types import Stamps
 from cosim.sampling.exports import periods
@@ -72,7 +72,7 @@ def find_clock(table: Table, start: str | None, step: str | None) -> Clock:
     of_day = [name for name in others if _holds_times_of_day(table, name)]
     clock = _of_stamps(table, dated, bool(of_day)) if dated else _of_parts(table)
     if clock is None:
-        clock = _counted(table, start, step or _step_of_day(table, of_day), of_day)
+        clock = _counted(table, start, _step_between_rows(table, step, of_day), of_day)
     else:
         if start or step:
             table.notes.append(
@@ -180,6 +180,20 @@ def _times_of_day(table: Table, column: str) -> tuple[Ints, list[str], Times]:
         raise table.error(np.argmax(codes == error.row), reason) from None
 
 
+def _step_between_rows(table: Table, given: str | None, of_day: Sequence[str]) -> str | None:
+    try:
+        found = _step_of_day(table, of_day)
+    except InputError as error:
+        if not given:
+            raise
+        table.notes.append(
+            f"{with_flags(error)} You gave --step, so the rows are placed at equal steps, and "
+            f"their times of day are ignored."
+        )
+        return given
+    return given or found
+
+
 def _step_of_day(table: Table, of_day: Sequence[str]) -> str | None:
     """Of rows that have times of day but no dates."""
     if not of_day or len(table) < 2:
@@ -247,7 +261,8 @@ def _are_some_clock_hours(table: Table, column: str, hours: Floats) -> bool:
     if not says(heading, _START):
         table.notes.append(
             f"In {table.name}, the column '{heading}' has neither 0 nor 24, so {hours.min():g} is "
-            f"read as {hours.min():02.0f}:00. If its interval ends then, give --stamps=end."
+            f"read as {hours.min():02.0f}:00, and not as a count of hours. --stamps chooses "
+            f"whether an interval starts or ends at that time."
         )
     return True
 

@@ -71,6 +71,11 @@ def find_labels(table: Table, clock: Clock, columns: Sequence[str], numeric: set
         meter = named[0]
     meter = meter or next(iter(_by_heading(table, telling) or telling), None)
     keys = [name for name in keys if name != meter]
+    if meter in named and (others := [name for name in named if name not in (meter, *keys)]):
+        table.notes.append(
+            f"{table.name}: the series get their names from the column "
+            f"'{table.headings[str(meter)]}', and not from '{table.headings[others[0]]}'."
+        )
     return Labels(meter, keys, kinds, units, qualities, serials)
 
 

@@ -1,6 +1,7 @@
 """Find a table's layout, and split it into channels, which are the same for every layout."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,6 +24,7 @@ from cosim.sampling.exports.labels import (
     quality_columns,
     spelt_out,
 )
+from cosim.sampling.exports.quality import read_marks
 from cosim.sampling.exports.units import unit_of
 from cosim.tables.columns import combined, first_rows, sorted_by
 from cosim.tables.grid import TEXT
@@ -37,12 +39,6 @@ DAILY, ACROSS = "a row for each day", "a row for each series"
 
 _TOTAL_WORDS = ("total", "totals", "totale", "sum", "summe", "gesamt", "totaal")
 _TOTAL = re.compile(rf"\b(sub|grand )?({'|'.join(_TOTAL_WORDS)})\b")
-_BAD = re.compile(
-    r"(?!good|ok|valid\b|estim|subst).*(?<![a-z])(?<!no[ _])(?<!not[ _])"
-    r"(bad|invalid|missing|null|fail|error|time ?out|off ?line|no[ _](good[ _])?data"
-    r"|not[ _]?(good|valid|connected)|ungültig|geen gegevens)|n$"
-)
-"""It finds `Comm Fail`, but not `No error` or `Estimated (missing read)`."""
 _AMOUNT = re.compile(r"(-?[\d.,]+) ?([a-z]{1,5})")
 _GUARDS = re.compile(r"""^(='|="?|')(?=\d+"?$)|(?<=\d)"$|(?<=\d{3})\.0$""")
 """Marks around a meter's number: a spreadsheet's quotes, as in ="007", and the .0 of pandas."""
@@ -295,9 +291,10 @@ def _good_numbers(table: Table, valued: list[str], qualities: list[str]) -> dict
             f"{table.name}: cells with these words are treated as gaps: {some(words)}."
         )
     cells = {name: values for name, (values, _) in found.items()}
-    count, marks = 0, dict[str, None]()
+    count, marks, unknown = 0, dict[str, None](), Counter[str]()
     for column in qualities:
-        is_bad, bad = _marked_bad(table, column)
+        is_bad, bad, doubtful = read_marks(table, column)
+        unknown.update(doubtful)
         for name in _beside(table, column, qualities, valued) if bad else ():
             count += int(np.count_nonzero(is_bad))
             marks |= dict.fromkeys(bad)
@@ -307,19 +304,13 @@ def _good_numbers(table: Table, valued: list[str], qualities: list[str]) -> dict
             f"{table.name} marks the quality of {counted(count, 'value')} as {some(marks)}. The "
             f"marked values are treated as gaps."
         )
+    if unknown:
+        listed = some([f"'{mark}' ({counted(rows, 'row')})" for mark, rows in unknown.items()])
+        table.notes.append(
+            f"{table.name} has quality marks that cosim does not know, and their values are used "
+            f"as good: {listed}. If a mark means a missing or bad value, replace it with 'bad'."
+        )
     return cells
-
-
-def _marked_bad(table: Table, column: str) -> tuple[Bools, list[str]]:
-    """For each row, whether its mark is a bad one; and those marks."""
-    codes, cells = table.labels(column)
-    is_opc = "192" in cells  # where 192 is good, less than 64 is bad
-    bad = [
-        cell for cell in cells if _BAD.match(cell) or (is_opc and cell.isdigit() and int(cell) < 64)
-    ]
-    if "a" not in cells:  # N is null beside A for actual, and else normal or no
-        bad = [cell for cell in bad if cell != "n"]
-    return np.isin(cells, bad)[codes], bad
 
 
 def _beside(table: Table, column: str, its_like: list[str], valued: list[str]) -> list[str]:
