@@ -166,7 +166,7 @@ def test_an_assessment_is_opendss_s_own_whatever_the_workers(tmp_path):
     truth = cosim.assess("bus23", **options, jobs=1)
     ours = cosim.assess("bus23", **options, engine="batch", jobs=1, out=tmp_path)
     assert (ours.summary["engine"], len(ours.summary["audit"]["samples"])) == ("batch", 3)
-    assert "OpenDSS 3 of them again" in (tmp_path / "report.html").read_text("utf-8")
+    assert "OpenDSS solved 3 of them again" in (tmp_path / "report.html").read_text("utf-8")
     for name in ("loss_mwh", "violation_pu_h", "tap_operations", "der_absorbed_mvarh"):
         for found, expected in (
             (each.summary[group]["voltvar"][name] for each in (ours, truth))

@@ -24,7 +24,7 @@ def test_inspect_reports_opendss_own_solution(small):
     result, dss = cosim.inspect(small()), plain_engine(small())
     assert largest_error(result.voltages, node_voltages(dss)) < 1e-8
     assert result.summary["loss_kw"] == pytest.approx(dss.Circuit.Losses()[0] / 1000)
-    assert any("Below 1 pu at the rated load: b" in note for note in result.notes)
+    assert any("these buses are below 1 pu: b" in note for note in result.notes)
 
 
 def test_a_feeder_written_on_windows(write, tmp_path, plain_loss, monkeypatch):
@@ -256,5 +256,5 @@ def test_an_example_is_a_working_copy(tmp_path):
     assert master.read_bytes() == bundled("bus23")[0].read_bytes()
     copied, original = (cosim.inspect(feeder, case="all") for feeder in (master, "bus23"))
     assert copied.summary["loss_kw"] == original.summary["loss_kw"]
-    with pytest.raises(cosim.InputError, match="there already"):
+    with pytest.raises(cosim.InputError, match="already exists"):
         cosim.example("ieee13", tmp_path / "mine")

@@ -205,7 +205,7 @@ def test_an_estimator_can_be_a_method_and_meters_can_be_a_plan(feeder, meters, e
     assert cosim.measure(feeder, meters=meters, rho=0.5).readings.equals(
         cosim.measure(feeder, rho=0.5).readings
     )
-    with pytest.raises(cosim.InputError, match=r"the plan alone\. Give it `rho=0\.5` too"):
+    with pytest.raises(cosim.InputError, match=r"Give `rho=0\.5` to the study too"):
         cosim.measure(feeder, meters=meters)
 
 

@@ -77,5 +77,5 @@ def test_a_transformer_on_another_fixed_tap(tmp_path):
     assert found == [["tap", "transformer.xfm1", ""]]
     [row] = cosim.load(tmp_path / "e").persistent_errors.itertuples()
     assert (row.size, row.or_else) == (pytest.approx(1.025, abs=0.003), "the meter at 634")
-    assert "Errors that last" in (tmp_path / "e/report.html").read_text()
+    assert "Persistent errors" in (tmp_path / "e/report.html").read_text()
     assert any("tap of about 1.02" in note for note in result.notes)

@@ -79,7 +79,7 @@ def test_limits_that_force_less_load_serve_all_they_can_and_say_so(line, tmp_pat
     result = best(line("model=2"), vmax=1.0, out=tmp_path / "best", report=True)
     assert result.summary["load_kw"] == pytest.approx(KW / (1 + R_PU) ** 2, rel=1e-5)
     page = (tmp_path / "best" / "report.html").read_text("utf-8")
-    for text in ("58.5 kW less load", "load served 961.2 kW", "serve 1,020 kW"):
+    for text in ("58.5 kW less load", "serves 961.2 kW of load", "serve 1,020 kW"):
         assert text in page
 
 

@@ -188,7 +188,7 @@ def test_inspect_says_what_each_series_drives_or_what_would_stop_a_run(small, tm
     assert result.series["drives"].tolist() == ["load.shop", *["load.farm"] * 2, "line.one", ""]
     assert {"calendar", "map"} <= cosim.load(tmp_path / "out").figures().keys()
     stopped = cosim.inspect(small(), history=history.rename(columns={"shop": "shop (A)"}))
-    assert any("A run would stop here" in note and "amps" in note for note in stopped.notes)
+    assert any("would stop with an error" in note and "amps" in note for note in stopped.notes)
     assert stopped.series["peak_unit"].tolist() == ["A", "kW", "kW", "A", "kW"]
     with pytest.raises(cosim.InputError, match="Give a feeder, or `history`"):
         cosim.inspect()
@@ -244,7 +244,7 @@ def test_cases_that_are_probably_mistakes_are_noted(small, write):
     history = pd.Series(20 * RAMP, DAY, name="shop")
     notes = " ".join(cosim.replay(small(), history=history, case=["base", *files], jobs=1).notes)
     for words in (
-        "typo gives exactly what base does",
+        "typo gives exactly the same results as base",
         "short, voltages run from 0.",
         "day and night",
     ):

@@ -92,14 +92,14 @@ def test_it_says_whether_the_target_or_the_cap_stopped_it(small, history):
         small(), history=history, cv=0.01, vmin=0.5, correlation="space-time-normal", jobs=1
     )
     assert (met.summary["stopped_by"], met.summary["converged"]) == ("cv", True)
-    assert "Converged" in repr(met)
+    assert "The run converged" in repr(met)
     losses = met.samples["loss_mwh"]
     assert losses.sem() / losses.mean() <= 0.01 < losses[:-10].sem() / losses[:-10].mean()
 
     capped = cosim.assess(small(), history=history, cv=0.001, max_samples=35, jobs=1)
     assert (capped.summary["stopped_by"], capped.summary["samples"]) == ("max_samples", 35)
     assert capped.summary["short_of_target"] == {"base": ["loss_mwh", "violation_pu_h"]}
-    assert "cap of 35 weeks" in repr(capped)
+    assert "limit of 35 weeks" in repr(capped)
 
 
 def test_a_rare_violation_stops_at_its_absolute_tolerance(small, history):

@@ -101,7 +101,7 @@ def test_a_failed_step_is_marked_and_warned_of(small):
     assert [step.converged for step in steps] == [True, False, True]
     assert steps[1].v_pu.isna().all() and steps[1].powers.isna().all(axis=None)
     assert np.isnan(steps[1].loss_kw) and steps[2].loss_kw == pytest.approx(steps[0].loss_kw)
-    with pytest.raises(cosim.ConvergenceError, match="cannot be read"):
+    with pytest.raises(cosim.ConvergenceError, match="no solution to read"):
         cosim.Meters(feeder).read(steps[1])
 
 
